@@ -1,0 +1,249 @@
+"""Calendar windows in any time zone. Times are integer microseconds since the Unix epoch."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpsketch_beam.errors import DpSketchError
+
+__all__ = ["MAX_WINDOWS", "Period", "Window", "find_zone", "format_instant", "parse_instant"]
+
+MAX_WINDOWS = 1_000_000
+
+_SECOND = 1_000_000
+_HOUR = 3600 * _SECOND
+_DAY = 24 * _HOUR
+_UNIT_LENGTHS = {
+    "s": _SECOND,
+    "m": 60 * _SECOND,
+    "h": _HOUR,
+    "d": _DAY,
+    "w": 7 * _DAY,
+    "mo": 2_629_746 * _SECOND,  # The mean Gregorian month; used only to size things.
+}
+_LONGEST_PERIOD = 10_000 * 12 * _UNIT_LENGTHS["mo"]
+_FIRST_MONDAY = 4 * _DAY
+_MICROSECOND = timedelta(microseconds=1)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# What `datetime` can show in every zone.
+_EARLIEST = (datetime(1, 1, 3, tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_LATEST = (datetime(9999, 12, 29, tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_TABLE_SLOTS = 1 << 16
+
+
+class Window(NamedTuple):
+    """The times from `start` up to, and not including, `end`."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Period:
+    """A way to cut time into windows by a zone's wall clock, with no gap or overlap.
+
+    Multiples count from 1970: `3mo` is the quarters and `12mo` the calendar years. When clocks
+    go back, periods of up to an hour give the repeated time windows of its own; longer ones
+    stretch, so that a day is always one window.
+    """
+
+    count: int
+    unit: str
+    timezone: str = "UTC"
+
+    def __post_init__(self) -> None:
+        if self.unit not in _UNIT_LENGTHS or not 0 < self._length <= _LONGEST_PERIOD:
+            raise _bad_period(str(self))
+        find_zone(self.timezone)
+
+    @classmethod
+    def parse(cls, text: str, timezone: str = "UTC") -> "Period":
+        """Read `30s`, `15m`, `1h`, `1d`, `1w` (from Monday), `1mo`, or any other multiple."""
+        match = re.fullmatch(r"([0-9]{1,12})([a-z]+)", text.strip())
+        if match is None:
+            raise _bad_period(text)
+        return cls(int(match[1]), match[2], timezone)
+
+    def __str__(self) -> str:
+        return f"{self.count}{self.unit}"
+
+    def window_at(self, micros: int) -> Window:
+        """The window that holds this time."""
+        micros = int(micros)  # NumPy integers would overflow.
+        zone = find_zone(self.timezone)
+        offset = _offset_at(micros, zone)
+        if self._length <= _HOUR:
+            return self._short_window_at(micros, offset, zone)
+        index = self._index_on_wall(micros + offset)
+        # Clocks that went back may show a day that has already ended once.
+        while (end := _first_instant_from(self._wall_start(index + 1), zone)) <= micros:
+            index += 1
+        return Window(_first_instant_from(self._wall_start(index), zone), end)
+
+    def windows_between(self, start: int, end: int) -> list[Window]:
+        """The windows that overlap the range, in order. More than `MAX_WINDOWS` are refused."""
+        if end - start > MAX_WINDOWS * self._length:
+            raise DpSketchError(
+                f"the time range holds more than {MAX_WINDOWS:,} windows of {self}. "
+                "Use a longer --window, or bring --start and --end closer."
+            )
+        return list(self._walk(start, end))
+
+    def assign(self, times: NDArray[np.int64]) -> tuple[NDArray[np.int32], list[Window]]:
+        """Each time's index into the windows that hold at least one of the times, in order."""
+        if len(times) == 0:
+            return np.zeros(0, np.int32), []
+        first = self.window_at(times.min())
+        if int(times.max()) < first.end:
+            return np.zeros(len(times), np.int32), [first]
+
+        # A cell is a power-of-two stretch no longer than a window. A table around the median
+        # gives each cell's first window; the few times beyond the table are searched for.
+        shift = self._length.bit_length() - 1
+        sample = np.sort(times[:: len(times) // 64 + 1])
+        base = (int(sample[len(sample) // 2]) >> shift) - _TABLE_SLOTS // 2
+        slots = times >> shift
+        slots -= base
+        far = np.flatnonzero(slots.view(np.uint64) >= _TABLE_SLOTS)
+        slots[far] = _TABLE_SLOTS // 2
+        near_cells = np.flatnonzero(np.bincount(slots)) + base
+        windows = self._windows_of_cells(np.union1d(near_cells, times[far] >> shift), shift)
+
+        lasts = np.array([min(window.end, 1 << 63) - 1 for window in windows], np.int64)
+        table = np.zeros(_TABLE_SLOTS, np.intp)
+        table[near_cells - base] = np.searchsorted(lasts, near_cells << shift)
+        codes = table[slots]
+        codes[far] = np.searchsorted(lasts, times[far])
+        while (late := times > lasts[codes]).any():
+            codes += late
+        used = np.bincount(codes) > 0
+        renumbered = np.cumsum(used, dtype=np.int32) - np.int32(1)
+        return renumbered[codes], [windows[code] for code in np.flatnonzero(used)]
+
+    @property
+    def _length(self) -> int:
+        return self.count * _UNIT_LENGTHS[self.unit]
+
+    @property
+    def _origin(self) -> int:
+        return _FIRST_MONDAY if self.unit == "w" else 0
+
+    def _index_on_wall(self, wall: int) -> int:
+        if self.unit == "mo":
+            month = np.datetime64(wall // _DAY, "D").astype("datetime64[M]")
+            return int(month.astype(np.int64)) // self.count
+        return (wall - self._origin) // self._length
+
+    def _wall_start(self, index: int) -> int:
+        if self.unit == "mo":
+            day = np.datetime64(index * self.count, "M").astype("datetime64[D]")
+            return int(day.astype(np.int64)) * _DAY
+        return index * self._length + self._origin
+
+    def _short_window_at(self, micros: int, offset: int, zone: tzinfo) -> Window:
+        start = micros - (micros + offset) % self._length
+        end = start + self._length
+        if _offset_at(start, zone) != offset:
+            start = _clock_change_between(start, micros, zone)
+        if _offset_at(end - 1, zone) != offset:
+            end = _clock_change_between(micros, end - 1, zone)
+        return Window(start, end)
+
+    def _walk(self, start: int, end: int) -> Iterator[Window]:
+        while start < end:
+            window = self.window_at(start)
+            yield window
+            start = window.end
+
+    def _windows_of_cells(self, cells: NDArray[np.int64], shift: int) -> list[Window]:
+        windows: list[Window] = []
+        for cell in cells.tolist():
+            start = max(cell << shift, windows[-1].end) if windows else cell << shift
+            windows.extend(self._walk(start, (cell + 1) << shift))
+        return windows
+
+
+@cache
+def find_zone(timezone: str) -> tzinfo:
+    """The zone with this IANA name."""
+    if timezone == "UTC":
+        return UTC
+    try:
+        return ZoneInfo(timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise DpSketchError(
+            f"unknown time zone {timezone!r}. "
+            "Give --timezone an IANA name, such as UTC or America/New_York."
+        ) from None
+
+
+def format_instant(micros: int, timezone: str = "UTC") -> str:
+    """ISO 8601 with the zone's offset; in UTC beyond the years 1 to 9999."""
+    zone = find_zone(timezone)
+    if not _EARLIEST <= micros <= _LATEST:
+        seconds, fraction = divmod(int(micros), _SECOND)
+        return f"{np.datetime64(seconds, 's')}{f'.{fraction:06}' if fraction else ''}+00:00"
+    return (_EPOCH + int(micros) * _MICROSECOND).astimezone(zone).isoformat()
+
+
+def parse_instant(text: str, timezone: str = "UTC") -> int:
+    """Read an ISO 8601 date or date-time.
+
+    With no offset it is the first moment at which the zone's clocks show that time or later,
+    so a date is always where its `1d` window starts.
+    """
+    zone = find_zone(timezone)
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise DpSketchError(
+            f"cannot read the time {text!r}. "
+            "Write it as 2013-01-31, 2013-01-31T09:30 or 2013-01-31T09:30:00-05:00."
+        ) from None
+    if moment.tzinfo is not None:
+        return (moment - _EPOCH) // _MICROSECOND
+    return _first_instant_from((moment.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND, zone)
+
+
+def _bad_period(text: str) -> DpSketchError:
+    return DpSketchError(
+        f"cannot use {text!r} as a window. Give a positive whole number and a unit, "
+        "such as 30s, 15m, 1h, 1d, 1w or 1mo, of at most 10,000 years."
+    )
+
+
+def _offset_at(micros: int, zone: tzinfo) -> int:
+    if zone is UTC:
+        return 0
+    moment = _EPOCH + min(max(micros, _EARLIEST), _LATEST) * _MICROSECOND
+    return (moment.astimezone(zone).utcoffset() or timedelta()) // _MICROSECOND
+
+
+def _clock_change_between(before: int, after: int, zone: tzinfo) -> int:
+    """The first instant past `before` with another offset, given that `after` has one."""
+    offset = _offset_at(before, zone)
+    while after - before > 1:
+        middle = (before + after) // 2
+        if _offset_at(middle, zone) == offset:
+            before = middle
+        else:
+            after = middle
+    return after
+
+
+def _first_instant_from(wall: int, zone: tzinfo) -> int:
+    """The first instant at which the zone's clocks show `wall` or later."""
+    old_offset, new_offset = _offset_at(wall - _DAY, zone), _offset_at(wall + _DAY, zone)
+    if old_offset == new_offset:
+        return wall - old_offset
+    for offset in (old_offset, new_offset):
+        if _offset_at(wall - offset, zone) == offset:
+            return wall - offset
+    return _clock_change_between(wall - new_offset, wall - old_offset, zone)
