@@ -1,0 +1,1 @@
+"""From ids to hashes: the encoding, the compiled kernel and its reference twin."""

@@ -1,0 +1,70 @@
+/* A block of encoded ids: the unit that readers fill and hashes consume. */
+#pragma once
+#include <stdint.h>
+#include <string.h>
+
+#define BLOCK 256
+
+/* Loops marked so are compiled for several instruction sets; the loader picks one. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define VECTORIZED
+#endif
+
+#if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "the kernel is little-endian; the reference twin serves other machines"
+#endif
+
+typedef struct {
+    int count;
+    const uint8_t *text[BLOCK]; /* NULL where the id is an integer */
+    uint64_t number[BLOCK];     /* the integer, or the length of the text */
+} Block;
+
+static inline uint64_t rotate(uint64_t word, int bits) { return word << bits | word >> (64 - bits); }
+
+static inline uint64_t load64(const uint8_t *bytes) {
+    uint64_t word;
+    memcpy(&word, bytes, 8);
+    return word;
+}
+
+/* Up to 7 bytes as a little-endian word, by overlapping loads that stay inside them. */
+static inline uint64_t load_short(const uint8_t *bytes, uint64_t length) {
+    if (length >= 4) {
+        uint32_t low, high;
+        memcpy(&low, bytes, 4);
+        memcpy(&high, bytes + length - 4, 4);
+        return low | (uint64_t)high << 8 * (length - 4);
+    }
+    if (!length) return 0;
+    return bytes[0] | (uint64_t)bytes[length / 2] << 8 * (length / 2) |
+           (uint64_t)bytes[length - 1] << 8 * (length - 1);
+}
+
+/* Whether the text is an int64 in plain decimal: no plus, no leading zero, no "-0". */
+static inline int parse_decimal(const uint8_t *text, uint64_t length, uint64_t *number) {
+    if (!length || text[0] > '9') return 0;
+    uint64_t negative = text[0] == '-', digits = length - negative, value = 0;
+    if (digits - 1 > 18 || (text[negative] == '0' && length > 1)) return 0;
+    for (uint64_t at = negative; at < length; at++) {
+        unsigned digit = (unsigned)text[at] - '0';
+        if (digit > 9) return 0;
+        value = value * 10 + digit;
+    }
+    if (value > (uint64_t)INT64_MAX + negative) return 0;
+    *number = negative ? 0 - value : value;
+    return 1;
+}
+
+static inline void put_integer(Block *block, int slot, uint64_t number) {
+    block->text[slot] = NULL;
+    block->number[slot] = number;
+}
+
+static inline void put_text(Block *block, int slot, const uint8_t *text, uint64_t length) {
+    uint64_t number = length;
+    block->text[slot] = parse_decimal(text, length, &number) ? NULL : text;
+    block->number[slot] = number;
+}

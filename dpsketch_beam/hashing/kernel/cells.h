@@ -1,0 +1,53 @@
+/* From hashes to KOR cells, and from rows to groups. */
+#pragma once
+#include "block.h"
+
+#ifdef _MSC_VER
+#include <intrin.h>
+static inline uint32_t leading_zeros(uint32_t word) {
+    unsigned long top;
+    _BitScanReverse(&top, word);
+    return 31 - top;
+}
+#else
+#define leading_zeros(word) ((uint32_t)__builtin_clz(word))
+#endif
+
+/* The low half picks the level (the last takes all deeper ones), the high half the bucket. */
+static inline uint32_t cell_of_hash(uint64_t hash, uint32_t buckets, uint32_t levels) {
+    uint32_t level = leading_zeros((uint32_t)hash | 1u << (32 - levels));
+    return level * buckets + (uint32_t)((hash >> 32) * buckets >> 32);
+}
+
+VECTORIZED static void cells_of_hashes(const uint64_t *restrict hashes, size_t count,
+                                       uint32_t buckets, uint32_t levels, uint32_t *restrict cells) {
+    for (size_t i = 0; i < count; i++) cells[i] = cell_of_hash(hashes[i], buckets, levels);
+}
+
+/* Returns 0 if a cell lies outside the bitmap. */
+static int set_bits_of(uint8_t *bitmap, size_t size, const uint32_t *cells, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        uint32_t cell = cells[i];
+        if (cell >> 3 >= size) return 0;
+        bitmap[cell >> 3] |= (uint8_t)(1 << (cell & 7));
+    }
+    return 1;
+}
+
+/* A stable counting sort. Returns 0 if a code is not below `groups`. */
+static int order_rows(const uint32_t *codes, size_t count, int64_t *ends, size_t groups,
+                      int64_t *order) {
+    memset(ends, 0, groups * sizeof *ends);
+    for (size_t i = 0; i < count; i++) {
+        uint32_t code = codes[i];
+        if (code >= groups) return 0;
+        ends[code]++;
+    }
+    for (int64_t group = 0, start = 0; (size_t)group < groups; group++) {
+        int64_t size = ends[group];
+        ends[group] = start;
+        start += size;
+    }
+    for (size_t i = 0; i < count; i++) order[ends[codes[i]]++] = (int64_t)i;
+    return 1;
+}

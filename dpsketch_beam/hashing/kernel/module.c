@@ -1,0 +1,248 @@
+/* The kernel's Python face. reference.py documents each function and gives the same bits. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <math.h>
+
+#include "cells.h"
+#include "murmur.h"
+#include "siphash.h"
+
+static PyObject *encode_id, *numpy_integer;
+
+typedef struct {
+    uint32_t seed;
+    const uint8_t *keys; /* NULL for the public hash */
+} Hasher;
+
+static size_t words_per_id(Hasher hasher) { return hasher.keys ? 2 : 1; }
+
+static void hash_block(Hasher hasher, const Block *block, uint64_t *hashes) {
+    if (hasher.keys) siphash_block(block, hasher.keys, hashes);
+    else murmur_block(block, hasher.seed, hashes);
+}
+
+static int fail(const char *message) {
+    PyErr_SetString(PyExc_ValueError, message);
+    return 0;
+}
+
+/* Encodes the usual types. Returns 0, with no error set, for what encode_id must judge. */
+static int put_usual_object(Block *block, int slot, PyObject *value) {
+    if (PyUnicode_Check(value)) {
+        Py_ssize_t length;
+        const char *text = PyUnicode_AsUTF8AndSize(value, &length);
+        if (text) return put_text(block, slot, (const uint8_t *)text, length), 1;
+    } else if (PyBytes_Check(value)) {
+        return put_text(block, slot, (uint8_t *)PyBytes_AS_STRING(value), PyBytes_GET_SIZE(value)), 1;
+    } else if (PyLong_CheckExact(value) || PyObject_TypeCheck(value, (PyTypeObject *)numpy_integer)) {
+        long long number = PyLong_AsLongLong(value);
+        if (number != -1 || !PyErr_Occurred()) return put_integer(block, slot, number), 1;
+    } else if (PyFloat_Check(value)) {
+        double number = PyFloat_AS_DOUBLE(value);
+        if (fabs(number) < 0x1p53 && number == trunc(number))
+            return put_integer(block, slot, (int64_t)number), 1;
+    }
+    PyErr_Clear();
+    return 0;
+}
+
+/* Returns a reference that keeps the slot's text alive, or NULL with an error set. */
+static PyObject *put_object(Block *block, int slot, PyObject *value) {
+    Py_INCREF(value);
+    if (put_usual_object(block, slot, value)) return value;
+    PyObject *encoded = PyObject_CallOneArg(encode_id, value);
+    Py_DECREF(value);
+    if (!encoded || put_usual_object(block, slot, encoded)) return encoded;
+    Py_DECREF(encoded);
+    fail("encode_id gave neither an int64 nor bytes");
+    return NULL;
+}
+
+static int hash_object(Hasher hasher, PyObject *value, uint64_t *hash) {
+    Block block;
+    block.count = 1;
+    PyObject *owner = put_object(&block, 0, value);
+    if (!owner) return 0;
+    hash_block(hasher, &block, hash);
+    Py_DECREF(owner);
+    return 1;
+}
+
+static int hash_list(Hasher hasher, PyObject *list, size_t count, uint64_t *hashes) {
+    Block block;
+    PyObject *owners[BLOCK];
+    for (size_t at = 0; at < count; at += BLOCK) {
+        int wanted = count - at < BLOCK ? (int)(count - at) : BLOCK;
+        for (block.count = 0; block.count < wanted; block.count++) {
+            PyObject *value = PyList_GetItem(list, at + block.count);
+            if (!value || !(owners[block.count] = put_object(&block, block.count, value))) break;
+        }
+        if (block.count == wanted) hash_block(hasher, &block, hashes + at * words_per_id(hasher));
+        for (int slot = 0; slot < block.count; slot++) Py_DECREF(owners[slot]);
+        if (block.count < wanted) return 0;
+    }
+    return 1;
+}
+
+static inline uint64_t offset_at(const Py_buffer *offsets, size_t row) {
+    const uint8_t *bytes = offsets->buf;
+    return offsets->itemsize == 8 ? load64(bytes + 8 * row) : load_short(bytes + 4 * row, 4);
+}
+
+/* Needs no GIL. Returns 0 if an offset points outside the text. */
+static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer text, size_t count,
+                      uint64_t *hashes) {
+    Block block;
+    const uint8_t *bytes = text.buf ? text.buf : (const void *)"";
+    uint64_t start = offset_at(&offsets, 0);
+    for (size_t at = 0; at < count; at += BLOCK) {
+        int size = block.count = count - at < BLOCK ? (int)(count - at) : BLOCK;
+        for (int slot = 0; slot < size; slot++) {
+            uint64_t end = offset_at(&offsets, at + slot + 1);
+            if (end < start || end > (uint64_t)text.len) return 0;
+            put_text(&block, slot, bytes + start, end - start);
+            start = end;
+        }
+        hash_block(hasher, &block, hashes + at * words_per_id(hasher));
+    }
+    return 1;
+}
+
+static int hash_text_column(Hasher hasher, PyObject *column, size_t count, uint64_t *hashes) {
+    Py_buffer offsets, text;
+    if (!PyArg_ParseTuple(column, "y*y*", &offsets, &text)) return 0;
+    int ok = (offsets.itemsize == 4 || offsets.itemsize == 8) &&
+             (size_t)offsets.len == (count + 1) * offsets.itemsize;
+    Py_BEGIN_ALLOW_THREADS
+    ok = ok && hash_texts(hasher, offsets, text, count, hashes);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&offsets);
+    PyBuffer_Release(&text);
+    return ok || fail("the offsets of an Arrow text array do not fit its bytes");
+}
+
+static int hash_integer_column(Hasher hasher, PyObject *column, size_t count, uint64_t *hashes) {
+    Py_buffer integers;
+    if (PyObject_GetBuffer(column, &integers, PyBUF_SIMPLE)) return 0;
+    int ok = (size_t)integers.len == 8 * count;
+    Py_BEGIN_ALLOW_THREADS
+    if (ok && hasher.keys) siphash_integers(integers.buf, count, hasher.keys, hashes);
+    else if (ok) murmur_integers(integers.buf, count, hasher.seed, hashes);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&integers);
+    return ok || fail("the output does not match the column's length");
+}
+
+/* Releases `out`. */
+static PyObject *hash_column(Hasher hasher, PyObject *column, Py_buffer *out) {
+    size_t count = out->len / (8 * words_per_id(hasher));
+    int ok = PyList_Check(column)    ? hash_list(hasher, column, count, out->buf)
+             : PyTuple_Check(column) ? hash_text_column(hasher, column, count, out->buf)
+                                     : hash_integer_column(hasher, column, count, out->buf);
+    PyBuffer_Release(out);
+    return ok ? Py_NewRef(Py_None) : NULL;
+}
+
+static int read_keys(PyObject *keys, void *hasher) {
+    if (!PyBytes_Check(keys) || PyBytes_GET_SIZE(keys) != KEY_PAIR_BYTES)
+        return fail("a key pair is 32 bytes");
+    ((Hasher *)hasher)->keys = (const uint8_t *)PyBytes_AS_STRING(keys);
+    return 1;
+}
+
+static int check_levels(uint32_t levels) { return levels - 1 < 32 || fail("levels is 1 to 32"); }
+
+static PyObject *public_hashes(PyObject *module, PyObject *args) {
+    Hasher hasher = {0};
+    PyObject *column;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "OIw*", &column, &hasher.seed, &out)) return NULL;
+    return hash_column(hasher, column, &out);
+}
+
+static PyObject *keyed_hashes(PyObject *module, PyObject *args) {
+    Hasher hasher = {0};
+    PyObject *column;
+    Py_buffer out;
+    if (!PyArg_ParseTuple(args, "OO&w*", &column, read_keys, &hasher, &out)) return NULL;
+    return hash_column(hasher, column, &out);
+}
+
+static PyObject *keyed_hash(PyObject *module, PyObject *args) {
+    Hasher hasher = {0};
+    PyObject *value;
+    uint64_t hash[2];
+    if (!PyArg_ParseTuple(args, "OO&", &value, read_keys, &hasher)) return NULL;
+    if (!hash_object(hasher, value, hash)) return NULL;
+    return Py_BuildValue("KK", (unsigned long long)hash[0], (unsigned long long)hash[1]);
+}
+
+static PyObject *cell_of_id(PyObject *module, PyObject *args) {
+    Hasher hasher = {0};
+    PyObject *value;
+    uint32_t buckets, levels;
+    uint64_t hash;
+    if (!PyArg_ParseTuple(args, "OIII", &value, &hasher.seed, &buckets, &levels)) return NULL;
+    if (!check_levels(levels) || !hash_object(hasher, value, &hash)) return NULL;
+    return PyLong_FromUnsignedLong(cell_of_hash(hash, buckets, levels));
+}
+
+static PyObject *hashes_to_cells(PyObject *module, PyObject *args) {
+    Py_buffer hashes, out;
+    uint32_t buckets, levels;
+    if (!PyArg_ParseTuple(args, "y*IIw*", &hashes, &buckets, &levels, &out)) return NULL;
+    int ok = check_levels(levels) && (hashes.len == 2 * out.len || fail("lengths differ"));
+    Py_BEGIN_ALLOW_THREADS
+    if (ok) cells_of_hashes(hashes.buf, hashes.len / 8, buckets, levels, out.buf);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&hashes);
+    PyBuffer_Release(&out);
+    return ok ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *set_bits(PyObject *module, PyObject *args) {
+    Py_buffer bitmap, cells;
+    int ok;
+    if (!PyArg_ParseTuple(args, "w*y*", &bitmap, &cells)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    ok = set_bits_of(bitmap.buf, bitmap.len, cells.buf, cells.len / 4);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&bitmap);
+    PyBuffer_Release(&cells);
+    return ok || fail("a cell lies outside the bitmap") ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *order_by_group(PyObject *module, PyObject *args) {
+    Py_buffer codes, ends, order;
+    int ok;
+    if (!PyArg_ParseTuple(args, "y*w*w*", &codes, &ends, &order)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    ok = order.len == 2 * codes.len &&
+         order_rows(codes.buf, codes.len / 4, ends.buf, ends.len / 8, order.buf);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&codes);
+    PyBuffer_Release(&ends);
+    PyBuffer_Release(&order);
+    return ok || fail("a row's code names no group") ? Py_NewRef(Py_None) : NULL;
+}
+
+#define FUNCTION(name) {#name, name, METH_VARARGS, NULL}
+static PyMethodDef functions[] = {
+    FUNCTION(public_hashes),   FUNCTION(keyed_hashes), FUNCTION(keyed_hash),     FUNCTION(cell_of_id),
+    FUNCTION(hashes_to_cells), FUNCTION(set_bits),     FUNCTION(order_by_group), {NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
+
+static PyObject *import_from(const char *module_name, const char *name) {
+    PyObject *module = PyImport_ImportModule(module_name);
+    PyObject *value = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return value;
+}
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    if (!(encode_id = import_from("dpsketch_beam.hashing.ids", "encode_id"))) return NULL;
+    if (!(numpy_integer = import_from("numpy", "integer"))) return NULL;
+    return PyModule_Create(&definition);
+}

@@ -1,0 +1,60 @@
+/* The public hash: the second word of MurmurHash3 x64 128 (Austin Appleby, public domain). */
+#pragma once
+#include "block.h"
+
+/* Integers hash under seed ^ this, so that no text shares an input with one. */
+#define INTEGER_SEED_MASK 0x9e3779b9u
+
+#define MURMUR_C1 0x87c37b91114253d5ull
+#define MURMUR_C2 0x4cf5ad432745937full
+
+static inline uint64_t avalanche(uint64_t word) {
+    word = (word ^ word >> 33) * 0xff51afd7ed558ccdull;
+    word = (word ^ word >> 33) * 0xc4ceb9fe1a85ec53ull;
+    return word ^ word >> 33;
+}
+
+static inline uint64_t scramble1(uint64_t word) { return rotate(word * MURMUR_C1, 31) * MURMUR_C2; }
+static inline uint64_t scramble2(uint64_t word) { return rotate(word * MURMUR_C2, 33) * MURMUR_C1; }
+
+/* h1 and h2 already hold the length. An absent tail word is 0, which scrambles to 0. */
+static inline uint64_t murmur_finish(uint64_t h1, uint64_t h2, uint64_t tail1, uint64_t tail2) {
+    h1 ^= scramble1(tail1);
+    h2 ^= scramble2(tail2);
+    h1 += h2;
+    h2 += h1;
+    return avalanche(h1) + 2 * avalanche(h2);
+}
+
+VECTORIZED static void murmur_integers(const uint8_t *restrict integers, size_t count,
+                                       uint32_t seed, uint64_t *restrict hashes) {
+    uint64_t start = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
+    for (size_t i = 0; i < count; i++)
+        hashes[i] = murmur_finish(start, start, load64(integers + 8 * i), 0);
+}
+
+/* Two passes: the first depends on each id's length, the second runs in vector lanes. */
+VECTORIZED static void murmur_block(const Block *block, uint32_t seed, uint64_t *restrict hashes) {
+    uint64_t state1[BLOCK], state2[BLOCK], tail1[BLOCK], tail2[BLOCK];
+    int count = block->count;
+    for (int i = 0; i < count; i++) {
+        const uint8_t *text = block->text[i];
+        if (!text) {
+            state1[i] = state2[i] = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
+            tail1[i] = block->number[i];
+            tail2[i] = 0;
+            continue;
+        }
+        uint64_t length = block->number[i], left = length, h1 = seed, h2 = seed;
+        for (; left >= 16; left -= 16, text += 16) {
+            h1 = (rotate(h1 ^ scramble1(load64(text)), 27) + h2) * 5 + 0x52dce729;
+            h2 = (rotate(h2 ^ scramble2(load64(text + 8)), 31) + h1) * 5 + 0x38495ab5;
+        }
+        state1[i] = h1 ^ length;
+        state2[i] = h2 ^ length;
+        tail1[i] = left >= 8 ? load64(text) : load_short(text, left);
+        tail2[i] = left > 8 ? load64(text + left - 8) >> 8 * (16 - left) : 0;
+    }
+    for (int i = 0; i < count; i++)
+        hashes[i] = murmur_finish(state1[i], state2[i], tail1[i], tail2[i]);
+}

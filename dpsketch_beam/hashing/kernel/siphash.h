@@ -1,0 +1,73 @@
+/* The secret hash: SipHash-2-4 with 128 bits of output (Aumasson and Bernstein). */
+#pragma once
+#include "block.h"
+
+/* Two 128-bit keys, the first for text and the second for integers. */
+#define KEY_PAIR_BYTES 32
+
+typedef struct {
+    uint64_t v0, v1, v2, v3;
+} SipState;
+
+static inline SipState sip_round(SipState s) {
+    s.v0 += s.v1; s.v1 = rotate(s.v1, 13) ^ s.v0; s.v0 = rotate(s.v0, 32);
+    s.v2 += s.v3; s.v3 = rotate(s.v3, 16) ^ s.v2;
+    s.v0 += s.v3; s.v3 = rotate(s.v3, 21) ^ s.v0;
+    s.v2 += s.v1; s.v1 = rotate(s.v1, 17) ^ s.v2; s.v2 = rotate(s.v2, 32);
+    return s;
+}
+
+static inline SipState sip_start(const uint8_t *key) {
+    uint64_t k0 = load64(key), k1 = load64(key + 8);
+    SipState s = {k0 ^ 0x736f6d6570736575ull, k1 ^ 0x646f72616e646f6dull ^ 0xee,
+                  k0 ^ 0x6c7967656e657261ull, k1 ^ 0x7465646279746573ull};
+    return s;
+}
+
+static inline SipState sip_absorb(SipState s, uint64_t word) {
+    s.v3 ^= word;
+    s = sip_round(sip_round(s));
+    s.v0 ^= word;
+    return s;
+}
+
+static inline void sip_finish(SipState s, uint64_t last_word, uint64_t *two_words) {
+    s = sip_absorb(s, last_word);
+    s.v2 ^= 0xee;
+    s = sip_round(sip_round(sip_round(sip_round(s))));
+    two_words[0] = s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
+    s.v1 ^= 0xdd;
+    s = sip_round(sip_round(sip_round(sip_round(s))));
+    two_words[1] = s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
+}
+
+VECTORIZED static void siphash_integers(const uint8_t *restrict integers, size_t count,
+                                        const uint8_t *keys, uint64_t *restrict hashes) {
+    SipState start = sip_start(keys + 16);
+    for (size_t i = 0; i < count; i++)
+        sip_finish(sip_absorb(start, load64(integers + 8 * i)), 8ull << 56, hashes + 2 * i);
+}
+
+/* Two passes, as in murmur_block. */
+VECTORIZED static void siphash_block(const Block *block, const uint8_t *keys,
+                                     uint64_t *restrict hashes) {
+    uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], last_word[BLOCK];
+    int count = block->count;
+    for (int i = 0; i < count; i++) {
+        const uint8_t *text = block->text[i];
+        SipState s = sip_start(text ? keys : keys + 16);
+        if (text) {
+            uint64_t left = block->number[i];
+            for (; left >= 8; left -= 8, text += 8) s = sip_absorb(s, load64(text));
+            last_word[i] = block->number[i] << 56 | load_short(text, left);
+        } else {
+            s = sip_absorb(s, block->number[i]);
+            last_word[i] = 8ull << 56;
+        }
+        v0[i] = s.v0, v1[i] = s.v1, v2[i] = s.v2, v3[i] = s.v3;
+    }
+    for (int i = 0; i < count; i++) {
+        SipState s = {v0[i], v1[i], v2[i], v3[i]};
+        sip_finish(s, last_word[i], hashes + 2 * i);
+    }
+}

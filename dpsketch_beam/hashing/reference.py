@@ -1,0 +1,116 @@
+"""The kernel's twin in Python: the same functions and the same bits, far slower."""
+
+import itertools
+import struct
+from collections.abc import Iterator
+
+import mmh3
+import numpy as np
+from numpy.typing import NDArray
+
+from dpsketch_beam.hashing.columns import Column
+from dpsketch_beam.hashing.ids import encode_id
+
+# Integers hash under seed ^ this, so that no text shares an input with one.
+INTEGER_SEED_MASK = 0x9E3779B9
+_WORD = 2**64 - 1
+
+
+def public_hashes(column: Column, seed: int, out: NDArray[np.uint64]) -> None:
+    """Each id's public hash: the second word of MurmurHash3 x64 128.
+
+    The first word is always even when the seed equals a short input's length, so it goes unused.
+    """
+    out[:] = [_public_hash(value, seed) for value in _values(column)]
+
+
+def keyed_hashes(column: Column, keys: bytes, out: NDArray[np.uint64]) -> None:
+    """Each id's `keyed_hash`, as a row of two words."""
+    for row, value in enumerate(_values(column)):
+        out[row] = keyed_hash(value, keys)
+
+
+def keyed_hash(value: object, keys: bytes) -> tuple[int, int]:
+    """SipHash-2-4-128 of an id: text under the first 16 bytes of `keys`, integers the last 16."""
+    encoded = encode_id(value)
+    if isinstance(encoded, bytes):
+        return _siphash(keys[:16], encoded)
+    return _siphash(keys[16:], struct.pack("<q", encoded))
+
+
+def cell_of_id(value: object, seed: int, buckets: int, levels: int) -> int:
+    """The KOR cell that an id touches, numbered level * buckets + bucket."""
+    return _cell_of_hash(_public_hash(value, seed), buckets, levels)
+
+
+def hashes_to_cells(
+    hashes: NDArray[np.uint64], buckets: int, levels: int, out: NDArray[np.uint32]
+) -> None:
+    out[:] = [_cell_of_hash(word, buckets, levels) for word in hashes.tolist()]
+
+
+def set_bits(bitmap: bytearray, cells: NDArray[np.uint32]) -> None:
+    """Set bit `cell % 8` of byte `cell // 8`, for each cell."""
+    masks = (1 << (cells & 7)).astype(np.uint8)
+    np.bitwise_or.at(np.frombuffer(bitmap, np.uint8), cells >> 3, masks)
+
+
+def order_by_group(
+    codes: NDArray[np.int32], ends: NDArray[np.int64], order: NDArray[np.int64]
+) -> None:
+    """Fill `order` with the rows sorted by code, stably, and `ends` with where each code ends."""
+    order[:] = np.argsort(codes, kind="stable")
+    ends[:] = np.cumsum(np.bincount(codes, minlength=len(ends)))
+
+
+def _values(column: Column) -> Iterator[object]:
+    if isinstance(column, tuple):
+        offsets, text = column[0].tolist(), memoryview(column[1])
+        return (bytes(text[start:end]) for start, end in itertools.pairwise(offsets))
+    return iter(column if isinstance(column, list) else column.tolist())
+
+
+def _public_hash(value: object, seed: int) -> int:
+    encoded = encode_id(value)
+    if isinstance(encoded, int):
+        encoded, seed = struct.pack("<q", encoded), seed ^ INTEGER_SEED_MASK
+    return mmh3.mmh3_x64_128_utupledigest(encoded, seed)[1]
+
+
+def _cell_of_hash(word: int, buckets: int, levels: int) -> int:
+    level = min(32 - (word & 0xFFFFFFFF).bit_length(), levels - 1)
+    return level * buckets + ((word >> 32) * buckets >> 32)
+
+
+def _siphash(key: bytes, message: bytes) -> tuple[int, int]:
+    k0, k1 = struct.unpack("<QQ", key)
+    state = [
+        k0 ^ 0x736F6D6570736575,
+        k1 ^ 0x646F72616E646F6D ^ 0xEE,
+        k0 ^ 0x6C7967656E657261,
+        k1 ^ 0x7465646279746573,
+    ]
+    padded = message + bytes(7 - len(message) % 8) + bytes([len(message) % 256])
+    for (word,) in struct.iter_unpack("<Q", padded):
+        state[3] ^= word
+        _sip_rounds(state, 2)
+        state[0] ^= word
+    state[2] ^= 0xEE
+    first = _sip_rounds(state, 4)
+    state[1] ^= 0xDD
+    return first, _sip_rounds(state, 4)
+
+
+def _sip_rounds(state: list[int], rounds: int) -> int:
+    """Mix the state in place, and return the XOR of its words."""
+    for _ in range(rounds):
+        for target, source, bits in ((0, 1, 13), (2, 3, 16), (0, 3, 21), (2, 1, 17)):
+            state[target] = (state[target] + state[source]) & _WORD
+            state[source] = _rotate(state[source], bits) ^ state[target]
+            if source == 1:
+                state[target] = _rotate(state[target], 32)
+    return state[0] ^ state[1] ^ state[2] ^ state[3]
+
+
+def _rotate(word: int, bits: int) -> int:
+    return (word << bits | word >> (64 - bits)) & _WORD

@@ -1,0 +1,1 @@
+"""Sketch files and the budget ledger."""
