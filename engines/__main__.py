@@ -1,0 +1,39 @@
+"""python -m engines install [ENGINE...]  |  python -m engines run COMMAND..."""
+
+import argparse
+import sys
+
+from engines import flink, kafka, prism
+from engines.errors import EngineError
+from engines.network import exec_isolated
+
+_INSTALLATIONS = {
+    each.name: each for each in (prism.INSTALLATION, flink.INSTALLATION, kafka.INSTALLATION)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m engines")
+    actions = parser.add_subparsers(dest="action", required=True)
+    install = actions.add_parser("install", help="install the engines that are missing")
+    install.add_argument(
+        "names", nargs="*", metavar="ENGINE", help=f"{', '.join(_INSTALLATIONS)} (default: all)"
+    )
+    run = actions.add_parser("run", help="run a command where loopback is the only network")
+    run.add_argument("program")
+    run.add_argument("arguments", nargs=argparse.REMAINDER)
+    options = parser.parse_args()
+
+    if options.action == "run":
+        exec_isolated([options.program, *options.arguments])
+    if unknown := sorted(set(options.names) - set(_INSTALLATIONS)):
+        install.error(f"no engine {unknown[0]}. Choose from {', '.join(_INSTALLATIONS)}.")
+    for name in options.names or _INSTALLATIONS:
+        _INSTALLATIONS[name].install()
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except EngineError as error:
+        sys.exit(str(error))

@@ -1,0 +1,62 @@
+"""Beam's Flink job server, which starts a Flink cluster inside its own JVM for each job."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from engines.java import java_command, maven_jars
+from engines.network import LOOPBACK, free_ports
+from engines.server import serve
+
+INSTALLATION = maven_jars("flink")
+
+_JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
+
+
+@dataclass(frozen=True)
+class Flink:
+    job_endpoint: str
+    log: Path
+
+    def pipeline_args(
+        self, *, streaming: bool = False, checkpoint_millis: int = 1000, restarts: int = 0
+    ) -> list[str]:
+        """Beam options for a job whose Python code runs in the calling process.
+
+        A failed job starts again up to `restarts` times; a streaming one, from its last checkpoint.
+        """
+        streaming_args = ["--streaming", f"--checkpointing_interval={checkpoint_millis}"]
+        return [
+            "--runner=PortableRunner",
+            f"--job_endpoint={self.job_endpoint}",
+            "--environment_type=LOOPBACK",
+            "--parallelism=2",
+            f"--number_of_execution_retries={restarts}",
+            "--execution_retry_delay=500",
+            *(streaming_args if streaming else []),
+        ]
+
+
+@contextmanager
+def start_flink() -> Iterator[Flink]:
+    """Leaving the block ends every job that still runs."""
+    job_port, artifact_port, expansion_port = ports = free_ports(3)
+    with tempfile.TemporaryDirectory(prefix="flink-") as folder:
+        scratch = Path(folder)
+        # The default keeps checkpoints in memory, and refuses those over 5 MB.
+        (scratch / "flink-conf.yaml").write_text(
+            f"state.checkpoints.dir: {(scratch / 'checkpoints').as_uri()}\n"
+        )
+        command = [
+            *java_command(INSTALLATION.locate(), _JOB_SERVER, heap_megabytes=1536, scratch=scratch),
+            f"--job-host={LOOPBACK}",
+            f"--job-port={job_port}",
+            f"--artifact-port={artifact_port}",
+            f"--expansion-port={expansion_port}",
+            f"--artifacts-dir={scratch / 'artifacts'}",
+            f"--flink-conf-dir={scratch}",
+        ]
+        with serve("flink", command, ports) as log:
+            yield Flink(f"{LOOPBACK}:{job_port}", log)
