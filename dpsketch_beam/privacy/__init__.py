@@ -1,0 +1,1 @@
+"""Parameters, guarantees, noise and thresholds: every privacy claim rests on this package."""

@@ -1,0 +1,77 @@
+"""Noise on integers and bits, from OpenDP and the operating system. Nothing here takes a seed."""
+
+import functools
+import math
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Chances are multiples of 1 / COIN_SIDES, so that a 32-bit draw meets them exactly.
+COIN_SIDES = 2**32
+
+
+def draw_laplace(epsilon: float, sensitivity: int = 1) -> int:
+    """An integer z with chance proportional to exp(-epsilon |z| / sensitivity)."""
+    return int(_laplace_measurement(epsilon, sensitivity)(0))
+
+
+def laplace_variance(epsilon: float, sensitivity: int = 1) -> float:
+    rate = epsilon / sensitivity
+    return 2 * math.exp(-rate) / math.expm1(-rate) ** 2
+
+
+def laplace_reach(epsilon: float, chance: float) -> int:
+    """The least t, 1 or more, such that `draw_laplace(epsilon)` is t or more with at most `chance`.
+
+    That tail is exp(-epsilon t) / (1 + exp(-epsilon)).
+    """
+    exact = -(math.log(chance) + math.log1p(math.exp(-epsilon))) / epsilon
+    return max(1, math.ceil(exact * (1 + 1e-12)))
+
+
+def count_threshold(epsilon: float, delta: float) -> int:
+    """A count of 1 plus Laplace noise reaches this with chance at most delta."""
+    return 1 + laplace_reach(epsilon, delta)
+
+
+def presampled_flip_probability(epsilon: float) -> float:
+    """Chance that an untouched cell is published as 1.
+
+    A touched cell is a fair coin, so the worst likelihood ratio is (1/2) / p.
+    """
+    return _rounded_toward_half(math.exp(-epsilon) / 2)
+
+
+def symmetric_flip_probability(epsilon: float) -> float:
+    """Randomized response: flip with p = 1 / (e^epsilon + 1), so that (1 - p) / p = e^epsilon."""
+    return _rounded_toward_half(math.exp(-epsilon) / (1 + math.exp(-epsilon)))
+
+
+def draw_bits(cases: NDArray[np.uint8], chances: list[float]) -> NDArray[np.uint8]:
+    """An independent bit for each entry of `cases`, 1 with chance `chances[case]`."""
+    limits = np.array([round(chance * COIN_SIDES) for chance in chances], np.int64)
+    draws = np.frombuffer(os.urandom(4 * cases.size), np.uint32).reshape(cases.shape)
+    return (draws < limits.take(cases)).view(np.uint8)
+
+
+def draw_words(count: int) -> NDArray[np.uint64]:
+    return np.frombuffer(os.urandom(8 * count), np.uint64)
+
+
+def _rounded_toward_half(chance: float) -> float:
+    # The extra side absorbs the rounding error of exp().
+    return min(0.5, (math.ceil(chance * COIN_SIDES) + 1) / COIN_SIDES)
+
+
+@functools.lru_cache(maxsize=64)
+def _laplace_measurement(epsilon: float, sensitivity: int) -> Any:
+    from opendp import domains, measurements, metrics, mod  # Slow to import.
+
+    mod.enable_features("contrib")
+    return measurements.make_laplace(
+        domains.atom_domain(T="i64"),
+        metrics.absolute_distance(T="i64"),
+        scale=math.nextafter(sensitivity / epsilon, math.inf),
+    )

@@ -1,0 +1,1 @@
+"""One module a sketch, and their estimators. No Beam and no files."""

@@ -1,0 +1,1 @@
+"""The protobuf messages, and checked ways in and out of them."""
