@@ -1,0 +1,50 @@
+"""`dpsketch dashboard`: released results as a web page."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dpsketch_beam.dashboard.page import standalone_page
+from dpsketch_beam.dashboard.reader import read_results
+from dpsketch_beam.dashboard.server import DashboardServer
+from dpsketch_beam.dashboard.sources import find_files
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.storage.atomic import atomic_output
+
+
+def dashboard(
+    results: Annotated[
+        list[str],
+        typer.Argument(help="Files, globs or folders of results from --format json or csv."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="Write one self-contained HTML file instead of serving.")
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Port on 127.0.0.1; 0 picks a free one.")
+    ] = 8050,
+) -> None:
+    """Chart released results in a browser. Spends no epsilon."""
+    if out is None:
+        _serve(results, port)
+    else:
+        _write(results, out)
+
+
+def _serve(sources: list[str], port: int) -> None:
+    with DashboardServer(sources, port) as server, contextlib.suppress(KeyboardInterrupt):
+        typer.echo(f"Serving the dashboard at {server.url} (Ctrl+C stops it)", err=True)
+        server.serve_forever()
+
+
+def _write(sources: list[str], out: Path) -> None:
+    files = find_files(sources)
+    results = [result for file in files for result in read_results(file).results]
+    if out.exists() and any(map(out.samefile, files)):
+        raise DpSketchError(f"--out {out} would replace a results file. Choose another name.")
+    page = standalone_page(results)
+    with atomic_output(out) as file:
+        file.write(page)
+    typer.echo(f"Wrote {out} from {len(results):,} result rows", err=True)

@@ -1,0 +1,138 @@
+"""One released result, and the checks that a row must pass to become one.
+
+Messages name fields but never quote values: the file may be raw events, given by mistake.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from functools import lru_cache
+from typing import NamedTuple
+
+from dpsketch_beam.errors import FormatError
+
+REQUIRED_FIELDS = (
+    "key", "window_start", "window_end", "estimate", "low", "high", "epsilon", "delta", "unit",
+)  # fmt: skip
+
+
+class Key(NamedTuple):
+    """Text as it is, or any other value as JSON, so that 1 and "1" stay two keys."""
+
+    name: str
+    is_text: bool
+
+
+class Window(NamedTuple):
+    start: datetime
+    end: datetime
+
+
+class StatedGuarantee(NamedTuple):
+    epsilon: float
+    delta: float
+    unit: str
+    statement: str
+
+    def in_words(self) -> str:
+        """The release's own statement, or else no more than the three other fields prove."""
+        return self.statement or (
+            f"Each number, taken alone, is differentially private with epsilon {self.epsilon} "
+            f"and delta {self.delta}. The protected unit is: {self.unit.rstrip('.')}. Unless "
+            "that unit covers them together, privacy loss adds up over every key, window and "
+            "release in which an id is counted."
+        )
+
+
+class Result(NamedTuple):
+    key: Key
+    window: Window | None
+    estimate: float
+    low: float | None
+    high: float | None
+    guarantee: StatedGuarantee
+    running: bool
+    release: int | None
+
+
+def parse_result(row: object) -> Result:
+    """Check one decoded JSON value. Unknown fields are dropped, so they never reach the page."""
+    if not isinstance(row, dict):
+        raise FormatError("this is not a JSON object")
+    if missing := [field for field in REQUIRED_FIELDS if field not in row]:
+        raise FormatError(f"this is not a released result: it lacks {', '.join(missing)}")
+    low, high = _bound(row, "low", -math.inf), _bound(row, "high", math.inf)
+    if low is not None and high is not None and low > high:
+        raise FormatError("low is above high")
+    window = _window(_text(row, "window_start"), _text(row, "window_end"))
+    running, release = row.get("running"), row.get("release")
+    if running not in (None, True, False):
+        raise FormatError("running must be true or false")
+    if running and window is None:
+        raise FormatError("a running total needs window_start and window_end")
+    if release is not None and (_number(row, "release") < 1 or release % 1):
+        raise FormatError("release must be a whole number from 1")
+    guarantee = _guarantee(
+        _number(row, "epsilon"), _number(row, "delta"), _text(row, "unit"), _text(row, "guarantee")
+    )
+    estimate = _number(row, "estimate")
+    release = None if release is None else int(release)
+    return Result(_key(row["key"]), window, estimate, low, high, guarantee, bool(running), release)
+
+
+def _key(value: object) -> Key:
+    if isinstance(value, str):
+        return Key(value, is_text=True)
+    return Key(json.dumps(value, ensure_ascii=False, sort_keys=True), is_text=False)
+
+
+def _number(row: Mapping[str, object], field: str) -> float:
+    value = row[field]
+    # A comparison, since math.isfinite overflows on a huge integer.
+    if isinstance(value, bool) or not isinstance(value, (float, int)) or not abs(value) < 1e300:
+        raise FormatError(f"{field} must be a finite number, written like 1234.5")
+    return value
+
+
+def _bound(row: Mapping[str, object], field: str, unbounded: float) -> float | None:
+    return None if row[field] in (None, unbounded) else _number(row, field)
+
+
+def _text(row: Mapping[str, object], field: str) -> str:
+    value = row.get(field)
+    if value is not None and not isinstance(value, str):
+        raise FormatError(f"{field} must be text")
+    return (value or "").strip()
+
+
+@lru_cache(maxsize=256)
+def _guarantee(epsilon: float, delta: float, unit: str, statement: str) -> StatedGuarantee:
+    if epsilon <= 0:
+        raise FormatError("epsilon must be above 0")
+    if not 0 <= delta < 1:
+        raise FormatError("delta must be at least 0 and below 1")
+    if not unit:
+        raise FormatError("unit is empty")
+    return StatedGuarantee(float(epsilon), float(delta), unit, statement)
+
+
+@lru_cache(maxsize=65536)
+def _window(start: str, end: str) -> Window | None:
+    if not start and not end:
+        return None
+    window = Window(_time(start, "window_start"), _time(end, "window_end"))
+    if window.end <= window.start:
+        raise FormatError("window_end is not after window_start")
+    return window
+
+
+def _time(text: str, field: str) -> datetime:
+    problem = f"{field} must be an ISO 8601 time with an offset, like 2013-01-07T00:00:00-05:00"
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        raise FormatError(problem) from None
+    if time.tzinfo is None:
+        raise FormatError(problem)
+    return time

@@ -1,0 +1,88 @@
+"""Finds results files, and follows them as they appear, grow and go."""
+
+import glob
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dpsketch_beam.dashboard.reader import FileResults, read_results
+from dpsketch_beam.dashboard.results import Result
+from dpsketch_beam.errors import DpSketchError, FormatError
+
+
+def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[Path]:
+    """The files that paths, globs and folders name, in a stable order and without repeats."""
+    files: list[Path] = []
+    for source in sources:
+        found = _expand(source)
+        if not found and not may_be_empty:
+            raise DpSketchError(
+                f"no results files in {source}. A folder means its *.jsonl and *.json files; "
+                "make one with `dpsketch count` or `dpsketch estimate` and --format json."
+            )
+        files += found
+    return list(dict.fromkeys(files))
+
+
+def _expand(source: str) -> list[Path]:
+    # glob leaves out names that start with a dot, which are unfinished files.
+    if os.path.isdir(source):
+        names = glob.glob("*.jsonl", root_dir=source) + glob.glob("*.json", root_dir=source)
+        return [Path(source, name) for name in sorted(names) if os.path.isfile(Path(source, name))]
+    if os.path.exists(source) or not glob.has_magic(source):
+        return [Path(source)]
+    return [file for match in sorted(glob.glob(source, recursive=True)) for file in _expand(match)]
+
+
+class _Reading(NamedTuple):
+    signature: tuple[int, int, int] | None
+    content: FileResults
+    problem: str | None
+
+
+class ResultsWatcher:
+    """The present content of some sources. A file is read again only when it has changed."""
+
+    def __init__(self, sources: Sequence[str]) -> None:
+        self._sources = sources
+        self._readings: dict[Path, _Reading] = {}
+
+    def refresh(self) -> bool:
+        """Look at the files again, and say whether anything changed."""
+        before = self._readings
+        files = find_files(self._sources, may_be_empty=True)
+        self._readings = {path: self._read(path) for path in files}
+        return self._readings != before
+
+    @property
+    def results(self) -> list[Result]:
+        return [result for each in self._readings.values() for result in each.content.results]
+
+    @property
+    def problems(self) -> list[str]:
+        """Why files are left out: one bad file must not take a live page down."""
+        return [reading.problem for reading in self._readings.values() if reading.problem]
+
+    @property
+    def unfinished(self) -> list[str]:
+        """Names of the files whose last row is half written."""
+        return [path.name for path, each in self._readings.items() if each.content.unfinished]
+
+    def _read(self, path: Path) -> _Reading:
+        signature = _signature(path)
+        known = self._readings.get(path)
+        if known and known.signature == signature:
+            return known
+        try:
+            return _Reading(signature, read_results(path, growing=True), None)
+        except FormatError as error:
+            return _Reading(signature, FileResults([], unfinished=False), str(error))
+
+
+def _signature(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns

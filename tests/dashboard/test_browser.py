@@ -1,0 +1,200 @@
+import csv
+import shutil
+
+import pytest
+
+from dpsketch_beam.cli.dashboard import dashboard
+from dpsketch_beam.dashboard.reader import read_results
+
+pytestmark = pytest.mark.browser
+
+AWKWARD_KEYS = [
+    "</script><script>document.title='ran'</script>",
+    "<!--<script>",
+    "<img src=x onerror=\"document.title='ran'\">",
+    "=SUM(A1)",
+    "+1",
+    "-1",
+    "@cell",
+    "\t=1",
+    "\r=1",
+    "'quoted",
+    'a,"b"\nc',
+    "__proto__",
+    "$script 東京",
+]
+# For each share of the plot's width, whether that column of pixels holds the first key's colour.
+PAINTED = """shares => {
+  const canvas = document.querySelector("canvas"), plot = document.querySelector(".u-over");
+  return shares.map((share) => {
+    const x = plot.offsetLeft + share * plot.offsetWidth;
+    const { data } = canvas.getContext("2d").getImageData(x, 0, 1, plot.offsetHeight + 12);
+    return data.some((red, at) => at % 4 === 0 && data[at + 2] - red > 100);
+  });
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # Imported here, so that the other tests are collected without it.
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium")
+    assert chromium, "Chromium is not on PATH: run .ci/install-browser"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def page(browser):
+    """A tab in a zone unlike the data's. A script error or a policy violation fails the test."""
+    with browser.new_context(timezone_id="Asia/Tokyo") as context:
+        tab = context.new_page()
+        tab.set_default_timeout(15_000)
+        errors = []
+        tab.on("pageerror", lambda error: errors.append(error))
+        tab.on("console", lambda line: errors.append(line) if line.type == "error" else None)
+        yield tab
+    assert [error for error in errors if "net::ERR" not in str(error)] == []
+
+
+@pytest.fixture
+def show(page, append, tmp_path):
+    def open_page(rows):
+        dashboard([str(append(rows))], tmp_path / "page.html")
+        page.goto((tmp_path / "page.html").as_uri())
+
+    return open_page
+
+
+def column(page, number):
+    cells = page.locator(f"#rows td:nth-child({number})").all_text_contents()
+    return [text.replace("\xa0", " ") for text in cells]
+
+
+def download(page):
+    with page.expect_download() as started:
+        page.get_by_role("button", name="Download CSV").click()
+    return started.value.path()
+
+
+def test_keys_stay_text_in_the_page_and_the_download(page, show, row):
+    guarantee = "=<b>words</b>"
+    rows = [row(key=key, guarantee=guarantee, estimate=20.125) for key in AWKWARD_KEYS]
+    show(rows)
+    assert sorted(column(page, 1)) == sorted(AWKWARD_KEYS)
+    assert page.inner_text("#guarantee") == guarantee
+    assert page.title() != "ran"
+    assert page.locator("main img, main script").count() == 0
+
+    path = download(page)
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        cells = [cell for line in csv.reader(file) for cell in line]
+    assert not any(cell.startswith(("=", "+", "-", "@", "\t", "\r")) for cell in cells)
+    read_back = {(each.key.name, each.estimate) for each in read_results(path).results}
+    assert read_back == {(key, 20.125) for key in AWKWARD_KEYS}
+
+
+def test_page_makes_no_request(page, show, row):
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    show([row(1), row(2)])
+    assert requested == [page.url]
+
+
+@pytest.mark.parametrize("other_key_has_every_day", [False, True])
+def test_withheld_windows_are_gaps_and_a_lone_point_shows(page, show, row, other_key_has_every_day):
+    others = [row(day, key="LGA", estimate=50) for day in range(1, 10) if other_key_has_every_day]
+    show([row(day) for day in (1, 2, 5, 8, 9)] + others)
+    painted = page.evaluate(PAINTED, [0.06, 0.25, 0.38, 0.5, 0.62, 0.75, 0.94])
+    assert painted == [True, False, False, True, False, False, True]
+
+    plot = page.locator(".u-over")
+    plot.hover(position={"x": plot.bounding_box()["width"] * 0.3, "y": 50})
+    assert "not released" in page.inner_text("#readout li:first-child")
+
+
+def test_filter_narrows_chart_table_and_download(page, show, row):
+    show([row(day, key=f"shop {n}", estimate=100 + n) for n in range(12) for day in (1, 2)])
+    assert "the 8 largest are drawn" in page.inner_text("#chart-summary")
+    page.get_by_label("Filter keys").fill("SHOP 1")
+    assert page.locator("#readout .key").all_text_contents() == ["shop 11", "shop 10", "shop 1"]
+    page.get_by_label("shop 10").check()
+    assert page.evaluate("document.activeElement.checked")
+    assert column(page, 1) == ["shop 10"] * 2
+    assert [each.estimate for each in read_results(download(page)).results] == [110, 110]
+    page.get_by_role("button", name="Clear").click()
+    assert len(read_results(download(page)).results) == 24
+    page.get_by_label("Filter keys").fill("none")
+    assert page.inner_text("#chart-summary") == "No key matches the filter."
+
+
+def test_table_sorts_and_pages(page, show, row):
+    show([row(day, estimate=200 - day) for day in range(1, 18)])
+    assert column(page, 2)[0] == "2013-01-17"
+    page.get_by_role("button", name="Estimate").click()
+    page.get_by_role("button", name="Next").click()
+    assert column(page, 3) == ["184", "183"]
+
+
+def test_times_keep_their_zone_and_bounds_round_outward(page, show, row):
+    hour = {"window_start": "2013-11-03T01:00:00-04:00", "window_end": "2013-11-03T01:00:00-05:00"}
+    show([row(key="a", low=90.9, high=110.1, **hour), row(key=None, high=None, **hour)])
+    assert column(page, 1) == ["a", "(no key)"]
+    assert column(page, 2)[0] == "2013-11-03 01:00 UTC-04:00 to 01:00 UTC-05:00"
+    assert column(page, 4) == ["90 to 111", "90 or more"]
+
+
+def test_each_set_of_results_has_its_own_guarantee(page, show, row):
+    daily = [row(day, guarantee="Per day.") for day in (1, 2)]
+    show(daily + [row(days=n, running=True, epsilon=3, guarantee="Overall.") for n in (1, 2)])
+    assert (page.inner_text("#guarantee"), page.inner_text("#epsilon")) == ("Per day.", "1")
+    assert page.is_visible("#other-views")
+    assert not page.is_visible("#repeated")
+    page.get_by_label("Running total from 2013-01-01").check()
+    assert (page.inner_text("#guarantee"), page.inner_text("#epsilon")) == ("Overall.", "3")
+    assert column(page, 2) == ["2013-01-01 to 2013-01-02", "2013-01-01"]
+
+
+def test_second_release_is_announced_and_listed(page, show, row):
+    show([row(1), row(2, estimate=50), row(2, estimate=60)])
+    assert "different values for 1 group" in page.inner_text("#repeated")
+    assert column(page, 3) == ["50", "60", "100"]
+
+
+def test_zoom_and_reset(page, show, row):
+    show([row(day) for day in (1, 2, 3, 9)])
+    box = page.locator(".u-over").bounding_box()
+    page.mouse.move(box["x"] + box["width"] * 0.05, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] * 0.2, box["y"] + 50, steps=3)
+    page.mouse.up()
+    page.wait_for_selector("#reset-zoom")
+    assert page.evaluate(PAINTED, [0.6]) == [True]
+    page.get_by_role("button", name="Reset zoom").click()
+    assert page.evaluate(PAINTED, [0.6]) == [False]
+
+
+@pytest.mark.parametrize("days", [1, 3])
+def test_fits_a_phone(page, show, row, days):
+    page.set_viewport_size({"width": 360, "height": 740})
+    keys = ["k" * 200, "short"]
+    show([row(day + 1, key=key, estimate=12_345_678) for day in range(days) for key in keys])
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_live_page_updates_and_keeps_the_filter(page, server, append, row, tmp_path):
+    page.goto(server.url)
+    page.get_by_text("No results yet").wait_for()
+    append([row(key="JFK"), row(key="LGA")])
+    page.get_by_label("LGA").check()
+    append([row(2, key="JFK"), row(2, key="LGA", estimate=777)], "later.jsonl")
+    page.get_by_role("cell", name="777").wait_for()
+    assert column(page, 1) == ["LGA", "LGA"]
+
+    (tmp_path / "raw.json").write_bytes(b"DPSKETCH")
+    page.get_by_text("raw.json is a sketch file").wait_for()
+    server.shutdown()
+    server.server_close()
+    page.get_by_text("Not updating").wait_for()
+    assert column(page, 1) == ["LGA", "LGA"]

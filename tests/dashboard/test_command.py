@@ -1,0 +1,59 @@
+import signal
+import subprocess
+import sys
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import pytest
+
+from dpsketch_beam.cli.dashboard import dashboard
+from dpsketch_beam.errors import DpSketchError
+
+
+def test_page_holds_every_source_and_nothing_else_from_them(append, row, tmp_path):
+    literal = append([row(key="from a file", note="operator only")], "[a].csv")
+    append([row(key="from a glob")], "part-0")
+    append([row(key="from a folder")])
+    out = tmp_path / "page.html"
+    dashboard([str(literal), str(tmp_path / "part-*"), str(tmp_path)], out)
+    page = out.read_text(encoding="utf-8")
+    assert all(f"from a {source}" in page for source in ("file", "glob", "folder"))
+    assert "operator only" not in page
+    assert tmp_path.name not in page
+
+
+def test_bad_input_leaves_the_old_page(tmp_path):
+    (sketch := tmp_path / "day.sketch").write_bytes(b"DPSKETCH")
+    (out := tmp_path / "page.html").write_text("old")
+    with pytest.raises(DpSketchError, match="sketch file"):
+        dashboard([str(sketch)], out)
+    assert out.read_text() == "old"
+
+
+def test_folder_without_results_is_refused(tmp_path):
+    with pytest.raises(DpSketchError, match="no results files"):
+        dashboard([str(tmp_path)], tmp_path / "page.html")
+
+
+def test_results_are_never_overwritten(append, row):
+    path = append([row()])
+    with pytest.raises(DpSketchError, match="would replace"):
+        dashboard([str(path)], path)
+
+
+def test_serves_at_the_printed_address_until_interrupted(tmp_path):
+    program = (
+        "import signal, typer; from dpsketch_beam.cli.dashboard import dashboard;"
+        # A test run in the background inherits an ignored SIGINT.
+        "signal.signal(signal.SIGINT, signal.default_int_handler); typer.run(dashboard)"
+    )
+    command = [sys.executable, "-c", program, tmp_path, "--port", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            [url] = [word for word in process.stderr.readline().split() if "://" in word]
+            connection = HTTPConnection(urlsplit(url).netloc)
+            connection.request("GET", "/")
+            assert b"<h1>Distinct counts" in connection.getresponse().read()
+        finally:
+            process.send_signal(signal.SIGINT)
+        assert (process.stderr.read(), process.wait()) == ("", 0)

@@ -1,0 +1,108 @@
+from itertools import pairwise
+
+import pytest
+
+from dpsketch_beam.dashboard.results import parse_result
+from dpsketch_beam.dashboard.views import build_views
+from dpsketch_beam.periods import Period, format_instant, parse_instant
+
+
+def views_of(rows):
+    return build_views(map(parse_result, rows))
+
+
+def gaps(view):
+    return [index for index, slot in enumerate(view["slots"]) if slot["gap_after"]]
+
+
+def estimates(view):
+    return [row[1] for series in view["series"] for row in series["rows"]]
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "America/Sao_Paulo", "Australia/Lord_Howe"])
+@pytest.mark.parametrize(
+    ("period", "size"),
+    [
+        ("2h", "2 hours"),
+        ("6h", "6 hours"),
+        ("1d", "1 day"),
+        ("1w", "1 week"),
+        ("1mo", "1 month"),
+        ("3mo", "3 months"),
+    ],
+)
+def test_a_year_of_calendar_windows_is_one_line_broken_only_where_one_is_missing(
+    row, zone, period, size
+):
+    year = parse_instant("2013-01-01", zone), parse_instant("2014-01-01", zone)
+    rows = [
+        row(window_start=format_instant(start, zone), window_end=format_instant(end, zone))
+        for start, end in Period.parse(period, zone).windows_between(*year)
+    ]
+    del rows[2]
+    [view] = views_of(rows)
+    assert (view["title"], gaps(view), view["overlapping"]) == (f"Windows of {size}", [1], False)
+
+
+def test_repeated_hour_keeps_its_own_place(row):
+    times = ["00:00-04:00", "01:00-04:00", "01:00-05:00", "02:00-05:00"]
+    bounds = pairwise(f"2013-11-03T{time}" for time in times)
+    [view] = views_of(row(window_start=start, window_end=end) for start, end in bounds)
+    assert [b["at"] - a["at"] for a, b in pairwise(view["slots"])] == [3600, 3600]
+
+
+def test_every_other_window_missing_is_all_gaps(row):
+    [view] = views_of(row(day) for day in (1, 3, 5))
+    assert gaps(view) == [0, 1]
+
+
+def test_rolling_window_that_matches_a_month_stays_with_its_neighbours(row):
+    [view] = views_of(row(day, days=31) for day in (0, 1, 2, 4))
+    assert (view["title"], view["overlapping"], gaps(view)) == ("Windows of 31 days", True, [2])
+
+
+def test_running_totals_are_plotted_at_their_end(row):
+    rows = [row(days=days, running=True) for days in (1, 2, 4)]
+    daily, running = views_of([*rows, row()])
+    assert (running["title"], gaps(running)) == ("Running total from 2013-01-01", [1])
+    assert running["slots"][0]["at"] == daily["slots"][0]["at"] + 86400
+    assert running["repeated_groups"] == daily["repeated_groups"] == 0
+
+
+@pytest.mark.parametrize(
+    "difference",
+    [
+        {"days": 7},
+        {"epsilon": 2},
+        {"delta": 0},
+        {"unit": "one id"},
+        {"guarantee": "Other words."},
+        {"window_start": None, "window_end": None},
+    ],
+)
+def test_unlike_results_never_share_a_view(row, difference):
+    views = views_of([row(1, estimate=50), row(2, estimate=60, **difference)])
+    assert [estimates(view) for view in views] == [[50], [60]]
+
+
+def test_guarantee_is_quoted_or_else_claims_one_number_only(row):
+    stated, composed = views_of([row(guarantee="As stated."), row(epsilon=0.1234567)])
+    assert stated["guarantee"] == "As stated."
+    for part in ("taken alone", "epsilon 0.1234567", "delta 1e-08", "one id in one group"):
+        assert part in composed["guarantee"]
+
+
+@pytest.mark.parametrize(
+    ("releases", "shown", "repeated"),
+    [
+        ([(None, 50), (None, 50)], [50], 0),
+        ([(None, 50), (None, 60)], [50, 60], 1),
+        ([(2, 60), (1, 50), (2, 60)], [60], 0),
+        ([(1, 50), (2, 60), (2, 61)], [60, 61], 1),
+        ([(1, 50), (1, 51), (2, 60)], [60], 1),
+        ([(None, 50), (2, 60)], [50, 60], 1),
+    ],
+)
+def test_values_for_one_group(row, releases, shown, repeated):
+    [view] = views_of(row(release=release, estimate=value) for release, value in releases)
+    assert (estimates(view), view["repeated_groups"]) == (shown, repeated)
