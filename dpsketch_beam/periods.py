@@ -13,7 +13,15 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError
 
-__all__ = ["MAX_WINDOWS", "Period", "Window", "find_zone", "format_instant", "parse_instant"]
+__all__ = [
+    "MAX_WINDOWS",
+    "Period",
+    "Window",
+    "find_zone",
+    "format_instant",
+    "instants_from_wall",
+    "parse_instant",
+]
 
 MAX_WINDOWS = 1_000_000
 
@@ -212,6 +220,19 @@ def parse_instant(text: str, timezone: str = "UTC") -> int:
     return _first_instant_from((moment.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND, zone)
 
 
+def instants_from_wall(walls: NDArray[np.int64], timezone: str) -> NDArray[np.int64]:
+    """Place wall-clock times in a zone, by the rule of `parse_instant`."""
+    zone = find_zone(timezone)
+    if zone is UTC or len(walls) == 0:
+        return walls
+    codes, days = Period(1, "d").assign(walls)
+    changes = np.array([_clock_change_near(day, zone) for day in days], np.int64)
+    change, old_offset, new_offset = (column[codes] for column in changes.T)
+    by_old_clock = walls - old_offset
+    by_new_clock = np.maximum(walls - new_offset, change)
+    return np.asarray(np.where(by_old_clock < change, by_old_clock, by_new_clock))
+
+
 def _bad_period(text: str) -> DpSketchError:
     return DpSketchError(
         f"cannot use {text!r} as a window. Give a positive whole number and a unit, "
@@ -238,12 +259,18 @@ def _clock_change_between(before: int, after: int, zone: tzinfo) -> int:
     return after
 
 
+def _clock_change_near(walls: Window, zone: tzinfo) -> tuple[int, int, int]:
+    """When the offset changes around these wall times, and the offsets before and after.
+
+    No offset is as long as a day, and no zone has changed its clocks twice in three days.
+    """
+    before, after = walls.start - _DAY, walls.end + _DAY
+    old_offset, new_offset = _offset_at(before, zone), _offset_at(after, zone)
+    change = after if old_offset == new_offset else _clock_change_between(before, after, zone)
+    return change, old_offset, new_offset
+
+
 def _first_instant_from(wall: int, zone: tzinfo) -> int:
     """The first instant at which the zone's clocks show `wall` or later."""
-    old_offset, new_offset = _offset_at(wall - _DAY, zone), _offset_at(wall + _DAY, zone)
-    if old_offset == new_offset:
-        return wall - old_offset
-    for offset in (old_offset, new_offset):
-        if _offset_at(wall - offset, zone) == offset:
-            return wall - offset
-    return _clock_change_between(wall - new_offset, wall - old_offset, zone)
+    change, old_offset, new_offset = _clock_change_near(Window(wall, wall), zone)
+    return wall - old_offset if wall - old_offset < change else max(wall - new_offset, change)

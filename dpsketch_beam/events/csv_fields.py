@@ -1,0 +1,63 @@
+"""Splitting one CSV record into fields.
+
+The `csv` module will not do: it has a process-wide field limit, no aligned columns, and either
+refuses spaces round a quoted field or lets a stray quote swallow the rows after it.
+"""
+
+import re
+from functools import cache
+
+SPACES = " "
+
+_QUOTED = rb'"(?:[^"]++|"")*+"'
+_WORD = re.compile(_QUOTED + rb"(?!\S)|\S+")
+_PHRASE = re.compile(_QUOTED + rb"(?!\S)|\S+(?: \S+)*")
+_INSIDE_QUOTES = re.compile(rb'(?:[^"]++|"")*+')
+
+
+class OpenQuoteError(Exception):
+    """The text ends inside a quoted field, which may go on in the next line."""
+
+
+class StrayQuoteError(Exception):
+    """A quoted field is followed by more text."""
+
+
+def split_delimited(record: bytes, delimiter: bytes) -> list[bytes]:
+    """The fields of a record, without their quotes."""
+    if b'"' not in record:
+        return record.split(delimiter)
+    pattern = _field_pattern(delimiter)
+    fields = []
+    position = 0
+    while match := pattern.match(record, position):
+        fields.append(match[2] if match[1] is None else _unquote(match[1]))
+        if not match[3]:
+            return fields
+        position = match.end()
+    is_open = stays_quoted(record[record.index(b'"', position) + 1 :])
+    raise OpenQuoteError if is_open else StrayQuoteError
+
+
+def stays_quoted(text: bytes) -> bool:
+    """Whether a quoted field that is open before this text is still open after it."""
+    return _INSIDE_QUOTES.fullmatch(text) is not None
+
+
+def split_aligned(line: bytes, *, at_single_spaces: bool) -> list[re.Match[bytes]]:
+    """Where the fields are in a line whose columns are set apart by spaces."""
+    return list((_WORD if at_single_spaces else _PHRASE).finditer(line))
+
+
+def aligned_field(match: re.Match[bytes]) -> bytes:
+    return _unquote(match[0]) if re.fullmatch(_QUOTED, match[0]) else match[0]
+
+
+def _unquote(field: bytes) -> bytes:
+    return field[1:-1].replace(b'""', b'"')
+
+
+@cache
+def _field_pattern(delimiter: bytes) -> re.Pattern[bytes]:
+    end = re.escape(delimiter)
+    return re.compile(rb'(?: *+(%s) *+|(?! *")([^%s]*+))(%s|\Z)' % (_QUOTED, end, end))

@@ -1,0 +1,143 @@
+"""Finding a CSV file's header and delimiter, by looking for the names that were asked for."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events import csv_fields
+from dpsketch_beam.events.csv_fields import SPACES
+from dpsketch_beam.events.lines import Chunk
+from dpsketch_beam.events.names import (
+    are_surely_names,
+    could_be_name,
+    find_name,
+    fold,
+    missing_column,
+)
+from dpsketch_beam.events.options import is_delimiter
+from dpsketch_beam.events.text_cells import MISSING_MARKS
+
+MAX_HEADER_LINE = 100
+
+_DELIMITERS = (",", ";", "\t", "|", SPACES)
+
+
+@dataclass(frozen=True)
+class Header:
+    """A line, read as column names."""
+
+    line: int
+    text: bytes
+    delimiter: str
+    fields: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [field for field in self.fields if field]
+
+    def lacks(self, name: str) -> bool:
+        return fold(name) not in map(fold, self.fields)
+
+    def positions(self, wanted: dict[str, str]) -> dict[str, int]:
+        found = {role: find_name(name.strip(), self.fields) for role, name in wanted.items()}
+        return {role: position for role, position in found.items() if position is not None}
+
+
+def find_header(start: Chunk, wanted: dict[str, str], delimiter: str | None) -> Header:
+    """The line near the start of a file that holds every wanted name."""
+    lines = list(islice(start.numbered_lines(), MAX_HEADER_LINE))
+    if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
+        lines = lines[1:]
+        if delimiter is None and is_delimiter(declared[1].decode("latin-1")):
+            delimiter = declared[1].decode()
+    delimiters = _DELIMITERS if delimiter is None else (delimiter,)
+    readings = [list(_readings(number, text, delimiters)) for number, text in lines]
+
+    header = None
+    for of_line in readings:
+        matches = (each for each in of_line if not any(map(each.lacks, wanted.values())))
+        match = next(matches, None)
+        if match is not None and (header is None or _is_title(header, match)):
+            header = match
+    if header is None:
+        raise _explain_absence([each for of_line in readings for each in of_line], wanted)
+    return header
+
+
+def _readings(number: int, text: bytes, delimiters: tuple[str, ...]) -> Iterator[Header]:
+    for delimiter in delimiters:
+        for fields in _splits(text, delimiter):
+            names = tuple(field.decode(errors="replace").strip() for field in fields)
+            if any(names):
+                yield Header(number, text, delimiter, names)
+
+
+def _splits(text: bytes, delimiter: str) -> list[list[bytes]]:
+    if delimiter == SPACES:
+        splits = (csv_fields.split_aligned(text, at_single_spaces=each) for each in (False, True))
+        return [[csv_fields.aligned_field(match) for match in split] for split in splits]
+    try:
+        return [csv_fields.split_delimited(text, delimiter.encode())]
+    except (csv_fields.OpenQuoteError, csv_fields.StrayQuoteError):
+        return []
+
+
+def _is_title(earlier: Header, later: Header) -> bool:
+    """Of two lines that hold the wanted names, whether the earlier only mentions them."""
+    if len(later.names) < 2 or not all(map(could_be_name, later.names)):
+        return False
+    if earlier.delimiter == SPACES:
+        is_table = later.delimiter != SPACES or b"  " in later.text
+        return is_table and b"  " not in earlier.text
+    if earlier.delimiter == later.delimiter:
+        return len(later.fields) > len(earlier.fields) or (
+            len(earlier.names) == 1 and bool(earlier.fields[0])
+        )
+    if len(earlier.fields) == 1 and later.delimiter != SPACES:
+        raise DpSketchError(
+            f"line {earlier.line} or line {later.line} could be the header. Give --delimiter."
+        )
+    return False
+
+
+def _explain_absence(readings: list[Header], wanted: dict[str, str]) -> DpSketchError:
+    table = _likeliest_table(readings)
+    if table and _is_surely_header(table[0], table[1:], wanted):
+        for role, name in wanted.items():
+            if table[0].lacks(name):
+                return missing_column(role, name, table[0].names)
+    absent = (role for role, name in wanted.items() if all(row.lacks(name) for row in readings))
+    role = next(absent, "id")
+    return missing_column(role, wanted[role], [])
+
+
+def _likeliest_table(readings: list[Header]) -> list[Header]:
+    """The lines that share the commonest delimiter and width."""
+    shapes = {(row.line, row.delimiter, len(row.fields)): row for row in readings}
+    counts = Counter((delimiter, width) for _, delimiter, width in shapes)
+    if not counts:
+        return []
+    delimiter, width = max(
+        counts, key=lambda shape: (shape[1] > 1, shape[0] != SPACES, counts[shape], shape[1])
+    )
+    table = [row for shape, row in shapes.items() if shape[1:] == (delimiter, width)]
+    while len(table) > 1 and width > 2 and len(table[0].names) == 1:  # A padded title.
+        del table[0]
+    return table
+
+
+def _is_surely_header(first: Header, rows: list[Header], wanted: dict[str, str]) -> bool:
+    """Whether a line may be shown. In a file with no header it would hold an id."""
+    heads_numbers = False
+    for position, name in enumerate(first.fields):
+        below = [row.fields[position] for row in rows if row.fields[position] not in MISSING_MARKS]
+        if name and (name in MISSING_MARKS or name in below):
+            return False
+        if name and not could_be_name(name.replace("\ufffd", "x")):
+            return False
+        if name and below and all(re.match(r"-?\d", cell) for cell in below):
+            heads_numbers = True
+    return heads_numbers or are_surely_names(first.names, wanted.values())

@@ -1,0 +1,54 @@
+"""One line of JSON Lines, and the fields in it."""
+
+import json
+import re
+from itertools import accumulate
+from typing import Any
+
+from dpsketch_beam.events.names import find_name
+from dpsketch_beam.events.rows import line_error
+
+MAX_NESTING = 100
+ABSENT = object()
+
+
+class DecimalText(str):
+    """A JSON number with a point or an exponent. It stays text: no id may pass through a float."""
+
+
+_DECODER = json.JSONDecoder(parse_float=DecimalText, parse_constant=str, strict=False)
+_ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++')
+_MEND = "Write one JSON object a line, or give --input-format."
+
+
+def parse_record(line: int, text: bytes) -> dict[str, Any]:
+    check_nesting(line, text)
+    try:
+        record = _DECODER.decode(text.decode(errors="surrogateescape"))
+    except ValueError:
+        raise line_error(line, f"not valid JSON, or truncated. {_MEND}") from None
+    if not isinstance(record, dict):
+        raise line_error(line, f"not a JSON object. {_MEND}")
+    return record
+
+
+def check_nesting(line: int, text: bytes) -> None:
+    if text.count(b"{") + text.count(b"[") <= MAX_NESTING:
+        return
+    steps = (1 if bracket in b"{[" else -1 for bracket in _ALL_BUT_BRACKETS.sub(b"", text))
+    if any(depth > MAX_NESTING for depth in accumulate(steps)):
+        raise line_error(line, f"nested deeper than the limit of {MAX_NESTING}. Flatten it.")
+
+
+def field_of(record: object, name: str) -> object:
+    """The field with this name or dotted path, in any case; `ABSENT` if there is none."""
+    if not isinstance(record, dict):
+        return ABSENT
+    if name in record:
+        return record[name]
+    outer, dot, inner = name.partition(".")
+    if dot and (nested := field_of(field_of(record, outer), inner)) is not ABSENT:
+        return nested
+    names = list(record)
+    position = find_name(name, names)
+    return ABSENT if position is None else record[names[position]]

@@ -1,0 +1,182 @@
+"""Reading JSON Lines: by Arrow where a chunk is regular, and line by line where it is not."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+from numpy.typing import NDArray
+
+from dpsketch_beam.events.files import EventSource, open_contents
+from dpsketch_beam.events.json_records import (
+    ABSENT,
+    MAX_NESTING,
+    DecimalText,
+    check_nesting,
+    field_of,
+    parse_record,
+)
+from dpsketch_beam.events.lines import Chunk, read_chunks
+from dpsketch_beam.events.names import are_surely_names, could_be_name, missing_column
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.rows import (
+    RawRows,
+    empty_file_error,
+    line_among,
+    line_error,
+    unchecked_text,
+)
+
+_SAMPLE_RECORDS = 100
+
+
+def check_jsonl(source: EventSource, wanted: dict[str, str], options: ReadOptions) -> None:
+    """Read as far as it takes to see each field once: a rare field may come late."""
+    unseen = dict(wanted)
+    sample: list[dict[str, Any]] = []
+    with open_contents(source) as contents:
+        for chunk in read_chunks(contents, options.encoding):
+            sample = sample or [record for _, record in islice(_records(chunk), _SAMPLE_RECORDS)]
+            unseen = {role: name for role, name in unseen.items() if not _has_field(chunk, name)}
+            if not unseen:
+                return
+    if not sample:
+        raise empty_file_error()
+    role, name = next(iter(unseen.items()))
+    raise missing_column(role, name, _names_safe_to_show(sample, wanted))
+
+
+def read_jsonl(
+    source: EventSource, wanted: dict[str, str], options: ReadOptions
+) -> Iterator[RawRows]:
+    """A cell means what its text would mean in CSV, whatever its JSON type."""
+    with open_contents(source) as contents:
+        for chunk in read_chunks(contents, options.encoding):
+            lines: Sequence[int] = range(chunk.first_line, chunk.first_line + chunk.line_count)
+            if (cells := _read_regular(chunk, wanted)) is None:
+                lines, cells = _read_irregular(chunk, wanted)
+            yield RawRows(cells, partial(line_among, lines), contents.stored_bytes_read)
+
+
+def _records(chunk: Chunk) -> Iterator[tuple[int, dict[str, Any]]]:
+    for line, text in chunk.numbered_lines():
+        if text.strip():
+            yield line, parse_record(line, text)
+
+
+def _has_field(chunk: Chunk, name: str) -> bool:
+    leaf = name.rpartition(".")[2].strip().lower()
+    if leaf.isascii() and leaf.isidentifier() and leaf.encode() not in chunk.data.lower():
+        return False
+    return any(field_of(record, name) is not ABSENT for _, record in _records(chunk))
+
+
+def _names_safe_to_show(sample: list[dict[str, Any]], wanted: dict[str, str]) -> list[str]:
+    """Objects may be keyed by id, so only outer names that most records share are shown."""
+    shared = [
+        name
+        for name in sample[0]
+        if could_be_name(name) and 2 * sum(name in record for record in sample) > len(sample)
+    ]
+    if len(shared) < 2 and not are_surely_names(shared, wanted.values()):
+        return []
+    return [f"{name}.*" if isinstance(sample[0][name], dict) else name for name in shared]
+
+
+def _read_irregular(chunk: Chunk, wanted: dict[str, str]) -> tuple[list[int], dict[str, pa.Array]]:
+    lines = []
+    cells: dict[str, list[bytes | None]] = {role: [] for role in wanted}
+    for line, record in _records(chunk):
+        lines.append(line)
+        for role, name in wanted.items():
+            cells[role].append(_cell_text(field_of(record, name), line, name, role))
+    return lines, {role: unchecked_text(cells[role]) for role in cells}
+
+
+def _cell_text(cell: object, line: int, name: str, role: str) -> bytes | None:
+    if isinstance(cell, str):
+        return cell.encode(errors="surrogatepass")
+    if cell is None or cell is ABSENT:
+        return None
+    if type(cell) is int or (type(cell) is bool and role == "key"):
+        return str(cell).lower().encode()
+    kind = {bool: "true or false", list: "a list", dict: "an object"}[type(cell)]
+    raise line_error(
+        line,
+        f"{name!r} holds {kind}. Give --{role} a field that holds text or a number; "
+        "a dotted path such as user.id reaches into an object.",
+    )
+
+
+def _read_regular(chunk: Chunk, wanted: dict[str, str]) -> dict[str, pa.Array] | None:
+    """The cells, unless Arrow might read the chunk in any other way than `_read_irregular` does."""
+    bounds = _bounds_of_object_lines(chunk)
+    if bounds is None:
+        return None
+
+    def record_at(row: int) -> dict[str, Any]:
+        return parse_record(chunk.first_line + row, chunk.data[bounds[row] : bounds[row + 1]])
+
+    sample = [record_at(row) for row in range(min(chunk.line_count, _SAMPLE_RECORDS))]
+    paths = {role: _path_of(name, chunk) for role, name in wanted.items()}
+    types = {paths[role]: _likely_type(role, name, sample) for role, name in wanted.items()}
+    if len(types) < len(wanted):
+        return None
+    try:
+        table = pyarrow.json.read_json(
+            pa.BufferReader(chunk.data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk.data) + 1),
+            pyarrow.json.ParseOptions(
+                explicit_schema=pa.schema(_fields(types)), unexpected_field_behavior="ignore"
+            ),
+        )
+        records = table.to_struct_array().combine_chunks()
+        cells = {role: pc.struct_field(records, list(path)) for role, path in paths.items()}
+    except pa.ArrowException:
+        return None
+    if len(records) != chunk.line_count:
+        return None
+    for role, name in wanted.items():
+        # What Arrow did not find may be there under another spelling.
+        for row in pc.indices_nonzero(cells[role].is_null()).to_pylist():
+            if field_of(record_at(row), name) not in (None, ABSENT):
+                return None
+    return cells
+
+
+def _bounds_of_object_lines(chunk: Chunk) -> NDArray[np.intp] | None:
+    """Where each line starts and the last ends, if every line starts and ends with a brace."""
+    data = np.frombuffer(chunk.data, np.uint8)
+    bounds = np.concatenate([[0], np.flatnonzero(data == ord("\n")) + 1])
+    if (data[bounds[:-1]] != ord("{")).any() or (data[bounds[1:] - 2] != ord("}")).any():
+        return None
+    openings = np.flatnonzero((data == ord("{")) | (data == ord("[")))
+    for row in np.flatnonzero(np.diff(np.searchsorted(openings, bounds)) > MAX_NESTING).tolist():
+        check_nesting(chunk.first_line + row, chunk.data[bounds[row] : bounds[row + 1]])
+    return bounds
+
+
+def _path_of(name: str, chunk: Chunk) -> tuple[str, ...]:
+    is_flat = "." not in name or f'"{name}"'.encode(errors="replace") in chunk.data
+    return (name,) if is_flat else tuple(name.split("."))
+
+
+def _likely_type(role: str, name: str, sample: list[dict[str, Any]]) -> pa.DataType:
+    """A guess that decides only the speed: Arrow refuses a cell of any other type."""
+    cells = [field_of(record, name) for record in sample]
+    if role in ("time", "value") and any(isinstance(cell, DecimalText) for cell in cells):
+        return pa.float64()
+    return pa.int64() if any(type(cell) is int for cell in cells) else pa.string()
+
+
+def _fields(types: dict[tuple[str, ...], pa.DataType]) -> list[pa.Field]:
+    """The nested fields that have these types at these paths."""
+    fields = []
+    for name in dict.fromkeys(path[0] for path in types):
+        inner = {path[1:]: leaf for path, leaf in types.items() if path[0] == name}
+        fields.append(pa.field(name, inner[()] if () in inner else pa.struct(_fields(inner))))
+    return fields

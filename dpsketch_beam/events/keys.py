@@ -1,0 +1,62 @@
+"""Key cells: one spelling for each key, so that shards in different formats agree."""
+
+import math
+import unicodedata
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dpsketch_beam.events.rows import CellError
+from dpsketch_beam.events.text_cells import (
+    MISSING_MARKS,
+    bytes_of,
+    plain,
+    rewrite,
+    tidy,
+    wrong_type,
+)
+
+# As keys, these are as likely to be Namibia, North America or a real category.
+_MISSING_KEYS = MISSING_MARKS - {"NA", "None"}
+
+
+def read_keys(column: pa.Array) -> pa.Array:
+    """A dictionary array of distinct texts, not all of them used. A missing key is ""."""
+    if not pa.types.is_dictionary(column.type):
+        if pa.types.is_nested(column.type):
+            raise wrong_type(column, "text or numbers")
+        column = plain(column).dictionary_encode()
+    stored, indices = column.dictionary, column.indices.cast(pa.int32())
+    try:
+        texts = _spell(stored)
+    except CellError as error:
+        raise CellError(max(pc.index(indices, error.row).as_py(), 0), str(error)) from None
+    if indices.null_count:
+        indices = indices.fill_null(len(texts))
+        texts = pa.concat_arrays([texts, pa.array([""])])
+    if not texts.equals(stored):
+        distinct = texts.dictionary_encode()
+        if len(distinct.dictionary) < len(texts):
+            texts, indices = distinct.dictionary, distinct.indices.take(indices)
+    return pa.DictionaryArray.from_arrays(indices, texts)
+
+
+def _spell(keys: pa.Array) -> pa.Array:
+    keys = plain(keys)
+    if pa.types.is_binary(keys.type):
+        texts = keys.view(pa.string())
+    elif pa.types.is_floating(keys.type):
+        whole = [
+            str(int(number)) if math.isfinite(number) and number == int(number) else None
+            for number in keys.cast(pa.float64()).fill_null(math.nan).to_pylist()
+        ]
+        texts = pc.coalesce(pa.array(whole, pa.string()), keys.cast(pa.string()))
+    else:
+        texts = keys.cast(pa.string())
+    texts = tidy(texts, _MISSING_KEYS).fill_null("")
+    data = bytes_of(texts)
+    if (data == ord(".")).any():
+        texts = pc.replace_substring_regex(texts, r"^(-?(?:0|[1-9][0-9]*))\.0+$", r"\1")
+    if (data < 0).any():
+        texts = rewrite(texts, r"[^\x00-\x{2ff}]", lambda text: unicodedata.normalize("NFC", text))
+    return texts

@@ -1,0 +1,111 @@
+"""Text in any encoding and with any line ends, as chunks of whole lines in UTF-8."""
+
+import codecs
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.files import Contents
+from dpsketch_beam.events.rows import line_error
+
+MAX_LINE_BYTES = 1 << 20
+BLOCK_BYTES = 2 << 20
+ENCODING_MEND = "Name the file's encoding, as in --encoding cp1252."
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_MARK_BAD_BYTES = "dpsketch-mark-bad-bytes"
+# A lone surrogate stays invalid in UTF-8, so bad bytes matter only in the cells that are read.
+codecs.register_error(_MARK_BAD_BYTES, lambda error: ("\udcff", getattr(error, "end", 0)))
+
+
+class Chunk(NamedTuple):
+    """Whole lines, each ending in a line feed."""
+
+    data: bytes
+    first_line: int
+    line_count: int
+
+    def numbered_lines(self) -> Iterator[tuple[int, bytes]]:
+        """Each line, without the byte-order mark that joining files leaves before some."""
+        for number, line in enumerate(self.data.split(b"\n")[:-1], self.first_line):
+            yield number, line.removeprefix(codecs.BOM_UTF8)
+
+    def after_line(self, line: int) -> "Chunk":
+        skipped = min(max(line + 1 - self.first_line, 0), self.line_count)
+        data = self.data.split(b"\n", skipped)[-1]
+        return Chunk(data, self.first_line + skipped, self.line_count - skipped)
+
+
+def read_chunks(contents: Contents, encoding: str | None) -> Iterator[Chunk]:
+    """Read text. A byte-order mark overrules `encoding`; with neither, it is UTF-8."""
+    line = 1
+    rest = b""
+    for block in _with_line_feeds(_utf8_blocks(contents, encoding)):
+        data = rest + block
+        _check_line_lengths(data, line)
+        end = data.rfind(b"\n") + 1
+        data, rest = data[:end], data[end:]
+        if data:
+            line_count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            yield Chunk(data, line, line_count)
+            line += line_count
+    if rest:
+        yield Chunk(rest + b"\n", line, 1)
+
+
+def _utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
+    block = contents.read(BLOCK_BYTES)
+    mark = next(filter(block.startswith, _BYTE_ORDER_MARKS), b"")
+    encoding = _BYTE_ORDER_MARKS.get(mark) or encoding or _unmarked_encoding(block)
+    block = block[len(mark) :]
+    is_utf8 = codecs.lookup(encoding).name == "utf-8"
+    decoder = codecs.getincrementaldecoder(encoding)(_MARK_BAD_BYTES)
+    while block:
+        following = contents.read(BLOCK_BYTES)
+        if not is_utf8:
+            try:
+                block = decoder.decode(block, not following).encode(errors="surrogatepass")
+            except UnicodeError:
+                raise FormatError(f"the text is not {encoding}. {ENCODING_MEND}") from None
+        yield block
+        block = following
+
+
+def _unmarked_encoding(start: bytes) -> str:
+    """Two ASCII characters in UTF-16 show themselves by their zero bytes."""
+    zeros = tuple(byte == 0 for byte in start[:4])
+    if zeros == (False, True, False, True):
+        return "utf-16-le"
+    return "utf-16-be" if zeros == (True, False, True, False) else "utf-8"
+
+
+def _with_line_feeds(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    after_return = False
+    for block in blocks:
+        is_split_line_end = after_return and block.startswith(b"\n")
+        after_return = block.endswith(b"\r")
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield block[1:] if is_split_line_end else block
+
+
+def _check_line_lengths(data: bytes, first_line: int) -> None:
+    start = 0
+    while len(data) - start > MAX_LINE_BYTES:
+        line_end = data.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
+        if line_end < 0:
+            raise line_error(
+                first_line + data.count(b"\n", 0, start),
+                f"longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
+                "Write one event a line, as CSV or JSON Lines.",
+            )
+        start = line_end + 1

@@ -1,0 +1,82 @@
+"""What to read from event files, and the answers to what a file leaves open."""
+
+import io
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import find_zone
+
+NANOSECONDS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class EventColumns:
+    """The files' name for each column to read. A dotted name reaches into nested fields."""
+
+    id: str
+    key: str | None = None
+    time: str | None = None
+    feature: str | None = None
+    value: str | None = None
+
+    def __post_init__(self) -> None:
+        for role, name in self.by_role().items():
+            if not name.strip():
+                raise DpSketchError(f"--{role} is empty. Give it the name of a column.")
+
+    def by_role(self) -> dict[str, str]:
+        """The names that were given, under "id", "key" and so on."""
+        return {role: name for role, name in asdict(self).items() if name is not None}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command-line flag of the same name. `None` leaves it to the file."""
+
+    timezone: str = "UTC"
+    encoding: str | None = None
+    delimiter: str | None = None
+    date_order: str | None = None
+    epoch_unit: str | None = None
+    input_format: str | None = None
+    verbatim_ids: bool = False
+
+    def __post_init__(self) -> None:
+        find_zone(self.timezone)
+        _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
+        _check_choice("--epoch-unit", self.epoch_unit, NANOSECONDS_PER_UNIT)
+        _check_choice("--input-format", self.input_format, ("csv", "jsonl", "parquet"))
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _delimiter_character(self.delimiter))
+
+
+def is_delimiter(text: str) -> bool:
+    """Whether this can separate the fields of a CSV file."""
+    return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'
+
+
+def _check_choice(flag: str, value: str | None, choices: Collection[str]) -> None:
+    if value is not None and value not in choices:
+        raise DpSketchError(f"{flag} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), encoding)  # Unlike `codecs.lookup`, refuses "hex" and kin.
+    except (LookupError, ValueError):
+        raise DpSketchError(
+            f"unknown --encoding {encoding!r}. Give a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+
+
+def _delimiter_character(text: str) -> str:
+    character = _DELIMITER_NAMES.get(text, text)
+    if not is_delimiter(character):
+        raise DpSketchError(
+            f"--delimiter must be one ASCII punctuation mark, tab or space, not {text!r}."
+        )
+    return character

@@ -1,0 +1,118 @@
+"""Steps that every kind of text cell shares. Each first checks, cheaply, whether it is needed."""
+
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpsketch_beam.events.lines import ENCODING_MEND
+from dpsketch_beam.events.rows import CellError
+
+MISSING_MARKS = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "null", "NULL", "None", "\\N"]
+)
+# Fixed-width exports pad with NUL.
+PADDING = "\0" + "".join(filter(str.isspace, map(chr, range(0x3001))))
+
+_Result = TypeVar("_Result")
+
+
+class UnreadableTextError(Exception):
+    """Text that a rule refuses. The message must not hold the text."""
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """The column without dictionary or extension, and with text or decimals as `string`."""
+    if isinstance(column, pa.ExtensionArray):
+        return plain(column.storage)
+    if pa.types.is_dictionary(column.type):
+        return plain(column.dictionary_decode())
+    kind = column.type
+    if kind in (pa.large_string(), pa.string_view(), pa.null()) or pa.types.is_decimal(kind):
+        return column.cast(pa.string())
+    if kind in (pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
+        return column.cast(pa.binary())
+    return column
+
+
+def bytes_of(texts: pa.Array) -> NDArray[np.int8]:
+    """All the cells' bytes, end to end. Those outside ASCII are negative."""
+    if len(texts) == 0 or texts.buffers()[2] is None:
+        return np.zeros(0, np.int8)
+    offsets = _offsets_of(texts)
+    return np.frombuffer(texts.buffers()[2], np.int8)[offsets[0] : offsets[-1]]
+
+
+def tidy(texts: pa.Array, missing_marks: frozenset[str] = MISSING_MARKS) -> pa.Array:
+    """Valid text without padding, and null where a mark says that the cell is missing."""
+    if len(texts) == 0:
+        return texts
+    lowest_byte = bytes_of(texts).min(initial=127)
+    if lowest_byte < 0:
+        _check_utf8(texts)
+    if lowest_byte <= ord(" "):
+        texts = pc.utf8_trim(texts, PADDING)
+    if np.diff(_offsets_of(texts)).min() <= max(map(len, missing_marks)):
+        is_missing = pc.is_in(texts, pa.array(missing_marks, pa.string()))
+        if is_missing.true_count:
+            return pc.if_else(is_missing, pa.scalar(None, pa.string()), texts)
+    return texts
+
+
+def apply_to_distinct(
+    texts: pa.Array, rule: Callable[[str], _Result]
+) -> tuple[list[_Result], pa.Array]:
+    """The rule's result for each distinct text, and each cell's index into those results."""
+    encoded = texts.dictionary_encode()
+    results: list[_Result] = []
+    try:
+        for text in encoded.dictionary.to_pylist():
+            results.append(rule(text))
+    except UnreadableTextError as error:
+        raise CellError(pc.index(encoded.indices, len(results)).as_py(), str(error)) from None
+    return results, encoded.indices
+
+
+def rewrite(texts: pa.Array, pattern: str, rule: Callable[[str], str]) -> pa.Array:
+    """Apply a rule to the cells that match a pattern."""
+    matches = pc.match_substring_regex(texts, pattern).fill_null(False)
+    if not matches.true_count:
+        return texts
+    chosen = pc.if_else(matches, texts, pa.scalar(None, pa.string()))
+    results, indices = apply_to_distinct(chosen, rule)
+    return pc.coalesce(pa.array(results, pa.string()).take(indices), texts)
+
+
+def shape_of(text: str) -> str:
+    """What a message may show of a cell, which could be an id in the wrong column."""
+    masked = re.sub(r"[^-9 +,./:()$%#]", "x", re.sub(r"[0-9]", "9", text[:40]))
+    return repr(masked + "..." * (len(text) > 40))
+
+
+def first_true(mask: pa.Array) -> int:
+    return int(pc.index(mask, True).as_py())
+
+
+def wrong_type(column: pa.Array, expected: str) -> CellError:
+    kind = str(column.type).partition("<")[0]
+    return CellError(0, f"its type is {kind}. Choose a column of {expected}.")
+
+
+def _offsets_of(texts: pa.Array) -> NDArray[np.int32]:
+    return np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
+
+
+def _check_utf8(texts: pa.Array) -> None:
+    try:
+        texts.validate(full=True)
+    except pa.ArrowInvalid:
+        cells = texts.view(pa.binary()).fill_null(b"").to_pylist()
+        damaged = (cell.decode(errors="ignore").encode() != cell for cell in cells)
+        row = next(row for row, is_damaged in enumerate(damaged) if is_damaged)
+        raise CellError(
+            row, f"the text is not UTF-8, nor in an encoding that was given. {ENCODING_MEND}"
+        ) from None

@@ -1,0 +1,208 @@
+"""Reading one time as people write it.
+
+`dateutil.parser.parse` is not used: it fills gaps from today's date, reads a zone's abbreviation
+by the machine's own zone, and swaps day and month when the order it was given does not fit.
+"""
+
+import re
+from collections.abc import Callable
+from datetime import date
+from functools import lru_cache
+from typing import NamedTuple
+
+from dateutil.parser import parserinfo
+
+from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
+from dpsketch_beam.events.text_cells import UnreadableTextError, shape_of
+
+SECOND = 1_000_000
+DAY = 86_400 * SECOND
+# The years 1 to 9999.
+TIME_RANGE = range(-719_162 * DAY, 2_932_897 * DAY)
+# Seconds from 1990 to 2100. Within these, a number's size tells its unit.
+LIKELY_EPOCH_SECONDS = range(631_152_000, 4_102_444_800)
+# From 2032 on, epoch seconds can also be read as YYYYMMDDHH.
+DATE_AND_HOUR_NUMBERS = range(1_970_010_100, 2_100_000_000)
+
+_NAMES = parserinfo()
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+_FLAGS = re.ASCII | re.IGNORECASE
+_NUMBER = re.compile(r"[-+]?\d{1,25}(\.\d*)?(e[-+]?\d{1,2})?", _FLAGS)
+_COMPACT = re.compile(
+    r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?([.,]\d+)?(z|[-+]\d\d:?(?:\d\d)?)?)?", _FLAGS
+)
+_DATE_AND_CLOCK = re.compile(
+    r"""(?P<date>.{6,40}?)
+    (?: (?:t|,?\ at\ |,?\ {1,3}|[:_])
+        (?P<hour>\d\d?) (?::(?P<minute>\d\d) (?::(?P<second>\d\d) (?:[.,](?P<fraction>\d+))? )? )?
+        \ ?(?:(?P<half>[ap])\.?m\.?)?
+        \ ?(?P<utc>z|utc|gmt)?
+        \ ?(?:(?P<sign>[-+])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?)?
+        (?:\ utc)?
+    )""",
+    _FLAGS | re.VERBOSE,
+)
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)", _FLAGS)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)", _FLAGS)
+
+
+class Moment(NamedTuple):
+    micros: int
+    is_wall_clock: bool  # It has no offset, so it is still to be placed in a zone.
+
+
+class TimeParser:
+    """Reads the times of one file.
+
+    Without --date-order, dates that can be read only one way tell the order of the others.
+    A file that shows both orders is refused, so no row can change what another means.
+    """
+
+    def __init__(self, options: ReadOptions, look_ahead: Callable[[], str | None]) -> None:
+        self._options = options
+        self._order = options.date_order
+        self._look_ahead = look_ahead
+
+    def parse(self, text: str) -> Moment:
+        try:
+            moment = self._parse_number(text) if _NUMBER.fullmatch(text) else self._parse_text(text)
+            if moment.micros in TIME_RANGE:
+                return moment
+        except ValueError:
+            pass
+        raise UnreadableTextError(
+            f"cannot read a time shaped like {shape_of(text)}, or no such time exists. Write it as "
+            "2013-01-31T09:30:00-05:00, or check --time, --date-order and --epoch-unit."
+        )
+
+    def _parse_number(self, text: str) -> Moment:
+        number = int(text) if text.lstrip("+-").isdigit() else float(text)
+        whole, unit = int(number // 1), self._options.epoch_unit
+        if unit is None and whole == number and _is_compact_date(str(whole)):
+            return self._parse_text(str(whole))
+        nanoseconds = NANOSECONDS_PER_UNIT[unit] if unit else _likely_unit(whole)
+        micros = whole * nanoseconds // 1000 + round((number - whole) * (nanoseconds // 1000))
+        return Moment(micros, False)
+
+    def _parse_text(self, text: str) -> Moment:
+        if compact := _COMPACT.fullmatch(text):
+            text = "{}-{}-{}T{:0>2}:{:0>2}:{:0>2}{}{}".format(*compact.groups(""))
+        date_text, clock = _split(text)
+        micros = self._day_of(date_text) * DAY
+        if clock is None:
+            return Moment(micros, True)
+        offset = _offset_of(clock)
+        return Moment(micros + _time_of_day(clock) - (offset or 0), offset is None)
+
+    def _day_of(self, text: str) -> int:
+        numeric = _YEAR_LAST.fullmatch(text)
+        if numeric is None:
+            return _unambiguous_day(text, self._options.date_order is not None)
+        first, second = int(numeric[1]), int(numeric[3])
+        year = _full_year(numeric[4], self._options.date_order is not None)
+        if first != second:
+            self._settle_order(_order_shown(first, second))
+        day, month = (first, second) if self._order == "dmy" else (second, first)
+        return date(year, month, day).toordinal() - _EPOCH_DAY
+
+    def _settle_order(self, shown: str | None) -> None:
+        self._order = self._order or shown or self._look_ahead()
+        if self._order is None:
+            raise UnreadableTextError(
+                "no date in the file shows whether the day or the month comes first "
+                "(as with 03/04/2013). Give --date-order dmy or --date-order mdy."
+            )
+        if shown not in (None, self._order):
+            source = "--date-order says" if self._options.date_order else "other dates here are"
+            raise UnreadableTextError(
+                f"this date can only be {shown}, but {source} {self._order}. "
+                "Write all dates in one order, and give that as --date-order."
+            )
+
+
+def date_order_shown(text: str) -> str | None:
+    """The order, if the text starts with a date that can be read only one way."""
+    numeric = _YEAR_LAST.match(text)
+    return _order_shown(int(numeric[1]), int(numeric[3])) if numeric else None
+
+
+def _order_shown(first: int, second: int) -> str | None:
+    if second <= 12 < first <= 31:
+        return "dmy"
+    return "mdy" if first <= 12 < second <= 31 else None
+
+
+def _is_compact_date(digits: str) -> bool:
+    return len(digits) in (8, 12, 14) and digits.startswith(("19", "20"))
+
+
+def _likely_unit(number: int) -> int:
+    if number not in DATE_AND_HOUR_NUMBERS:
+        for nanoseconds in NANOSECONDS_PER_UNIT.values():
+            if number * nanoseconds // 10**9 in LIKELY_EPOCH_SECONDS:
+                return nanoseconds
+    raise UnreadableTextError(
+        "a number whose size does not tell what time it is. If it counts from 1970, give "
+        "--epoch-unit s, ms, us or ns. If it is a spreadsheet's day number or YYYYMMDDHH, "
+        "export it as 2013-01-31T09:30."
+    )
+
+
+def _split(text: str) -> tuple[str, re.Match[str] | None]:
+    text = " ".join(text.split())  # Some systems put a narrow space before AM and PM.
+    clock = _DATE_AND_CLOCK.fullmatch(text)
+    # A bare number at the end is a day or a year, unless the date before it is whole.
+    if clock and (clock["minute"] or clock["half"] or _YEAR_FIRST.fullmatch(clock["date"])):
+        return clock["date"], clock
+    return text, None
+
+
+def _time_of_day(clock: re.Match[str]) -> int:
+    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
+    micros = int((clock["fraction"] or "")[:6].ljust(6, "0"))
+    if clock["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError
+        hour = hour % 12 + (12 if clock["half"] in "pP" else 0)
+    is_end_of_day = (hour, minute, second, micros) == (24, 0, 0, 0)
+    if (hour > 23 and not is_end_of_day) or minute > 59 or second > 60:
+        raise ValueError
+    # A leap second stays in the minute, and so the day, that it ends.
+    return ((hour * 60 + minute) * 60 + min(second, 59)) * SECOND + micros
+
+
+def _offset_of(clock: re.Match[str]) -> int | None:
+    if not clock["sign"]:
+        return 0 if clock["utc"] else None
+    hours, minutes = int(clock["hours"]), int(clock["minutes"] or 0)
+    if hours > 23 or minutes > 59:
+        raise ValueError
+    return (-1 if clock["sign"] == "-" else 1) * (hours * 60 + minutes) * 60 * SECOND
+
+
+@lru_cache(maxsize=4096)
+def _unambiguous_day(text: str, is_year_last: bool) -> int:
+    """Days since 1970 for a date that starts with its year or names its month."""
+    if numeric := _YEAR_FIRST.fullmatch(text):
+        return date(int(numeric[1]), int(numeric[3]), int(numeric[4])).toordinal() - _EPOCH_DAY
+    words = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if _NAMES.weekday(words[0]) is not None:
+        del words[0]
+    (month,) = filter(None, map(_NAMES.month, words))
+    day, year = (word for word in words if not _NAMES.month(word))
+    if len(day) == 4:
+        day, year = year, day
+    if not re.fullmatch(r"\d\d? (\d\d){1,2}", f"{day} {year}", re.ASCII):
+        raise ValueError
+    return date(_full_year(year, is_year_last), month, int(day)).toordinal() - _EPOCH_DAY
+
+
+def _full_year(digits: str, is_year_last: bool) -> int:
+    if len(digits) == 4:
+        return int(digits)
+    if not is_year_last:
+        raise UnreadableTextError(
+            "a date with a two-digit year, which could come first or last. "
+            "If it is last, give --date-order dmy or --date-order mdy."
+        )
+    return int(digits) + (1900 if int(digits) >= 69 else 2000)  # As POSIX has it.
