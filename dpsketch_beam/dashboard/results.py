@@ -41,7 +41,8 @@ class StatedGuarantee(NamedTuple):
             f"Each number, taken alone, is differentially private with epsilon {self.epsilon} "
             f"and delta {self.delta}. The protected unit is: {self.unit.rstrip('.')}. Unless "
             "that unit covers them together, privacy loss adds up over every key, window and "
-            "release in which an id is counted."
+            "release in which an id is counted. These rows lack the release's own statement, "
+            "so any conditions that it set are not shown."
         )
 
 
