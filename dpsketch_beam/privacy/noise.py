@@ -31,11 +31,6 @@ def laplace_reach(epsilon: float, chance: float) -> int:
     return max(1, math.ceil(exact * (1 + 1e-12)))
 
 
-def count_threshold(epsilon: float, delta: float) -> int:
-    """A count of 1 plus Laplace noise reaches this with chance at most delta."""
-    return 1 + laplace_reach(epsilon, delta)
-
-
 def presampled_flip_probability(epsilon: float) -> float:
     """Chance that an untouched cell is published as 1.
 

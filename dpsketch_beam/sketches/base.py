@@ -6,7 +6,7 @@ Names with a leading underscore are for the rest of this package, not for users.
 import abc
 import copy
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.privacy.budget import GroupBudget
@@ -15,6 +15,8 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.origins import join_origins, new_origin
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt, seal
+
+_Released = TypeVar("_Released")
 
 
 class Sketch(abc.ABC):
@@ -137,12 +139,15 @@ class RawSketch(Sketch):
     def _check_budget(self, budget: GroupBudget) -> None:
         """Refuse, from the parameters alone, a release whose guarantee would not hold."""
 
+    def _check_publishing(self) -> None:
+        """Refuse bad options for `_draw_published`. Overrides name the options that they take."""
+
     @abc.abstractmethod
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
         """Spend the budget on an estimate. None if the group's threshold withholds it."""
 
     @abc.abstractmethod
-    def _draw_published(self, budget: GroupBudget, **options: Any) -> "PublishedSketch | None":
+    def _draw_published(self, budget: GroupBudget) -> "PublishedSketch | None":
         """Spend the budget on a published sketch. None if the group's threshold withholds it."""
 
 
@@ -196,6 +201,12 @@ class PublishedSketch(Sketch):
     @abc.abstractmethod
     def _absorb(self, other: Self) -> None:
         """Merge a sketch that is known to be mergeable."""
+
+
+def always_shown(released: _Released | None) -> _Released:
+    """For a draw under a budget with no threshold."""
+    assert released is not None
+    return released
 
 
 def check_combinable(sketches: list[Any], kind: type[PublishedSketch]) -> None:

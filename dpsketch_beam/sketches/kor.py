@@ -1,0 +1,134 @@
+"""The pre-sampled KOR sketch (Pagh and Stausholm, 2021, section 6)."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpsketch_beam.hashing.backend import kernel
+from dpsketch_beam.hashing.columns import Ids
+from dpsketch_beam.hashing.hashes import Cells, cells_of, public_hash_runs, public_hashes
+from dpsketch_beam.hashing.ids import Id
+from dpsketch_beam.privacy.budget import GroupBudget, lone_budget
+from dpsketch_beam.privacy.noise import draw_laplace
+from dpsketch_beam.privacy.threshold import passes_threshold, spend_on_threshold
+from dpsketch_beam.sketches.base import always_shown
+from dpsketch_beam.sketches.cell_set import CellSet
+from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.sketches.id_sketch import IdSketch, checked_weights
+from dpsketch_beam.sketches.kor_grid import LEVELS, checked_grid, read_grid
+from dpsketch_beam.sketches.published_kor import PublishedKorSketch, checked_scheme, publish_cells
+from dpsketch_beam.sketches.touched_count import estimate_from_count
+from dpsketch_beam.wire import sketch_pb2
+
+_NO_CELL = 2**32 - 1
+
+
+class KorSketch(IdSketch):
+    """Counts distinct ids under a public hash, to about 0.7 / sqrt(buckets) relative error.
+
+    The paper tosses a coin for each occurrence and XORs it into the id's cell, so a touched cell
+    ends as a fair coin. This sketch keeps only which cells were touched, and tosses when it is
+    published: the same distribution, from a state that retries and duplicates cannot change.
+
+    An id touches at most one cell, whatever the hash. Every guarantee here follows from that.
+    """
+
+    _family = "kor"
+
+    def __init__(
+        self, buckets: int = 4096, *, levels: int = LEVELS, seed: int = 0, weighted: bool = False
+    ) -> None:
+        self._grid = checked_grid(buckets, levels, seed, weighted)
+        self._touched = CellSet(self._grid.cells)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self._grid._asdict()
+
+    def add(self, value: Id, /, weight: float | None = None) -> None:
+        if weight is None:
+            buckets, levels, seed, _ = self._grid
+            self._touched.add(kernel.cell_of_id(value, seed, buckets, levels))
+        else:
+            self.update([value], [weight])
+
+    def update(self, ids: Ids, weights: ArrayLike | None = None) -> None:
+        """Add ids. If one is invalid, some of those before it may have been added.
+
+        A weight is a public function of the id, in (0, 1]. Of two for one id, the larger counts.
+        """
+        if weights is not None:
+            self._add_rows(self._hash_rows(ids, weights))
+            return
+        for hashes in public_hash_runs(ids, self._grid.seed):
+            self._touched.add_all(cells_of(hashes, self._grid.buckets, self._grid.levels))
+
+    def private_estimate(self, epsilon: float) -> Estimate:
+        """Spend epsilon on the number of distinct ids. Each call spends it again."""
+        return always_shown(self._draw_estimate(lone_budget(epsilon)))
+
+    def publish(self, epsilon: float, scheme: str = "presampled") -> PublishedKorSketch:
+        """Spend epsilon on a sketch that is safe to hand out. Each call spends it again."""
+        return always_shown(self._draw_published(lone_budget(epsilon), scheme=scheme))
+
+    def nonprivate_estimate(self) -> float:
+        """The estimate with no noise and no guarantee. For testing; never release it."""
+        exact = lone_budget(1e9)
+        return estimate_from_count(
+            self._grid, len(self._touched), exact.epsilon, exact.guarantee
+        ).value
+
+    def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
+        # One draw serves both the threshold and the estimate, so epsilon is spent once.
+        noisy_count = len(self._touched) + draw_laplace(budget.epsilon)
+        if not passes_threshold(noisy_count, budget.epsilon, budget.delta):
+            return None
+        return estimate_from_count(self._grid, noisy_count, budget.epsilon, budget.guarantee)
+
+    def _check_publishing(self, scheme: str = "presampled") -> None:
+        checked_scheme(scheme)
+
+    def _draw_published(
+        self, budget: GroupBudget, scheme: str = "presampled"
+    ) -> PublishedKorSketch | None:
+        epsilon = spend_on_threshold(len(self._touched), budget)
+        if epsilon is None:
+            return None
+        return publish_cells(self._grid, self._touched.bits(), epsilon, scheme, budget.guarantee)
+
+    def _hash_rows(self, ids: Ids, weights: ArrayLike | None = None) -> Cells:
+        self._check_weighted(weights is not None)
+        hashes = public_hashes(ids, self._grid.seed)
+        cells = cells_of(hashes, self._grid.buckets, self._grid.levels)
+        if weights is not None:
+            cells[~self._grid.keeps(hashes, checked_weights(weights, len(hashes)))] = _NO_CELL
+        return cells
+
+    def _add_rows(self, rows: Cells) -> None:
+        self._touched.add_all(rows[rows != np.uint32(_NO_CELL)] if self._grid.weighted else rows)
+
+    def _memory_bytes(self) -> int:
+        return self._touched.memory_bytes()
+
+    def _empty(self) -> Self:
+        empty = object.__new__(type(self))
+        empty._grid, empty._touched = self._grid, CellSet(self._touched.size)
+        return empty
+
+    def _absorb(self, other: Self) -> None:
+        self._touched.merge(other._touched)
+
+    def _contents(self) -> bytes:
+        return self._touched.bitmap()
+
+    def _write(self, message: sketch_pb2.RawKor) -> None:
+        self._grid.write(message.grid)
+        self._touched.write(message.touched)
+
+    @classmethod
+    def _read(cls, message: sketch_pb2.RawKor) -> Self:
+        sketch = object.__new__(cls)
+        sketch._grid = read_grid(message.grid)
+        sketch._touched = CellSet.read(message.touched, sketch._grid.cells)
+        return sketch
