@@ -13,6 +13,9 @@ from dpsketch_beam.hashing.ids import encode_id
 
 # Integers hash under seed ^ this, so that no text shares an input with one.
 INTEGER_SEED_MASK = 0x9E3779B9
+# SJLT amounts and cells stay strictly between -this and this, so the sum of two fits in an int64.
+CELL_LIMIT = 2**62
+_BLOCK_STRIDE = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 
 
@@ -63,6 +66,25 @@ def order_by_group(
     ends[:] = np.cumsum(np.bincount(codes, minlength=len(ends)))
 
 
+def add_features(
+    hashes: NDArray[np.uint64], amounts: NDArray[np.int64], sparsity: int, cells: NDArray[np.int64]
+) -> bool:
+    """Add each amount, with a sign, to one cell in each of `sparsity` equal blocks of `cells`.
+
+    False, with the cells as they were, if one would reach CELL_LIMIT on the way.
+    """
+    width, totals = len(cells) // sparsity, cells.tolist()
+    for feature, amount in zip(hashes.tolist(), amounts.tolist(), strict=True):
+        for block in range(sparsity):
+            word = _avalanche((feature + (block + 1) * _BLOCK_STRIDE) & _WORD)
+            row = block * width + ((word >> 32) * width >> 32)
+            totals[row] += -amount if word & 1 else amount
+            if abs(totals[row]) >= CELL_LIMIT:
+                return False
+    cells[:] = totals
+    return True
+
+
 def _values(column: Column) -> Iterator[object]:
     if isinstance(column, tuple):
         offsets, text = column[0].tolist(), memoryview(column[1])
@@ -80,6 +102,13 @@ def _public_hash(value: object, seed: int) -> int:
 def _cell_of_hash(word: int, buckets: int, levels: int) -> int:
     level = min(32 - (word & 0xFFFFFFFF).bit_length(), levels - 1)
     return level * buckets + ((word >> 32) * buckets >> 32)
+
+
+def _avalanche(word: int) -> int:
+    """MurmurHash3's fmix64."""
+    word = (word ^ word >> 33) * 0xFF51AFD7ED558CCD & _WORD
+    word = (word ^ word >> 33) * 0xC4CEB9FE1A85EC53 & _WORD
+    return word ^ word >> 33
 
 
 def _siphash(key: bytes, message: bytes) -> tuple[int, int]:

@@ -6,6 +6,7 @@
 #include "cells.h"
 #include "murmur.h"
 #include "siphash.h"
+#include "sjlt.h"
 
 static PyObject *encode_id, *numpy_integer;
 
@@ -226,10 +227,26 @@ static PyObject *order_by_group(PyObject *module, PyObject *args) {
     return ok || fail("a row's code names no group") ? Py_NewRef(Py_None) : NULL;
 }
 
+static PyObject *add_features(PyObject *module, PyObject *args) {
+    Py_buffer hashes, amounts, cells;
+    uint32_t sparsity;
+    if (!PyArg_ParseTuple(args, "y*y*Iw*", &hashes, &amounts, &sparsity, &cells)) return NULL;
+    uint32_t width = sparsity ? (uint32_t)(cells.len / 8) / sparsity : 0;
+    int ok = width && hashes.len == amounts.len, fits;
+    Py_BEGIN_ALLOW_THREADS
+    fits = ok && add_features_to(hashes.buf, amounts.buf, hashes.len / 8, sparsity, width, cells.buf);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&hashes);
+    PyBuffer_Release(&amounts);
+    PyBuffer_Release(&cells);
+    return ok || fail("lengths differ, or a block has no cell") ? PyBool_FromLong(fits) : NULL;
+}
+
 #define FUNCTION(name) {#name, name, METH_VARARGS, NULL}
 static PyMethodDef functions[] = {
     FUNCTION(public_hashes),   FUNCTION(keyed_hashes), FUNCTION(keyed_hash),     FUNCTION(cell_of_id),
-    FUNCTION(hashes_to_cells), FUNCTION(set_bits),     FUNCTION(order_by_group), {NULL},
+    FUNCTION(hashes_to_cells), FUNCTION(set_bits),     FUNCTION(order_by_group), FUNCTION(add_features),
+    {NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
