@@ -1,10 +1,10 @@
 """Calendar windows in any time zone. Times are integer microseconds since the Unix epoch."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import cache
+from functools import cache, lru_cache
+from itertools import chain
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -102,7 +102,11 @@ class Period:
                 f"the time range holds more than {MAX_WINDOWS:,} windows of {self}. "
                 "Use a longer --window, or bring --start and --end closer."
             )
-        return list(self._walk(start, end))
+        windows = []
+        while start < end:
+            windows.append(self.window_at(start))
+            start = windows[-1].end
+        return windows
 
     def assign(self, times: NDArray[np.int64]) -> tuple[NDArray[np.int32], list[Window]]:
         """Each time's index into the windows that hold at least one of the times, in order."""
@@ -121,19 +125,22 @@ class Period:
         slots -= base
         far = np.flatnonzero(slots.view(np.uint64) >= _TABLE_SLOTS)
         slots[far] = _TABLE_SLOTS // 2
-        near_cells = np.flatnonzero(np.bincount(slots)) + base
-        windows = self._windows_of_cells(np.union1d(near_cells, times[far] >> shift), shift)
+        near_cells = _distinct(slots, _TABLE_SLOTS) + base
+        cells = np.union1d(near_cells, times[far] >> shift).tolist()
+        overlaps = (_windows_of_cell(self, cell, shift) for cell in cells)
+        windows = list(dict.fromkeys(chain.from_iterable(overlaps)))
 
         lasts = np.array([min(window.end, 1 << 63) - 1 for window in windows], np.int64)
         table = np.zeros(_TABLE_SLOTS, np.intp)
         table[near_cells - base] = np.searchsorted(lasts, near_cells << shift)
-        codes = table[slots]
+        codes = table.take(slots)
         codes[far] = np.searchsorted(lasts, times[far])
-        while (late := times > lasts[codes]).any():
+        while (late := times > lasts.take(codes)).any():
             codes += late
-        used = np.bincount(codes) > 0
-        renumbered = np.cumsum(used, dtype=np.int32) - np.int32(1)
-        return renumbered[codes], [windows[code] for code in np.flatnonzero(used)]
+        used = _distinct(codes, len(windows))
+        renumbered = np.zeros(len(windows), np.int32)
+        renumbered[used] = np.arange(len(used))
+        return renumbered.take(codes), [windows[code] for code in used.tolist()]
 
     @property
     def _length(self) -> int:
@@ -163,19 +170,6 @@ class Period:
         if _offset_at(end - 1, zone) != offset:
             end = _clock_change_between(micros, end - 1, zone)
         return Window(start, end)
-
-    def _walk(self, start: int, end: int) -> Iterator[Window]:
-        while start < end:
-            window = self.window_at(start)
-            yield window
-            start = window.end
-
-    def _windows_of_cells(self, cells: NDArray[np.int64], shift: int) -> list[Window]:
-        windows: list[Window] = []
-        for cell in cells.tolist():
-            start = max(cell << shift, windows[-1].end) if windows else cell << shift
-            windows.extend(self._walk(start, (cell + 1) << shift))
-        return windows
 
 
 @cache
@@ -238,6 +232,17 @@ def _bad_period(text: str) -> DpSketchError:
         f"cannot use {text!r} as a window. Give a positive whole number and a unit, "
         "such as 30s, 15m, 1h, 1d, 1w or 1mo, of at most 10,000 years."
     )
+
+
+@lru_cache(maxsize=1 << 15)  # A year of hours; one batch's cells recur in the next.
+def _windows_of_cell(period: Period, cell: int, shift: int) -> list[Window]:
+    return period.windows_between(cell << shift, (cell + 1) << shift)
+
+
+def _distinct(indices: NDArray[np.intp], limit: int) -> NDArray[np.intp]:
+    is_present = np.zeros(limit, np.bool_)
+    is_present[indices] = True
+    return np.flatnonzero(is_present)
 
 
 def _offset_at(micros: int, zone: tzinfo) -> int:

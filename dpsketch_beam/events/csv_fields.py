@@ -35,13 +35,17 @@ def split_delimited(record: bytes, delimiter: bytes) -> list[bytes]:
         if not match[3]:
             return fields
         position = match.end()
-    is_open = stays_quoted(record[record.index(b'"', position) + 1 :])
+    is_open = _INSIDE_QUOTES.fullmatch(record, record.index(b'"', position) + 1)
     raise OpenQuoteError if is_open else StrayQuoteError
 
 
-def stays_quoted(text: bytes) -> bool:
-    """Whether a quoted field that is open before this text is still open after it."""
-    return _INSIDE_QUOTES.fullmatch(text) is not None
+def stays_open(line: bytes, delimiter: bytes) -> bool:
+    """Whether a line that starts inside a quoted field also ends inside one."""
+    try:
+        split_delimited(b'"' + line, delimiter)
+    except (OpenQuoteError, StrayQuoteError) as error:
+        return isinstance(error, OpenQuoteError)
+    return False
 
 
 def split_aligned(line: bytes, *, at_single_spaces: bool) -> list[re.Match[bytes]]:

@@ -23,6 +23,8 @@ from dpsketch_beam.events.text_cells import MISSING_MARKS
 MAX_HEADER_LINE = 100
 
 _DELIMITERS = (",", ";", "\t", "|", SPACES)
+_CONVINCING_ROWS = 10
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Header:
     @property
     def names(self) -> list[str]:
         return [field for field in self.fields if field]
+
+    @property
+    def shape(self) -> tuple[str, int]:
+        return self.delimiter, len(self.fields)
 
     def lacks(self, name: str) -> bool:
         return fold(name) not in map(fold, self.fields)
@@ -62,6 +68,8 @@ def find_header(start: Chunk, wanted: dict[str, str], delimiter: str | None) -> 
         match = next(matches, None)
         if match is not None and (header is None or _is_title(header, match)):
             header = match
+        elif header is not None and any(each.shape == header.shape for each in of_line):
+            break  # A row has been read under it, and no later line may undo that.
     if header is None:
         raise _explain_absence([each for of_line in readings for each in of_line], wanted)
     return header
@@ -116,14 +124,14 @@ def _explain_absence(readings: list[Header], wanted: dict[str, str]) -> DpSketch
 
 def _likeliest_table(readings: list[Header]) -> list[Header]:
     """The lines that share the commonest delimiter and width."""
-    shapes = {(row.line, row.delimiter, len(row.fields)): row for row in readings}
+    shapes = {(row.line, *row.shape): row for row in readings}
     counts = Counter((delimiter, width) for _, delimiter, width in shapes)
     if not counts:
         return []
     delimiter, width = max(
         counts, key=lambda shape: (shape[1] > 1, shape[0] != SPACES, counts[shape], shape[1])
     )
-    table = [row for shape, row in shapes.items() if shape[1:] == (delimiter, width)]
+    table = [row for row in shapes.values() if row.shape == (delimiter, width)]
     while len(table) > 1 and width > 2 and len(table[0].names) == 1:  # A padded title.
         del table[0]
     return table
@@ -139,5 +147,6 @@ def _is_surely_header(first: Header, rows: list[Header], wanted: dict[str, str])
         if name and not could_be_name(name.replace("\ufffd", "x")):
             return False
         if name and below and all(re.match(r"-?\d", cell) for cell in below):
-            heads_numbers = True
+            # One text id may well come before a few numeric ones.
+            heads_numbers |= len(below) >= _CONVINCING_ROWS or bool(_DATE.match(below[0]))
     return heads_numbers or are_surely_names(first.names, wanted.values())

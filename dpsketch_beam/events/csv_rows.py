@@ -142,7 +142,7 @@ class _RecordSplitter:
                 self.open_record += b"\n" + text
                 if len(self.open_record) > MAX_LINE_BYTES:
                     raise self.unclosed_quote()
-                if csv_fields.stays_quoted(text):
+                if csv_fields.stays_open(text, self._delimiter):
                     continue
                 text, self.open_record = bytes(self.open_record), bytearray()
             else:

@@ -3,6 +3,7 @@
 import glob
 import gzip
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -19,7 +20,7 @@ FREE_EXPANSION_BYTES = 64 << 20
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_NOT_DATA = (".", "readme", "license", "licence")
+_NOT_DATA = re.compile(r"\..*|(readme|licen[cs]e)(\.txt|\.md)?")
 _UNPACKING_ERRORS = (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error)
 _DAMAGED_ARCHIVE = "the compressed data is truncated or corrupt. Copy or export the file again."
 
@@ -131,7 +132,7 @@ def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
 
 def _is_data(member_name: str) -> bool:
     name = PurePosixPath(member_name).name.lower()
-    return not member_name.endswith("/") and not name.startswith(_NOT_DATA)
+    return not member_name.endswith("/") and not _NOT_DATA.fullmatch(name)
 
 
 def _check_expansion(stored_bytes: int, unpacked_bytes: int) -> None:

@@ -23,10 +23,12 @@ _MEND = "Write one JSON object a line, or give --input-format."
 
 def parse_record(line: int, text: bytes) -> dict[str, Any]:
     check_nesting(line, text)
+    if text.lstrip().startswith(b"["):
+        raise line_error(line, "a JSON array. Write one object a line, as `jq -c '.[]'` does.")
     try:
         record = _DECODER.decode(text.decode(errors="surrogateescape"))
     except ValueError:
-        raise line_error(line, f"not valid JSON, or truncated. {_MEND}") from None
+        raise line_error(line, f"not a whole JSON object, so perhaps truncated. {_MEND}") from None
     if not isinstance(record, dict):
         raise line_error(line, f"not a JSON object. {_MEND}")
     return record

@@ -82,7 +82,7 @@ def _names_safe_to_show(sample: list[dict[str, Any]], wanted: dict[str, str]) ->
         for name in sample[0]
         if could_be_name(name) and 2 * sum(name in record for record in sample) > len(sample)
     ]
-    if len(shared) < 2 and not are_surely_names(shared, wanted.values()):
+    if min(len(shared), len(sample)) < 2 and not are_surely_names(shared, wanted.values()):
         return []
     return [f"{name}.*" if isinstance(sample[0][name], dict) else name for name in shared]
 
@@ -140,12 +140,19 @@ def _read_regular(chunk: Chunk, wanted: dict[str, str]) -> dict[str, pa.Array] |
         return None
     if len(records) != chunk.line_count:
         return None
+    if "time" in cells and _may_be_rounded(cells["time"]):
+        return None
     for role, name in wanted.items():
         # What Arrow did not find may be there under another spelling.
         for row in pc.indices_nonzero(cells[role].is_null()).to_pylist():
             if field_of(record_at(row), name) not in (None, ABSENT):
                 return None
     return cells
+
+
+def _may_be_rounded(column: pa.Array) -> bool:
+    is_float = pa.types.is_floating(column.type)
+    return bool(is_float and pc.greater_equal(pc.abs(column), 2.0**53).true_count)
 
 
 def _bounds_of_object_lines(chunk: Chunk) -> NDArray[np.intp] | None:

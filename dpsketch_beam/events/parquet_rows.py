@@ -32,12 +32,14 @@ def read_parquet(
     with _seekable(source) as file:
         footer = pq.ParquetFile(file)
         paths = _find_paths(footer.schema_arrow, wanted)
+        physical_types = {column.path: column.physical_type for column in footer.schema}
+        key = paths.get("key", ())
         # Arrow cannot read a nested dictionary across row groups.
-        is_key_flat = len(paths.get("key", ())) == 1
+        is_key_flat = len(key) == 1 and key[0] in physical_types
         parquet = pq.ParquetFile(
             file,
             metadata=footer.metadata,
-            read_dictionary=paths["key"] if is_key_flat else None,
+            read_dictionary=key if is_key_flat else None,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,  # It would keep every row group that has been read.
             coerce_int96_timestamp_unit="us",
@@ -45,11 +47,11 @@ def read_parquet(
         )
         columns = list(dict.fromkeys(".".join(path) for path in paths.values()))
         # Spark and Hive write instants as INT96, which has no way to say that it is UTC.
-        instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
+        is_int96 = physical_types.get(".".join(paths.get("time", ()))) == "INT96"
         rows, total_rows = 0, footer.metadata.num_rows
         for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
             cells = {role: _column_at(batch, path) for role, path in paths.items()}
-            if "time" in paths and ".".join(paths["time"]) in instants:
+            if is_int96:
                 cells["time"] = cells["time"].cast(pa.timestamp("us", "UTC"))
             place_of = partial(_place_after, rows)
             rows += len(batch)

@@ -1,0 +1,75 @@
+"""Fuzz the time reader: python fuzz/fuzz_times.py -max_total_time=60
+
+A time is either refused, or means the same alone, beside others, and to the text parser.
+"""
+
+import sys
+
+import atheris
+import numpy as np
+import pyarrow as pa
+
+with atheris.instrument_imports(include=["dpsketch_beam.events", "dpsketch_beam.periods"]):
+    from dpsketch_beam.events import ReadOptions
+    from dpsketch_beam.events.rows import CellError
+    from dpsketch_beam.events.text_cells import PADDING
+    from dpsketch_beam.events.time_text import TimeParser
+    from dpsketch_beam.events.times import TimeReader
+    from dpsketch_beam.periods import Period, instants_from_wall
+
+EXAMPLES = [
+    "",
+    "2013-01-31T09:30:00.123456789-05:00",
+    "2013-11-03 01:30:00",
+    "2013-01-31",
+    "20130131T0930Z",
+    "20130131",
+    "Thu, 31 Jan 2013 09:30:00 GMT",
+    "1/31/2013 9:30 PM",
+    "03.04.13",
+    "1359624600",
+    "1359624600.25",
+    "1359624600123456789",
+]
+
+
+def edited_example(source: atheris.FuzzedDataProvider) -> str:
+    text = source.PickValueInList(EXAMPLES)
+    for _ in range(source.ConsumeIntInRange(0, 3)):
+        start = source.ConsumeIntInRange(0, len(text))
+        end = start + source.ConsumeIntInRange(0, 4)
+        inserted = source.ConsumeBytes(source.ConsumeIntInRange(0, 4)).decode(errors="ignore")
+        text = text[:start] + inserted + text[end:]
+    return text
+
+
+def read(texts: list[str], options: ReadOptions) -> list[int | None] | None:
+    column = pa.array(texts)
+    try:
+        return list(TimeReader(options, lambda: [column]).read(column).cast(pa.int64()).to_pylist())
+    except CellError:
+        return None
+
+
+def check(data: bytes) -> None:
+    source = atheris.FuzzedDataProvider(data)
+    options = ReadOptions(
+        timezone=source.PickValueInList(["UTC", "America/New_York", "Pacific/Apia"]),
+        date_order=source.PickValueInList([None, "dmy", "mdy"]),
+        epoch_unit=source.PickValueInList([None, "s", "ms", "ns"]),
+    )
+    text, neighbour = edited_example(source), edited_example(source)
+    alone, together = read([text], options), read([text, neighbour], options)
+    if alone is None or (micros := alone[0]) is None:
+        return
+    assert together is None or together[0] == micros
+    moment = TimeParser(options, lambda: None).parse(text.strip(PADDING))
+    zone = options.timezone if moment.is_wall_clock else "UTC"
+    assert instants_from_wall(np.array([moment.micros]), zone)[0] == micros
+    window = Period(1, "d", options.timezone).window_at(micros)
+    assert window.start <= micros < window.end
+
+
+if __name__ == "__main__":
+    atheris.Setup(sys.argv, check)
+    atheris.Fuzz()

@@ -1,0 +1,57 @@
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events import EventColumns, ReadOptions, Tally, plan_reads, read_events
+
+
+@pytest.fixture
+def tally():
+    return Tally()
+
+
+@pytest.fixture
+def read_batches(tmp_path, tally):
+    """Save text, bytes or a dict of Parquet columns, and read "id,key,time,feature,value"."""
+
+    def read_batches(content, names="user", file_name="events", **flags):
+        path = tmp_path / file_name
+        if isinstance(content, dict):
+            pq.write_table(pa.table(content), path)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        columns = EventColumns(*(name or None for name in names.split(",")))
+        options = ReadOptions(**flags)
+        sources = plan_reads([str(path)], columns, options)
+        return [batch for each in sources for batch in read_events(each, columns, options, tally)]
+
+    return read_batches
+
+
+@pytest.fixture
+def read(read_batches):
+    """Each row as one string, its cells joined by "|"."""
+
+    def read(*args, **flags):
+        rows = [row for batch in read_batches(*args, **flags) for row in batch.to_pylist()]
+        return ["|".join(map(str, row.values())) for row in rows]
+
+    return read
+
+
+@pytest.fixture
+def refusal(read_batches, tmp_path):
+    """The message for a bad file. It names the file, and never the id "secret"."""
+
+    def refusal(*args, **flags):
+        with pytest.raises(DpSketchError) as caught:
+            read_batches(*args, **flags)
+        assert caught.value.__context__ is None
+        assert caught.value.__cause__ is None
+        assert str(tmp_path) in str(caught.value)
+        message = str(caught.value).replace(str(tmp_path), "")
+        assert "secret" not in message
+        return message
+
+    return refusal

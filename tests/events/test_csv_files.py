@@ -1,0 +1,149 @@
+import csv
+import io
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from dpsketch_beam.events import csv_rows, lines
+
+CLEAN = "user,city\n17850,Zürich\n0123,New York\n"
+ROWS = ["17850|Zürich", "0123|New York"]
+SAVED_AS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf32": CLEAN.encode("utf-32"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.strip(),
+    "semicolons": CLEAN.replace(",", ";"),
+    "sep line": "sep=~\n" + CLEAN.replace(",", "~"),
+    "aligned": "user   city\n-----  ----\n17850  Zürich\n 0123  New York\n",
+    "aligned tightly": "user  city\n17850 Zürich\n0123  New York\n",
+    "single spaces": 'user city\n17850 Zürich\n0123 "New York"\n',
+    "psql": " user  | city\n-------+-----\n 17850 | Zürich\n 0123  | New York\n",
+    "blank rows": CLEAN.replace("\n", "\n\n  \n,\n"),
+    "title": "Visits by user and city\n\nExported,2013\n" + CLEAN,
+    "header case": CLEAN.replace("user,city", " USER , City"),
+    "padding": CLEAN.replace("17850,", " 17850\xa0, ").replace("0123", "0123\0"),
+    "spaced quotes": '"user", "city"\n"17850" , "Zürich"\n"0123", "New York"\n',
+    "float ids": CLEAN.replace("17850", "17850.0"),
+    "trailing delimiter": "user,city\n17850,Zürich,\n0123,New York,\n",
+    "missing ids": CLEAN + "NA,Oslo\nnull,Oslo\n,Oslo\n",
+    "joined files": "\ufeffuser,city\n17850,Zürich\n\ufeffuser,city\n0123,New York\n",
+    "split accent": CLEAN.replace("ü", "u\u0308"),
+    "bad byte elsewhere": b"user,city,note\n17850,Z\xc3\xbcrich,\xe9\n0123,New York,\n",
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_files_as_people_save_them_give_the_same_rows(read, form):
+    assert read(SAVED_AS[form], "user,city") == ROWS
+
+
+def test_a_legacy_code_page_needs_its_name(read, refusal):
+    assert read(CLEAN.encode("cp1252"), "user,city", encoding="cp1252") == ROWS
+    assert read(CLEAN.encode("utf-16"), "user,city", encoding="cp1252") == ROWS
+    message = refusal(CLEAN.encode("cp1252"), "user,city")
+    assert "line 2, column 'city'" in message
+    assert "--encoding" in message
+
+
+def test_a_title_that_is_a_column_name_is_not_the_header(read, refusal):
+    assert read("User\n" + CLEAN) == read("User,\n" + CLEAN) == ["17850", "0123"]
+    semicolons = "User\n" + CLEAN.replace(",", ";")
+    assert "--delimiter" in refusal(semicolons)
+    assert read(semicolons, delimiter=";") == ["17850", "0123"]
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        ("user\nann\nuser 7\nuser|8\n", ["ann", "user 7", "user|8"]),
+        ("user\nann\nuser bob\n", ["ann", "user bob"]),
+        ("user,\nann,\nuser,bob\n", ["ann", "user"]),
+    ],
+)
+def test_a_row_that_resembles_the_header_hides_no_other(read, content, rows):
+    assert read(content) == rows
+
+
+def test_a_second_and_wider_header_is_refused(refusal):
+    assert "line 3: 3 fields" in refusal("user,city\nann,Oslo\nuser,city,plan\nbob,Rome,free\n")
+
+
+def test_a_header_alone_has_no_rows(read):
+    assert read("user,city\n") == []
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ("ann,Oslo\n\nsecret", "line 4: 1 field where the header on line 1 has 2"),
+        ("secret,Oslo,x\n", "line 2: 3 fields"),
+        ('ann,Oslo\nsecret,"Os\nlo', "line 3: a quote is not closed"),
+        ('secret,"Oslo\nbob,Rome\ncy,"Bern"\n', "line 2: text follows a closing quote"),
+        ('ann,"two\nlines"\n\n1.2E+15,Oslo\n', "line 5, column 'user'"),
+        ("secret," + "x" * 2**20 + "\n", "line 2: longer than the limit of 1 MiB"),
+        ('secret,"\n' + ('","' + "x" * 96 + "\n") * 11_000, "line 2: a quote is not closed"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_row_is_named_by_its_line(refusal, rows, expected):
+    assert expected in refusal("user,city\n" + rows, "user,city")
+
+
+def test_an_empty_aligned_cell_is_not_filled_from_its_neighbour(refusal):
+    assert "line 2" in refusal("user    city      plan\nsecret  New York\n", "user,plan")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["user,city\nsecret,Oslo\n", "Title\nuser;city\nsecret;Oslo\n", "who,user,city\n7,a,b\n"],
+)
+def test_a_missing_column_lists_those_present(refusal, content):
+    message = refusal(content, "nobody")
+    assert "no column 'nobody'. Give --id one of: " in message
+    assert "'user', 'city'" in message
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "secret,Oslo\nbob,Rome\n",
+        "secret,2013-01-01\nbob,2013-01-02\n",
+        "secret,NA\nbob,7\n",
+        "secret,user\nbob,admin\n",
+        "secret\n17850\n",
+        "secret\n",
+    ],
+)
+def test_a_file_without_a_header_shows_no_row(refusal, content):
+    assert "could be ids" in refusal(content, "nobody")
+
+
+def test_only_a_wanted_name_must_be_unique(read, refusal):
+    assert read("User,user,x,x\n1,2,3,4\n") == ["2"]
+    assert "2 columns are named 'user'" in refusal("user,user\n1,2\n")
+
+
+def test_clean_files_stay_on_the_fast_path(read, monkeypatch):
+    monkeypatch.delattr(csv_rows, "_read_irregular")
+    assert read(CLEAN + 'NA,\n"x","a,""b""\nc"\n', "user,city") == [*ROWS, 'x|a,"b"\nc']
+
+
+@settings(
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(st.lists(st.text('é",; \n', max_size=5), max_size=8), st.integers(16, 60))
+def test_rows_survive_any_cut_into_blocks(read, monkeypatch, cells, block_bytes):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", block_bytes)
+    text = io.StringIO()
+    csv.writer(text).writerows([["u", "k"], *([i, f"<{cell}>"] for i, cell in enumerate(cells))])
+    expected = [f"{i}|<{cell}>" for i, cell in enumerate(cells)]
+    assert read(text.getvalue(), "u,k") == read(text.getvalue().encode("utf-16"), "u,k") == expected

@@ -1,0 +1,72 @@
+import pytest
+
+from dpsketch_beam.events import json_rows, lines
+
+CLEAN = '{"user": 17850, "geo": {"city": "Zürich"}}\n{"user": 7, "geo": null}\n'
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n  \r\n"),
+        CLEAN.replace("17850", '" 17850"'),
+        CLEAN.replace("17850", "17850.0"),
+        CLEAN.replace('"user": 7', '"User": 7'),
+        CLEAN.replace('"geo": {"city": "Zürich"}', '"geo.city": "Z\\u00fcrich"'),
+        CLEAN + '{"user": null}\n{}\n{"user": NaN}',
+    ],
+)
+def test_files_as_people_save_them_give_the_same_rows(read, content):
+    assert read(content, "user,geo.city") == ["17850|Zürich", "7|"]
+
+
+def test_clean_files_stay_on_the_fast_path(read, monkeypatch):
+    monkeypatch.delattr(json_rows, "_read_irregular")
+    assert read(CLEAN, "user,geo.city") == ["17850|Zürich", "7|"]
+
+
+def test_no_id_passes_through_a_float(read):
+    ids = [str(2**53 + 1), str(2**64 + 1), "1.5"]
+    assert read("".join(f'{{"user": {each}}}\n' for each in ids)) == ids
+
+
+def test_a_fractional_time_does_not_round_another(read):
+    content = '{"user": 1, "t": 1357084799999999999}\n{"user": 2, "t": 1357084800.5}\n'
+    assert read(content, "user,,t")[0] == "1|2013-01-01 23:59:59.999999+00:00"
+
+
+def test_a_field_may_first_appear_late(read, monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 256)
+    assert read('{"page": 1}\n' * 200 + '{"user": "ann"}\n') == ["ann"]
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ('{"user": "secret', "truncated"),
+        ('"secret"', "not a JSON object"),
+        ('[{"user": "secret"}]', "a JSON array"),
+        ('{"user": 1} null {"user": "secret"}', "not a whole JSON object"),
+        ('{"user": ["secret"]}', "'user' holds a list"),
+        ('{"user": true}', "'user' holds true or false"),
+        ('{"user": "secret\\udc00"}', "not UTF-8"),
+        ('{"user": 1, "x": ' + "[" * 100 + "]" * 100 + "}", "the limit of 100"),
+        ('{"x":' * 100_000, "the limit of 100"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_line_is_named(refusal, line, expected):
+    message = refusal(CLEAN + line)
+    assert "line 3" in message
+    assert expected in message
+
+
+def test_brackets_in_text_or_side_by_side_are_not_nesting(read):
+    assert read('{"user": 1, "x": "' + "[" * 200 + '", "y": [' + "[]," * 200 + "0]}") == ["1"]
+
+
+def test_a_missing_field_lists_no_name_that_could_be_an_id(refusal):
+    assert "one of: 'user', 'by.*'" in refusal('{"user": 1, "by": {"secret": 1}}\n' * 2, "nobody")
+    assert "could be ids" in refusal('{"secret": 1}\n{"bob": 2}\n', "nobody")
+    assert "could be ids" in refusal('{"secret": 1, "bob": 2}\n', "nobody")
