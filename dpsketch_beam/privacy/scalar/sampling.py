@@ -7,10 +7,6 @@ from fractions import Fraction
 from secrets import randbelow
 
 
-def draw_coin(chance: Fraction) -> bool:
-    return randbelow(chance.denominator) < chance.numerator
-
-
 def draw_geometric(rate: Fraction) -> int:
     """k = 0, 1, ... with chance proportional to exp(-rate k).
 
@@ -40,9 +36,11 @@ def draw_negative_binomial(shape: Fraction, rate: Fraction) -> int:
         return left
     kept = 0
     while left:
-        cycle = 1 + randbelow(left)  # The cycle through any one item has a uniform length.
-        left -= cycle
-        kept += cycle * draw_coin(shape)
+        # The cycle through any one item has a uniform length. One draw gives it and its coin.
+        others, coin = divmod(randbelow(left * shape.denominator), shape.denominator)
+        left -= 1 + others
+        if coin < shape.numerator:
+            kept += 1 + others
     return kept
 
 

@@ -6,7 +6,7 @@ from secrets import randbelow
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.scalar.grid import COVERAGE, STEPS, ScalarNoise
-from dpsketch_beam.privacy.scalar.sampling import draw_coin, draw_geometric
+from dpsketch_beam.privacy.scalar.sampling import draw_geometric
 
 
 class StaircaseNoise(ScalarNoise):
@@ -42,7 +42,7 @@ class StaircaseNoise(ScalarNoise):
     def draw_share(self, parties: int) -> int:
         if parties != 1:
             raise DpSketchError("Staircase noise cannot be split into shares. Use Arete noise.")
-        if draw_coin(self.top_chance):
+        if randbelow(self.top_chance.denominator) < self.top_chance.numerator:
             return randbelow(2 * self.top + 1) - self.top
         size = self.top + 1 + STEPS * draw_geometric(self._rate) + randbelow(STEPS)
         return size if randbelow(2) else -size
