@@ -27,7 +27,13 @@ class Flink:
 
         A failed job starts again up to `restarts` times; a streaming one, from its last checkpoint.
         """
-        streaming_args = ["--streaming", f"--checkpointing_interval={checkpoint_millis}"]
+        streaming_args = [
+            "--streaming",
+            f"--checkpointing_interval={checkpoint_millis}",
+            # Otherwise a bundle that a checkpoint ends keeps its output until more input comes.
+            "--finish_bundle_before_checkpointing",
+            "--max_bundle_time_mills=100",  # Beam's spelling.
+        ]
         return [
             "--runner=PortableRunner",
             f"--job_endpoint={self.job_endpoint}",
@@ -41,13 +47,13 @@ class Flink:
 
 @contextmanager
 def start_flink() -> Iterator[Flink]:
-    """Leaving the block ends every job that still runs."""
+    """Leaving the block ends every job that still runs; `PipelineResult.cancel` does not."""
     job_port, artifact_port, expansion_port = ports = free_ports(3)
     with tempfile.TemporaryDirectory(prefix="flink-") as folder:
         scratch = Path(folder)
         # The default keeps checkpoints in memory, and refuses those over 5 MB.
         (scratch / "flink-conf.yaml").write_text(
-            f"state.checkpoints.dir: {(scratch / 'checkpoints').as_uri()}\n"
+            f"execution.checkpointing.dir: {(scratch / 'checkpoints').as_uri()}\n"
         )
         command = [
             *java_command(INSTALLATION.locate(), _JOB_SERVER, heap_megabytes=1536, scratch=scratch),

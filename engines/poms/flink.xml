@@ -31,10 +31,17 @@
       <artifactId>beam-sdks-java-expansion-service</artifactId>
       <version>${beam.version}</version>
     </dependency>
+    <!-- Beam's embedded Java worker expects its host to provide this. -->
+    <dependency>
+      <groupId>com.github.jbellis</groupId>
+      <artifactId>jamm</artifactId>
+      <version>0.4.0</version>
+    </dependency>
+    <!-- Beam calls poll(long), which 4.x removed: its reader then stalls without an error. -->
     <dependency>
       <groupId>org.apache.kafka</groupId>
       <artifactId>kafka-clients</artifactId>
-      <version>4.1.2</version>
+      <version>3.9.1</version>
     </dependency>
     <dependency>
       <groupId>org.slf4j</groupId>
