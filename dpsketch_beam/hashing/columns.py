@@ -48,6 +48,23 @@ def column_length(column: Column) -> int:
     return len(column[0]) - 1 if isinstance(column, tuple) else len(column)
 
 
+def id_texts(ids: Any) -> Any:
+    """An Arrow column of ids, each in the one spelling that `id_text` gives."""
+    arrow = sys.modules["pyarrow"]
+    parts = []
+    for column in id_columns(ids):
+        if isinstance(column, tuple):
+            # Text that is an integer is already in plain decimal.
+            offsets, text = column
+            buffers = [None, arrow.py_buffer(offsets.astype(np.int64)), arrow.py_buffer(text)]
+            parts.append(arrow.Array.from_buffers(arrow.large_binary(), len(offsets) - 1, buffers))
+        elif isinstance(column, list):
+            parts.append(arrow.array(map(encoding.id_text, column), arrow.large_binary()))
+        else:
+            parts.append(arrow.array(column).cast(arrow.large_string()).cast(arrow.large_binary()))
+    return arrow.chunked_array(parts, arrow.large_binary())
+
+
 def _numpy_columns(ids: NDArray[Any]) -> Iterator[Column]:
     if ids.ndim != 1:
         raise InvalidIdError(f"an array of ids must have one dimension, not {ids.ndim}.")

@@ -34,6 +34,10 @@ def keyed_hash_runs(ids: Ids, keys: bytes) -> Iterator[Hashes]:
         yield hashes
 
 
+def keyed_hashes(ids: Ids, keys: bytes) -> Hashes:
+    return joined(keyed_hash_runs(ids, keys), np.uint64).reshape(-1, 2)
+
+
 def cells_of(hashes: Hashes, buckets: int, levels: int) -> Cells:
     """Each hash's cell: level i with chance 2^-(i+1), and a uniform bucket."""
     cells = np.empty(len(hashes), np.uint32)

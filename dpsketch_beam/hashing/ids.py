@@ -21,7 +21,7 @@ def encode_id(value: object) -> int | bytes:
             return int(value)
         return bytes(value)
     if isinstance(value, float | np.floating):
-        if not float(value).is_integer() or abs(value) >= exact_integer_limit(type(value)):
+        if not float(value).is_integer() or abs(float(value)) >= exact_integer_limit(type(value)):
             raise inexact_float_error()
         return int(value)
     if isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64):

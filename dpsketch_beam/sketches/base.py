@@ -5,6 +5,7 @@ Names with a leading underscore are for the rest of this package, not for users.
 
 import abc
 import copy
+import inspect
 import math
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -14,7 +15,7 @@ from dpsketch_beam.privacy.guarantee import Guarantee, combined
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.origins import join_origins, new_origin
 from dpsketch_beam.wire import sketch_pb2
-from dpsketch_beam.wire.envelope import corrupt, seal
+from dpsketch_beam.wire.envelope import corrupt, seal, unseal
 
 _Released = TypeVar("_Released")
 
@@ -112,6 +113,10 @@ class RawSketch(Sketch):
         message.raw.origins.extend(sorted(self._origins or ()))
         return seal(message)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Wherever Beam falls back on pickle, the compact wire form still travels.
+        return _revive, (type(self), self.to_bytes())
+
     @classmethod
     def _from_message(cls, message: sketch_pb2.RawSketch) -> "RawSketch":
         sketch = cls._read(getattr(message, cls._family))
@@ -138,6 +143,9 @@ class RawSketch(Sketch):
 
     def _check_budget(self, budget: GroupBudget) -> None:
         """Refuse, from the parameters alone, a release whose guarantee would not hold."""
+
+    def _claim_release(self) -> None:
+        """Note that a release is about to be made, and refuse it if only one was allowed."""
 
     def _check_publishing(self) -> None:
         """Refuse bad options for `_draw_published`. Overrides name the options that they take."""
@@ -203,6 +211,10 @@ class PublishedSketch(Sketch):
         """Merge a sketch that is known to be mergeable."""
 
 
+def _revive(kind: type[RawSketch], data: bytes) -> RawSketch:
+    return kind._from_message(unseal(data).raw)
+
+
 def always_shown(released: _Released | None) -> _Released:
     """For a draw under a budget with no threshold."""
     assert released is not None
@@ -222,3 +234,12 @@ def check_combinable(sketches: list[Any], kind: type[PublishedSketch]) -> None:
             raise MismatchError(f"expected a {kind.__name__}, not {type(sketch).__name__}.")
         sketches[0]._check_matches(sketch)
         join_origins(seen, sketch._origins)
+
+
+def check_publishing_options(sketch: RawSketch, options: dict[str, Any]) -> None:
+    known = inspect.signature(sketch._check_publishing).parameters
+    if unknown := [name for name in options if name not in known]:
+        raise DpSketchError(
+            f"{unknown[0]} does not apply to a {type(sketch).__name__}. Leave it out."
+        )
+    sketch._check_publishing(**options)

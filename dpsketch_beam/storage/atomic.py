@@ -16,10 +16,13 @@ def unfinished_name() -> str:
 
 
 @contextlib.contextmanager
-def atomic_output(path: str | os.PathLike[str], private: bool = False) -> Iterator[BinaryIO]:
+def atomic_output(
+    path: str | os.PathLike[str], private: bool = False, replace: bool = True
+) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only if the block ends without an error.
 
-    A private file has mode 0600 from its first byte.
+    A private file has mode 0600 from its first byte. Without `replace`, a file that is already
+    there stays, and FileExistsError is raised.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -31,9 +34,13 @@ def atomic_output(path: str | os.PathLike[str], private: bool = False) -> Iterat
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, target)
+        (os.replace if replace else os.link)(partial, target)
     except OSError as error:
-        if error.filename not in (None, partial, str(partial)):
+        if isinstance(error, FileExistsError) or error.filename not in (
+            None,
+            partial,
+            str(partial),
+        ):
             raise
         raise DpSketchError(f"cannot write {path}: {error.strerror or error}.") from None
     finally:

@@ -1,0 +1,58 @@
+"""Group keys to and from the wire, and as text."""
+
+import json
+
+import numpy as np
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
+from dpsketch_beam.wire import sketch_pb2
+
+Key = str | int | bytes | bool | float | tuple["Key", ...] | None
+
+
+def write_key(key: object, message: sketch_pb2.GroupKey) -> None:
+    message.SetInParent()
+    if isinstance(key, np.generic):
+        key = key.item()
+    if isinstance(key, str):
+        message.text = key
+    elif isinstance(key, bool):
+        message.flag = key
+    elif isinstance(key, int) and INT64_MIN <= key <= INT64_MAX:
+        message.integer = key
+    elif isinstance(key, bytes):
+        message.binary = key
+    elif isinstance(key, float):
+        message.real = key
+    elif isinstance(key, tuple):
+        message.parts.SetInParent()
+        for part in key:
+            write_key(part, message.parts.keys.add())
+    elif key is not None:
+        raise DpSketchError(
+            f"a key of type {type(key).__name__} cannot be stored. "
+            "Use text, a 64-bit integer, bytes, a float, a bool, None, or a tuple of those."
+        )
+
+
+def read_key(message: sketch_pb2.GroupKey) -> Key:
+    field = message.WhichOneof("value")
+    if field == "parts":
+        return tuple(read_key(part) for part in message.parts.keys)
+    return getattr(message, field) if field else None
+
+
+def key_text(key: object) -> str:
+    """The key as the command line spells it."""
+    if isinstance(key, str):
+        return key
+    if isinstance(key, bytes):
+        return key.decode(errors="backslashreplace")
+    return "" if key is None else json.dumps(key, default=_as_json, ensure_ascii=False)
+
+
+def _as_json(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    return key_text(value) if isinstance(value, bytes) else str(value)

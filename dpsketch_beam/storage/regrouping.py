@@ -1,0 +1,89 @@
+"""Moving stored sketches into longer windows, and merging those that land in one group."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from dpsketch_beam.errors import DpSketchError, MismatchError
+from dpsketch_beam.periods import Period, Window, format_instant
+from dpsketch_beam.storage.sketch_files import FileHeader
+
+ALL = "all"
+
+
+@dataclasses.dataclass(frozen=True)
+class Regrouping:
+    """Into windows of `period`; into one, if `all_time`; with neither, the stored ones stay."""
+
+    period: Period | None = None
+    all_time: bool = False
+    _known: dict[Window, Window] = dataclasses.field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, header: FileHeader, window: str | None, timezone: str | None) -> "Regrouping":
+        if window is None or window == ALL:
+            return cls(None, window == ALL)
+        period = Period.parse(window, timezone or stored_timezone(header))
+        if not header.windowed:
+            raise DpSketchError(
+                f"these sketches have no windows to put in windows of {window}. "
+                "Build them with --time and --window."
+            )
+        return cls(period)
+
+    def header(self, stored: FileHeader) -> FileHeader:
+        if self.all_time:
+            return stored._replace(windowed=False, period=None)
+        return stored._replace(period=self.period or stored.period)
+
+    def window_for(self, stored: Window | None, source: str) -> Window | None:
+        if self.period is None or stored is None:
+            return None if self.all_time else stored
+        if stored not in self._known:
+            holder = self.period.window_at(stored.start)
+            if stored.end > holder.end:
+                raise cut_error(
+                    stored, source, f"windows of {self.period} ({self.period.timezone})"
+                )
+            self._known[stored] = holder
+        return self._known[stored]
+
+
+def stored_timezone(header: FileHeader) -> str:
+    return header.period.timezone if header.period else "UTC"
+
+
+def cut_error(stored: Window, source: str, knife: str) -> DpSketchError:
+    return DpSketchError(
+        f"{source} holds a sketch from {format_instant(stored.start)} to "
+        f"{format_instant(stored.end)}, which {knife} would cut, and a sketch cannot be split. "
+        "Choose bounds that hold whole stored windows, in the time zone that they were built in."
+    )
+
+
+def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
+    """The header of the named files together. Refuses files that do not match."""
+    remaining = iter(headers)
+    name, common = next(remaining)
+    for other_name, other in remaining:
+        try:
+            _check_alike(common, other)
+        except MismatchError as error:
+            raise MismatchError(f"cannot merge {name} with {other_name}: {error}") from None
+        common = common._replace(
+            period=common.period if common.period == other.period else None,
+            template=common.template or other.template,
+        )
+    return common
+
+
+def _check_alike(first: FileHeader, second: FileHeader) -> None:
+    if first.published != second.published:
+        raise MismatchError(
+            "one is raw and the other published. Merge raw sketches before they are published."
+        )
+    if first.template is not None and second.template is not None:
+        first.template._check_matches(second.template)
+    if first.keyed != second.keyed:
+        raise MismatchError("only one has keys. Build both with --key, or merge its keys first.")
+    if first.windowed != second.windowed:
+        raise MismatchError("only one has windows. Merge it with --window all first.")

@@ -1,0 +1,45 @@
+"""Released estimates as rows: the JSON that commands print and the dashboard reads."""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from dpsketch_beam.periods import Window, format_instant
+from dpsketch_beam.sketches.estimate import Estimate
+
+Row = dict[str, Any]
+
+
+def result_row(
+    key: str | None, window: Window | None, estimate: Estimate, timezone: str, **extra: object
+) -> Row:
+    return {
+        "key": key,
+        "window_start": window and format_instant(window.start, timezone),
+        "window_end": window and format_instant(window.end, timezone),
+        "estimate": _number(estimate.value),
+        "low": _number(estimate.low),
+        "high": _number(estimate.high),
+        "epsilon": estimate.guarantee.epsilon,
+        "delta": estimate.guarantee.delta,
+        "unit": estimate.guarantee.unit,
+        **extra,
+        "guarantee": estimate.guarantee.statement,
+    }
+
+
+def json_lines(rows: Iterable[Row]) -> Iterable[str]:
+    return (json.dumps(row, allow_nan=False) + "\n" for row in rows)
+
+
+def group_order(key: str | None, window: Window | None) -> tuple[str, Window]:
+    """Released groups are always sorted, since the order of their arrival depends on the data."""
+    return key or "", window or Window(0, 0)
+
+
+def _number(value: float) -> float | None:
+    """JSON has no infinity, so an unbounded end is null."""
+    if not math.isfinite(value):
+        return None
+    return round(value, 2) if abs(value) >= 1 else float(f"{value:.4g}")

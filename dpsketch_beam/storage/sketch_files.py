@@ -1,0 +1,169 @@
+"""Files of many sketches, each with its key and window."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, NamedTuple, TypeVar
+
+from google.protobuf.message import DecodeError, Message
+
+from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError
+from dpsketch_beam.periods import Period, Window
+from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
+from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
+from dpsketch_beam.storage.keys import Key, read_key, write_key
+from dpsketch_beam.wire import sketch_pb2
+from dpsketch_beam.wire.envelope import FORMAT_VERSION, check_version
+
+Path = str | os.PathLike[str]
+_Message = TypeVar("_Message", bound=Message)
+
+
+class SketchRecord(NamedTuple):
+    """`key` and `window` are None where the sketches have none."""
+
+    key: Key
+    window: Window | None
+    sketch: Sketch
+
+
+class FileHeader(NamedTuple):
+    """What is public about a file's records. It is the same however many there are."""
+
+    published: bool
+    keyed: bool
+    windowed: bool
+    period: Period | None = None
+    template: RawSketch | None = None
+
+
+def read_sketches(path: Path) -> Iterator[SketchRecord]:
+    """One record at a time. Damage raises FormatError when it is reached, so read to the end."""
+    with open_sketch_file(path) as (_, records):
+        yield from records
+
+
+def write_sketches(
+    path: Path, records: Iterable[tuple[Key, tuple[int, int] | None, Sketch]]
+) -> None:
+    """Write (key, window, sketch) records, whole or not at all. Raw files get mode 0600.
+
+    A window is (start, end) in microseconds since 1970. The first record sets whether the file
+    is raw or published, keyed or not, and windowed or not.
+    """
+    remaining = (SketchRecord(key, window and Window(*window), s) for key, window, s in records)
+    first = list(itertools.islice(remaining, 1))
+    header = header_like(first[0]) if first else FileHeader(False, False, False)
+    write_sketch_file(path, header, itertools.chain(first, remaining))
+
+
+def header_like(record: SketchRecord) -> FileHeader:
+    key, window, sketch = record
+    template = sketch._empty() if isinstance(sketch, RawSketch) else None
+    return FileHeader(template is None, key is not None, window is not None, None, template)
+
+
+def write_sketch_file(path: Path, header: FileHeader, records: Iterable[SketchRecord]) -> None:
+    with atomic_output(path, private=not header.published) as file:
+        write_records(file, header, records)
+
+
+def write_records(file: BinaryIO, header: FileHeader, records: Iterable[SketchRecord]) -> None:
+    frames = (_record_frame(_checked(record, header)) for record in records)
+    write_frames(file, itertools.chain([_header_frame(header)], frames))
+
+
+@contextlib.contextmanager
+def open_sketch_file(path: Path) -> Iterator[tuple[FileHeader, Iterator[SketchRecord]]]:
+    with _naming(path):
+        file = open(path, "rb")  # noqa: SIM115
+    with file:
+        yield read_records(file, path)
+
+
+def read_records(file: BinaryIO, name: Path) -> tuple[FileHeader, Iterator[SketchRecord]]:
+    """Errors name the file."""
+    frames = read_frames(file)
+    with _naming(name):
+        header = _read_header(next(frames, b""))
+
+    def records() -> Iterator[SketchRecord]:
+        with _naming(name):
+            yield from (_checked(_read_record(frame), header) for frame in frames)
+
+    return header, records()
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except DpSketchError as error:
+        raise FormatError(f"cannot read {os.fspath(path)}: {error}") from None
+    except OSError as error:
+        raise DpSketchError(f"cannot read {os.fspath(path)}: {error.strerror or error}.") from None
+
+
+def _checked(record: SketchRecord, header: FileHeader) -> SketchRecord:
+    key, window, sketch = record
+    if not isinstance(sketch, Sketch):
+        raise DpSketchError(f"expected a sketch, not {type(sketch).__name__}.")
+    if isinstance(sketch, PublishedSketch) != header.published:
+        raise MismatchError("raw and published sketches cannot share a file. Write two files.")
+    if (key is not None and not header.keyed) or (window is not None) != header.windowed:
+        raise MismatchError("in one file, all sketches have a key or none does; so for windows.")
+    if window is not None and window.start >= window.end:
+        raise DpSketchError("a window must end after it starts.")
+    if header.template is not None:
+        header.template._check_matches(sketch)
+    return record
+
+
+def _header_frame(header: FileHeader) -> bytes:
+    return sketch_pb2.FileHeader(
+        format_version=FORMAT_VERSION,
+        published=header.published,
+        keyed=header.keyed,
+        windowed=header.windowed,
+        period=str(header.period or ""),
+        timezone=header.period.timezone if header.period else "",
+        template=header.template.to_bytes() if header.template is not None else b"",
+    ).SerializeToString()
+
+
+def _read_header(frame: bytes) -> FileHeader:
+    message = _parsed(sketch_pb2.FileHeader(), frame)
+    check_version(message.format_version)
+    template = from_bytes(message.template) if message.template else None
+    if template is not None and (message.published or not isinstance(template, RawSketch)):
+        raise damaged("corrupt: its header mixes raw and published")
+    period = Period.parse(message.period, message.timezone) if message.period else None
+    empty = None if template is None else template._empty()
+    return FileHeader(message.published, message.keyed, message.windowed, period, empty)
+
+
+def _record_frame(record: SketchRecord) -> bytes:
+    message = sketch_pb2.Record(sketch=record.sketch.to_bytes())
+    write_key(record.key, message.key)
+    if record.window is not None:
+        message.window.start, message.window.end = record.window
+    return message.SerializeToString()
+
+
+def _read_record(frame: bytes) -> SketchRecord:
+    message = _parsed(sketch_pb2.Record(), frame)
+    window = (
+        Window(message.window.start, message.window.end) if message.HasField("window") else None
+    )
+    return SketchRecord(read_key(message.key), window, from_bytes(message.sketch))
+
+
+def _parsed(message: _Message, frame: bytes) -> _Message:
+    try:
+        message.ParseFromString(frame)
+    except DecodeError:
+        raise damaged("corrupt: a frame is not a protobuf message") from None
+    return message

@@ -1,0 +1,113 @@
+"""The CombineFns. Each takes an empty sketch as the template for its accumulators."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import apache_beam as beam
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.id_sketch import IdSketch
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.transforms.coders import SketchCoder
+
+WeightFn = Callable[[Any], float]
+
+
+def checked_template(sketch: Any, kind: type[RawSketch] = RawSketch) -> Any:
+    """A private copy of an empty sketch of this kind."""
+    if not isinstance(sketch, kind):
+        raise DpSketchError(f"the template must be an empty {kind.__name__}, not {sketch!r:.80}.")
+    template = sketch._empty()
+    if template != sketch:
+        raise DpSketchError(
+            "the template holds data, which would be ignored. Pass an empty sketch."
+        )
+    return template
+
+
+class SketchCombineFn(beam.CombineFn):
+    """All of a family's CombineFn but `add_input`. The output is a raw sketch."""
+
+    _kind: ClassVar[type[RawSketch]] = RawSketch
+
+    def __init__(self, sketch: RawSketch) -> None:
+        super().__init__()
+        self._template = checked_template(sketch, self._kind)
+
+    def create_accumulator(self) -> Any:
+        return self._template._empty()
+
+    def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
+        remaining = iter(accumulators)
+        merged = next(remaining, None)
+        if merged is None:
+            return self.create_accumulator()
+        for accumulator in remaining:
+            merged.merge(accumulator)
+        return merged
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return accumulator.copy()
+
+    def get_accumulator_coder(self) -> SketchCoder:
+        return SketchCoder()
+
+    def display_data(self) -> dict[str, Any]:
+        return {"sketch": repr(self._template)}
+
+
+class IdCombineFn(SketchCombineFn):
+    """Ids to a sketch. `weight` is a public function from an id to a number in (0, 1]."""
+
+    _kind: ClassVar[type[RawSketch]] = IdSketch
+
+    def __init__(self, sketch: IdSketch, weight: WeightFn | None = None) -> None:
+        super().__init__(sketch)
+        sketch._check_weighted(weight is not None)
+        self._weight = weight
+
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        if self._weight is None:
+            accumulator.add(element)
+        else:
+            accumulator.add(element, self._weight(element))
+        return accumulator
+
+
+class KorCombineFn(IdCombineFn):
+    """Ids to a raw `KorSketch`."""
+
+    _kind = KorSketch
+
+    def __init__(self, sketch: KorSketch | None = None, weight: WeightFn | None = None) -> None:
+        super().__init__(KorSketch() if sketch is None else sketch, weight)
+
+
+class MergeFn(beam.CombineFn):
+    """Sketches to their merge. None stands for no sketch yet."""
+
+    def create_accumulator(self) -> Any:
+        return None
+
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        if not isinstance(element, RawSketch):
+            raise DpSketchError(
+                f"expected a raw sketch, not {type(element).__name__}. Use BuildSketch first."
+            )
+        if accumulator is None:
+            return element.copy()
+        accumulator.merge(element)
+        return accumulator
+
+    def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
+        merged = None
+        for accumulator in accumulators:
+            if merged is None:
+                merged = accumulator
+            elif accumulator is not None:
+                merged.merge(accumulator)
+        return merged
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return None if accumulator is None else accumulator.copy()

@@ -1,0 +1,67 @@
+"""Released estimates to JSON Lines, as the dashboard reads them."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import find_zone
+from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.storage.keys import key_text
+from dpsketch_beam.storage.results import Row, group_order, json_lines, result_row
+from dpsketch_beam.transforms import outputs
+from dpsketch_beam.transforms.outputs import Entry
+from dpsketch_beam.transforms.windows import period_of
+
+
+class WriteEstimates(beam.PTransform):
+    """Writes estimates or (key, estimate) pairs, with their windows. Gives the files' names.
+
+    In batch there is one file, at `path`. On a stream `path` is a folder, which gets a file for
+    each release of each window. That file is never replaced, so a job that restarts from a
+    checkpoint and draws its noise again cannot show a second value.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, timezone: str | None = None) -> None:
+        super().__init__()
+        self._path, self._timezone = os.fspath(path), timezone
+        find_zone(timezone or "UTC")
+
+    def display_data(self) -> dict[str, Any]:
+        return {"path": self._path}
+
+    def expand(self, pcoll: Any) -> Any:
+        period, path = period_of(pcoll.windowing.windowfn), self._path
+        timezone = self._timezone or (period.timezone if period else "UTC")
+        if pcoll.is_bounded:
+            return outputs.all_entries(pcoll) | "Write" >> beam.Map(
+                lambda packed: _write(path, outputs.unpacked(packed), timezone, replace=True)
+            )
+
+        def write_once(name: str, packed: Any) -> str:
+            target = FileSystems.join(path, f"{name}.jsonl")
+            return _write(target, outputs.unpacked(packed), timezone, replace=False)
+
+        return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+
+
+def _write(path: str, entries: Iterable[Entry], timezone: str, replace: bool) -> str:
+    named = [
+        (key_text(keys[0]) if keys else None, window, value) for keys, window, value in entries
+    ]
+    named.sort(key=lambda entry: group_order(entry[0], entry[1]))
+    with outputs.whole_file(path, replace=replace) as file:
+        for line in json_lines(_row(*entry, timezone) for entry in named):
+            file.write(line.encode())
+    return path
+
+
+def _row(key: str | None, window: Any, estimate: object, timezone: str) -> Row:
+    if not isinstance(estimate, Estimate):
+        raise DpSketchError(
+            f"expected an Estimate, not {type(estimate).__name__}. Use ReleaseEstimates first."
+        )
+    return result_row(key, window, estimate, timezone)

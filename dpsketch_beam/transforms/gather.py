@@ -1,0 +1,121 @@
+"""Brings everything of a group together into one raw sketch, once."""
+
+import functools
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.id_sketch import IdSketch
+from dpsketch_beam.transforms.groups import Group, Schedule, is_on_time, untyped, with_windowing
+
+_LABELS = beam.coders.FastPrimitivesCoder().as_deterministic_coder("group keys")
+
+
+@functools.lru_cache(maxsize=2**16, typed=True)
+def label_of(keys: tuple[Any, ...]) -> bytes:
+    """Bytes that are equal, on every worker, exactly when Beam would group the keys together."""
+    return bytes(_LABELS.encode(keys))
+
+
+@functools.lru_cache(maxsize=2**16)
+def keys_of(label: bytes) -> tuple[Any, ...]:
+    return tuple(_LABELS.decode(label))
+
+
+class GroupSketches:
+    """Makes each group's empty sketch.
+
+    Given the epsilon that a group will spend, a secret-hash sketch gets a key of its own, for
+    this group in this run alone.
+    """
+
+    def __init__(self, template: RawSketch, epsilon: float | None = None) -> None:
+        self.template = template
+        self._epsilon = epsilon
+        self._run = secrets.token_bytes(16)
+
+    def empty(self, group: Group) -> Any:
+        template = self.template
+        if self._epsilon and isinstance(template, IdSketch) and template._has_secret_hash:
+            keys, start, end = group
+            label = self._run + f"{start},{end},".encode() + label_of(keys)
+            return template._for_group(label, self._epsilon)
+        return template._empty()
+
+
+class _GatherFn(beam.CombineFn):
+    """Takes raw sketches, (group, id) pairs and None. Holds [sketch or None, inputs seen]."""
+
+    def __init__(self, sketches: GroupSketches) -> None:
+        super().__init__()
+        self._sketches = sketches
+
+    def create_accumulator(self) -> list[Any]:
+        return [None, 0]
+
+    def add_input(self, accumulator: list[Any], element: Any) -> list[Any]:
+        if type(element) is tuple:
+            if accumulator[0] is None:
+                accumulator[0] = self._sketches.empty(element[0])
+            accumulator[0].add(element[1])
+            accumulator[1] += 1
+            return accumulator
+        return self.merge_accumulators([accumulator, [element, element is not None]])
+
+    def merge_accumulators(self, accumulators: Iterable[list[Any]]) -> list[Any]:
+        remaining = iter(accumulators)
+        merged = next(remaining, None) or self.create_accumulator()
+        for sketch, inputs in remaining:
+            merged[1] += inputs
+            if merged[0] is None:
+                merged[0] = None if sketch is None else sketch.copy()
+            elif sketch is not None:
+                merged[0].merge(sketch)
+        return merged
+
+    def extract_output(self, accumulator: list[Any]) -> Any:
+        return self.merge_accumulators([self.create_accumulator(), accumulator])
+
+
+def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: list[Group]) -> Any:
+    """From (group, sketch or (group, id)) to one (group, sketch) for each closing window.
+
+    The groups in `always` come out even if they hold nothing.
+    """
+
+    def hold_place(group: Group) -> Iterator[Any]:
+        yield schedule.placed(group, None, group[1])
+
+    def finish(
+        element: tuple[Group, list[Any]],
+        closing: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[tuple[Any, Any]]:
+        group, (sketch, inputs) = element
+        if schedule.streaming and not is_on_time(group, closing, pane, inputs):
+            return
+        empty = sketches.empty(group)
+        if sketch is not None:
+            empty._check_matches(sketch)
+        yield group, empty if sketch is None else sketch
+
+    if always:
+        listed = groups.pipeline | "PublicGroups" >> beam.Create(always, reshuffle=False)
+        places = listed | "HoldPlaces" >> untyped(beam.FlatMap(hold_place))
+        both = (groups, with_windowing(places, groups.windowing)) | "WithPlaces" >> beam.Flatten()
+        groups = with_windowing(both, groups.windowing)
+    gathered = groups | "Gather" >> beam.CombinePerKey(_GatherFn(sketches))
+    return gathered | "Finish" >> beam.FlatMap(finish)
+
+
+def checked_raw(group: Group, sketch: object) -> tuple[Any, Any]:
+    if not isinstance(sketch, RawSketch):
+        raise DpSketchError(
+            f"expected a raw sketch, not {type(sketch).__name__}. Use BuildSketch first; "
+            "a published sketch needs no release, only its estimate()."
+        )
+    return group, sketch

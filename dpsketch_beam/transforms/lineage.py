@@ -1,0 +1,86 @@
+"""What is known about a PCollection of sketches while the pipeline is being built.
+
+A release needs the sketches' parameters without looking at the data: an empty public group must
+be released from the same kind of sketch as a full one.
+"""
+
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.transforms.window import TimestampCombiner
+from apache_beam.typehints import typehints
+
+from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.transforms.combiners import SketchCombineFn
+from dpsketch_beam.transforms.windows import check_nested, check_windows
+
+_TAG = "_dpsketch_lineage"
+
+
+class Lineage(NamedTuple):
+    """None means unknown."""
+
+    template: RawSketch | None = None
+    keyed: bool | None = None
+    built_in: Any = None
+    """The Windowing under which the sketches were last built or merged."""
+    published: bool = False
+
+
+def tagged(
+    pcoll: Any, template: RawSketch | None, keyed: bool | None, published: bool = False
+) -> Any:
+    setattr(pcoll, _TAG, Lineage(template, keyed, pcoll.windowing, published))
+    return pcoll
+
+
+def lineage_of(pcoll: Any) -> Lineage:
+    """Also refuses sources that do not match, and windows that are unsafe or cut a sketch."""
+    check_pipeline(pcoll)
+    sources = _sources(pcoll, set())
+    templates = [source.template for source in sources if source.template is not None]
+    for template in templates[1:]:
+        templates[0]._check_matches(template)
+    for source in sources:
+        _check_rewindowing(source.built_in, pcoll.windowing.windowfn)
+    first = sources[0] if sources else Lineage()
+    keyed = True if isinstance(pcoll.element_type, typehints.TupleConstraint) else first.keyed
+    return first._replace(template=templates[0] if templates else None, keyed=keyed)
+
+
+def check_pipeline(pcoll: Any) -> None:
+    check_windows(pcoll.windowing.windowfn)
+    if any(kind.__name__ == "DaskRunner" for kind in type(pcoll.pipeline.runner).__mro__):
+        raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
+
+
+def _check_rewindowing(built_in: Any, window_fn: Any) -> None:
+    check_windows(built_in.windowfn)
+    check_nested(built_in.windowfn, window_fn)
+    by_data = built_in.timestamp_combiner not in (None, TimestampCombiner.OUTPUT_AT_EOW)
+    if by_data and built_in.windowfn != window_fn:
+        raise PrivacyError(
+            "these sketches carry the time of one of their events, so one person could move a "
+            "whole sketch to another window. Build them with the default timestamp_combiner."
+        )
+
+
+def _sources(pcoll: Any, seen: set[int]) -> list[Lineage]:
+    producer = getattr(pcoll, "producer", None)
+    if hasattr(pcoll, _TAG):
+        return [getattr(pcoll, _TAG)]
+    if producer is None or id(pcoll) in seen:
+        return []
+    seen.add(id(pcoll))
+    step = producer
+    while step is not None:
+        combine_fn = getattr(step.transform, "fn", None)
+        if isinstance(combine_fn, SketchCombineFn):
+            return [Lineage(combine_fn._template, None, pcoll.windowing)]
+        step = step.parent
+    sources = [source for each in producer.inputs for source in _sources(each, seen)]
+    if isinstance(producer.transform, beam.WindowInto | beam.Flatten):
+        return sources
+    # Any other step may add or drop keys.
+    return [source._replace(keyed=None) for source in sources]

@@ -1,0 +1,87 @@
+"""Files that appear whole or not at all, on any of Beam's file systems."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import apache_beam as beam
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
+
+from dpsketch_beam.periods import Window, format_instant
+from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
+from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
+from dpsketch_beam.transforms.windows import TICK, bounds_of, interval
+
+Entry = tuple[tuple[Any, ...], Window | None, Any]
+"""(keys, window, value), where keys is () or (key,)."""
+
+
+@contextlib.contextmanager
+def whole_file(path: str, private: bool = False, replace: bool = True) -> Iterator[BinaryIO]:
+    """Without `replace`, the first file to be finished under a name is the one that stays."""
+    if FileSystems.get_scheme(path) is None:
+        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        with contextlib.suppress(FileExistsError), atomic_output(path, private, replace) as file:
+            yield file
+        return
+    partial = FileSystems.join(FileSystems.split(path)[0], unfinished_name())
+    try:
+        with FileSystems.create(partial, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            yield file
+        if replace or not FileSystems.exists(path):
+            FileSystems.rename([partial], [path])
+    finally:
+        if FileSystems.exists(partial):
+            FileSystems.delete([partial])
+
+
+def time_in_name(micros: int) -> str:
+    return format_instant(micros).replace("+00:00", "Z").replace("-", "").replace(":", "")
+
+
+def all_entries(pcoll: Any) -> Any:
+    """One element, even for an empty input: an iterable of every Entry and one None."""
+
+    def entry(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        keys, value = split_key(element, None)
+        yield GlobalWindows.windowed_value((0, (keys, *(bounds_of(window) or (None, None)), value)))
+
+    entries = pcoll | "ToEntries" >> untyped(beam.FlatMap(entry))
+    spare = pcoll.pipeline | "EvenIfEmpty" >> untyped(beam.Create([(0, None)], reshuffle=False))
+    both = (with_windowing(entries, Windowing(GlobalWindows())), spare) | beam.Flatten()
+    return both | "Together" >> beam.GroupByKey() | "Entries" >> beam.Values()
+
+
+def unpacked(packed: Any) -> Iterator[Entry]:
+    for keys, start, end, value in filter(None, packed):
+        yield keys, None if start is None else Window(start, end), value
+
+
+def entries_of_each_release(pcoll: Any) -> Any:
+    """For a stream of released values: (name, entries), once for each release of each window."""
+    schedule = schedule_of(pcoll, pcoll.windowing.windowfn)
+
+    def entry(
+        element: Any, window: Any = beam.DoFn.WindowParam, time: Any = beam.DoFn.TimestampParam
+    ) -> Iterator[Any]:
+        keys, value = split_key(element, None)
+        start, end, until = window.start.micros, window.end.micros, time.micros + TICK
+        name = f"{time_in_name(start)}-{time_in_name(end)}"
+        if until < end:
+            name += f"-until-{time_in_name(until)}"
+        closing = interval((start, until if until < end else end + schedule.lateness))
+        yield WindowedValue((name, (keys, start, end, value)), time, [closing])
+
+    def named(element: tuple[str, Any], pane: Any = beam.DoFn.PaneInfoParam) -> tuple[str, Any]:
+        name, packed = element
+        return name + f"-late-{pane.index}" * (pane.timing == PaneInfoTiming.LATE), packed
+
+    entries = with_windowing(
+        pcoll | "ToEntries" >> untyped(beam.FlatMap(entry)), schedule.windowing
+    )
+    return entries | "ByRelease" >> beam.GroupByKey() | "Name" >> beam.Map(named)

@@ -1,0 +1,82 @@
+"""The keys and the time range that the caller declares to be public."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.transforms.groups import METRICS, Group
+from dpsketch_beam.transforms.windows import Instant, is_global, micros_of, windows_between
+
+MAX_PUBLIC_GROUPS = 10_000_000
+_UNLISTED = beam.metrics.Metrics.counter(METRICS, "dropped_unlisted")
+
+
+class Scope:
+    """`keys` and `span` are None where they are not public."""
+
+    def __init__(
+        self,
+        keys: Iterable[Any] | None = None,
+        start: Instant | None = None,
+        end: Instant | None = None,
+    ) -> None:
+        self.keys = None if keys is None else _distinct_keys(keys)
+        self.span = None
+        if (start is None) != (end is None):
+            raise DpSketchError("give both start and end, or neither.")
+        if start is not None and end is not None:
+            self.span = Window(micros_of(start), micros_of(end))
+            if self.span.start >= self.span.end:
+                raise DpSketchError(f"start ({start}) must come before end ({end}).")
+
+    def lists_all(self, keyed: bool, windowed: bool) -> bool:
+        return (self.keys is not None or not keyed) and (self.span is not None or not windowed)
+
+    def groups(self, window_fn: Any) -> list[Group]:
+        """Every public group. Only if `lists_all`."""
+        keys = [()] if self.keys is None else [(key,) for key in self.keys]
+        windows: list[Any] = [(None, None)]
+        if self.span is not None and not is_global(window_fn):
+            windows = windows_between(window_fn, self.span)
+        if len(keys) * len(windows) > MAX_PUBLIC_GROUPS:
+            raise DpSketchError(
+                f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
+            )
+        return [(key, *window) for key, window in itertools.product(keys, windows)]
+
+    def admitted(self, group: Group) -> Group | None:
+        """The group with its key as listed (1.0 becomes a listed 1), or None if it is outside."""
+        keys, start, end = group
+        if self.span and start is not None and (end <= self.span.start or start >= self.span.end):
+            return None
+        if self.keys is None:
+            return group
+        if not keys:
+            raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
+        return ((self.keys[keys[0]],), start, end) if keys[0] in self.keys else None
+
+    def filtered(self, groups: Any) -> Any:
+        """A PCollection of (group, value), less the groups outside."""
+        if self.keys is None and self.span is None:
+            return groups
+        return groups | "KeepListed" >> beam.FlatMapTuple(self._keep)
+
+    def _keep(self, group: Group, value: Any) -> Iterator[tuple[Any, Any]]:
+        if (listed := self.admitted(group)) is None:
+            _UNLISTED.inc()
+        else:
+            yield listed, value
+
+
+def _distinct_keys(keys: Iterable[Any]) -> dict[Any, Any]:
+    if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
+        raise DpSketchError(f"keys must be a list of keys, not a {type(keys).__name__}.")
+    plain = [key.item() if isinstance(key, np.generic) else key for key in keys]
+    if not plain:
+        raise DpSketchError("keys is empty, so nothing would be released. List at least one.")
+    return {key: key for key in plain}

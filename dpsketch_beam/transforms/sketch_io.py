@@ -1,0 +1,176 @@
+"""Sketch files, through Beam's `FileSystems`."""
+
+import collections
+import itertools
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindows
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Period
+from dpsketch_beam.storage import sketch_files
+from dpsketch_beam.storage.keys import key_text
+from dpsketch_beam.storage.regrouping import Regrouping, common_header
+from dpsketch_beam.storage.results import group_order
+from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
+from dpsketch_beam.transforms import outputs
+from dpsketch_beam.transforms.groups import in_window, split_key, untyped, with_windowing
+from dpsketch_beam.transforms.lineage import Lineage, lineage_of, tagged
+from dpsketch_beam.transforms.outputs import Entry
+from dpsketch_beam.transforms.windows import (
+    StoredWindows,
+    bounds_of,
+    is_global,
+    period_of,
+    window_fn_of,
+)
+
+
+class WriteSketches(beam.PTransform):
+    """Writes sketches or (key, sketch) pairs, raw or published, with their windows.
+
+    In batch there is one file, at `path`. On a stream there are files named `path`-...: for raw
+    sketches as panes fire, and for published ones once for each window. Gives the files' names.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__()
+        self._path = os.fspath(path)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"path": self._path}
+
+    def expand(self, pcoll: Any) -> Any:
+        lineage, path = lineage_of(pcoll), self._path
+        writer = _Writer(lineage, pcoll.windowing.windowfn)
+        if pcoll.is_bounded:
+            entries = outputs.all_entries(pcoll)
+            return entries | "Write" >> beam.Map(
+                lambda all: writer.write(path, outputs.unpacked(all))
+            )
+        if not lineage.published:
+            return pcoll | "WritePanes" >> untyped(beam.ParDo(_WritePanes(writer, path)))
+
+        def write_once(name: str, packed: Any) -> str:
+            return writer.write(f"{path}-{name}", outputs.unpacked(packed), replace=False)
+
+        return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+
+
+class ReadSketches(beam.PTransform):
+    """Gives what `WriteSketches` took: sketches or (key, sketch) pairs, in their stored windows.
+
+    `window`, such as "1w" or "all", moves each sketch into the longer window that holds it, by the
+    clocks of `timezone` (by default the stored one). A sketch that would be cut is refused.
+    """
+
+    def __init__(
+        self,
+        pattern: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+        *,
+        window: str | None = None,
+        timezone: str | None = None,
+    ) -> None:
+        super().__init__()
+        patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
+        self._patterns = [os.fspath(each) for each in patterns]
+        self._window, self._timezone = window, timezone
+
+    def expand(self, begin: Any) -> Any:
+        paths = _matches(self._patterns)
+        header = common_header((path, _header_of(path)) for path in paths)
+        regrouping = Regrouping.of(header, self._window, self._timezone)
+        keyed = header.keyed
+
+        def read(path: str) -> Iterator[Any]:
+            with _open(path) as file:
+                for key, window, sketch in sketch_files.read_records(file, path)[1]:
+                    moved = regrouping.window_for(window, path)
+                    yield in_window((key, sketch) if keyed else sketch, moved)
+
+        sketches = begin | "Paths" >> beam.Create(paths) | "Read" >> untyped(beam.FlatMap(read))
+        moved = regrouping.header(header)
+        windowing = Windowing(_window_fn(moved.windowed, moved.period))
+        return tagged(with_windowing(sketches, windowing), header.template, keyed, header.published)
+
+
+class _Writer:
+    def __init__(self, lineage: Lineage, window_fn: Any) -> None:
+        self._header = FileHeader(
+            lineage.published,
+            bool(lineage.keyed),
+            not is_global(window_fn),
+            period_of(window_fn),
+            lineage.template,
+        )
+
+    def write(self, path: str, entries: Iterable[Entry], replace: bool = True) -> str:
+        remaining, header = iter(entries), self._header
+        first = list(itertools.islice(remaining, 1))
+        records: Iterable[SketchRecord] = map(_record, itertools.chain(first, remaining))
+        if first:
+            seen = sketch_files.header_like(_record(first[0]))
+            header = seen._replace(keyed=bool(first[0][0]), period=header.period)
+        if header.published:
+            records = sorted(records, key=lambda each: group_order(key_text(each.key), each.window))
+        with outputs.whole_file(path, not header.published, replace) as file:
+            sketch_files.write_records(file, header, records)
+        return path
+
+
+class _WritePanes(beam.DoFn):
+    """A file for each bundle and window. A retry may write a pane twice, which merging absorbs."""
+
+    def __init__(self, writer: _Writer, prefix: str) -> None:
+        super().__init__()
+        self._writer, self._prefix = writer, prefix
+
+    def start_bundle(self) -> None:
+        self._held: dict[Any, list[Entry]] = collections.defaultdict(list)
+
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> None:
+        keys, sketch = split_key(element, None)
+        self._held[bounds_of(window)].append((keys, bounds_of(window), sketch))
+
+    def finish_bundle(self) -> Iterator[Any]:
+        for window, entries in self._held.items():
+            parts = [self._prefix, *map(outputs.time_in_name, window or ()), secrets.token_hex(6)]
+            yield in_window(self._writer.write("-".join(parts), entries), window)
+
+
+def _record(entry: Entry) -> SketchRecord:
+    keys, window, sketch = entry
+    return SketchRecord(keys[0] if keys else None, window, sketch)
+
+
+def _window_fn(windowed: bool, period: Period | None) -> Any:
+    if not windowed:
+        return GlobalWindows()
+    return StoredWindows() if period is None else window_fn_of(period)
+
+
+def _matches(patterns: list[str]) -> list[str]:
+    paths: dict[str, None] = {}
+    for pattern, found in zip(patterns, FileSystems.match(patterns), strict=True):
+        # Beam's globs, unlike the shell's, match the dotted names of unfinished files.
+        whole = [each.path for each in found.metadata_list if not each.path.endswith(".part")]
+        if not whole:
+            raise DpSketchError(f"no sketch file matches {pattern}. Check the path.")
+        paths.update(dict.fromkeys(sorted(whole)))
+    return list(paths)
+
+
+def _open(path: str) -> Any:
+    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
+
+
+def _header_of(path: str) -> FileHeader:
+    with _open(path) as file:
+        return sketch_files.read_records(file, path)[0]
