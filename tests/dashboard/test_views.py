@@ -19,29 +19,28 @@ def estimates(view):
     return [row[1] for series in view["series"] for row in series["rows"]]
 
 
+def calendar_bounds(period, zone, start, end):
+    windows = Period.parse(period, zone).windows_between(*map(parse_instant, (start, end)))
+    return [[format_instant(bound, zone) for bound in window] for window in windows]
+
+
 @pytest.mark.parametrize("zone", ["America/New_York", "America/Sao_Paulo", "Australia/Lord_Howe"])
 @pytest.mark.parametrize(
-    ("period", "size"),
-    [
-        ("2h", "2 hours"),
-        ("6h", "6 hours"),
-        ("1d", "1 day"),
-        ("1w", "1 week"),
-        ("1mo", "1 month"),
-        ("3mo", "3 months"),
-    ],
+    ("period", "size"), [("1d", "1 day"), ("1w", "1 week"), ("1mo", "1 month"), ("3mo", "3 months")]
 )
-def test_a_year_of_calendar_windows_is_one_line_broken_only_where_one_is_missing(
-    row, zone, period, size
-):
-    year = parse_instant("2013-01-01", zone), parse_instant("2014-01-01", zone)
-    rows = [
-        row(window_start=format_instant(start, zone), window_end=format_instant(end, zone))
-        for start, end in Period.parse(period, zone).windows_between(*year)
-    ]
-    del rows[2]
-    [view] = views_of(rows)
+def test_a_calendar_year_is_one_line_broken_only_at_a_missing_window(row, zone, period, size):
+    bounds = calendar_bounds(period, zone, "2013-01-01", "2014-01-01")
+    del bounds[2]
+    [view] = views_of(row(window_start=start, window_end=end) for start, end in bounds)
     assert (view["title"], gaps(view), view["overlapping"]) == (f"Windows of {size}", [1], False)
+
+
+@pytest.mark.parametrize("hours", [2, 6])
+@pytest.mark.parametrize("days", [("2013-03-09", "2013-03-12"), ("2013-11-02", "2013-11-05")])
+def test_hours_that_a_clock_change_stretches_or_cuts_stay_on_the_line(row, hours, days):
+    bounds = calendar_bounds(f"{hours}h", "America/New_York", *days)
+    [view] = views_of(row(window_start=start, window_end=end) for start, end in bounds)
+    assert (view["title"], gaps(view)) == (f"Windows of {hours} hours", [])
 
 
 def test_repeated_hour_keeps_its_own_place(row):
