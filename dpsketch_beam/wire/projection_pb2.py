@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#dpsketch_beam/wire/projection.proto\x12\x0b\x64psketch.v1\"\xe4\x01\n\x0fProjectionShape\x12/\n\x04kind\x18\x01 \x01(\x0e\x32!.dpsketch.v1.ProjectionShape.Kind\x12\x11\n\tdimension\x18\x02 \x01(\r\x12\x10\n\x08sparsity\x18\x03 \x01(\r\x12\x17\n\x0finput_dimension\x18\x04 \x01(\r\x12\x0c\n\x04seed\x18\x05 \x01(\r\"T\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x08\n\x04SJLT\x10\x01\x12\x0c\n\x08GAUSSIAN\x10\x02\x12\x08\n\x04\x46JLT\x10\x03\x12\x14\n\x10\x46JLT_INPUT_NOISE\x10\x04\"s\n\rRawProjection\x12+\n\x05shape\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.ProjectionShape\x12\x10\n\x08l1_bound\x18\x02 \x01(\x01\x12\x12\n\nzlib_cells\x18\x03 \x01(\x0c\x12\x0f\n\x07\x63lipped\x18\x04 \x01(\x08\"\x87\x01\n\x13PublishedProjection\x12+\n\x05shape\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.ProjectionShape\x12\x13\n\x0b\x63oordinates\x18\x02 \x03(\x01\x12\x16\n\x0enoise_variance\x18\x03 \x01(\x01\x12\x16\n\x0enoise_cumulant\x18\x04 \x01(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#dpsketch_beam/wire/projection.proto\x12\x0b\x64psketch.v1\"\xe4\x01\n\x0fProjectionShape\x12/\n\x04kind\x18\x01 \x01(\x0e\x32!.dpsketch.v1.ProjectionShape.Kind\x12\x11\n\tdimension\x18\x02 \x01(\r\x12\x10\n\x08sparsity\x18\x03 \x01(\r\x12\x17\n\x0finput_dimension\x18\x04 \x01(\r\x12\x0c\n\x04seed\x18\x05 \x01(\r\"T\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x08\n\x04SJLT\x10\x01\x12\x0c\n\x08GAUSSIAN\x10\x02\x12\x08\n\x04\x46JLT\x10\x03\x12\x14\n\x10\x46JLT_INPUT_NOISE\x10\x04\"\xd6\x01\n\rRawProjection\x12+\n\x05shape\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.ProjectionShape\x12\x10\n\x08l1_bound\x18\x02 \x01(\x01\x12\x12\n\nzlib_cells\x18\x03 \x01(\x0c\x12\x35\n\x08\x63lipping\x18\x04 \x01(\x0e\x32#.dpsketch.v1.RawProjection.Clipping\";\n\x08\x43lipping\x12\x0c\n\x08PROMISED\x10\x00\x12\x14\n\x10\x43LIPPED_IN_PARTS\x10\x01\x12\x0b\n\x07\x43LIPPED\x10\x02\"\x87\x01\n\x13PublishedProjection\x12+\n\x05shape\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.ProjectionShape\x12\x13\n\x0b\x63oordinates\x18\x02 \x03(\x01\x12\x16\n\x0enoise_variance\x18\x03 \x01(\x01\x12\x16\n\x0enoise_cumulant\x18\x04 \x01(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -25,8 +25,10 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_PROJECTIONSHAPE']._serialized_end=281
   _globals['_PROJECTIONSHAPE_KIND']._serialized_start=197
   _globals['_PROJECTIONSHAPE_KIND']._serialized_end=281
-  _globals['_RAWPROJECTION']._serialized_start=283
-  _globals['_RAWPROJECTION']._serialized_end=398
-  _globals['_PUBLISHEDPROJECTION']._serialized_start=401
-  _globals['_PUBLISHEDPROJECTION']._serialized_end=536
+  _globals['_RAWPROJECTION']._serialized_start=284
+  _globals['_RAWPROJECTION']._serialized_end=498
+  _globals['_RAWPROJECTION_CLIPPING']._serialized_start=439
+  _globals['_RAWPROJECTION_CLIPPING']._serialized_end=498
+  _globals['_PUBLISHEDPROJECTION']._serialized_start=501
+  _globals['_PUBLISHEDPROJECTION']._serialized_end=636
 # @@protoc_insertion_point(module_scope)

@@ -33,16 +33,24 @@ class ProjectionShape(_message.Message):
     def __init__(self, kind: _Optional[_Union[ProjectionShape.Kind, str]] = ..., dimension: _Optional[int] = ..., sparsity: _Optional[int] = ..., input_dimension: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class RawProjection(_message.Message):
-    __slots__ = ("shape", "l1_bound", "zlib_cells", "clipped")
+    __slots__ = ("shape", "l1_bound", "zlib_cells", "clipping")
+    class Clipping(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        PROMISED: _ClassVar[RawProjection.Clipping]
+        CLIPPED_IN_PARTS: _ClassVar[RawProjection.Clipping]
+        CLIPPED: _ClassVar[RawProjection.Clipping]
+    PROMISED: RawProjection.Clipping
+    CLIPPED_IN_PARTS: RawProjection.Clipping
+    CLIPPED: RawProjection.Clipping
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     L1_BOUND_FIELD_NUMBER: _ClassVar[int]
     ZLIB_CELLS_FIELD_NUMBER: _ClassVar[int]
-    CLIPPED_FIELD_NUMBER: _ClassVar[int]
+    CLIPPING_FIELD_NUMBER: _ClassVar[int]
     shape: ProjectionShape
     l1_bound: float
     zlib_cells: bytes
-    clipped: bool
-    def __init__(self, shape: _Optional[_Union[ProjectionShape, _Mapping]] = ..., l1_bound: _Optional[float] = ..., zlib_cells: _Optional[bytes] = ..., clipped: bool = ...) -> None: ...
+    clipping: RawProjection.Clipping
+    def __init__(self, shape: _Optional[_Union[ProjectionShape, _Mapping]] = ..., l1_bound: _Optional[float] = ..., zlib_cells: _Optional[bytes] = ..., clipping: _Optional[_Union[RawProjection.Clipping, str]] = ...) -> None: ...
 
 class PublishedProjection(_message.Message):
     __slots__ = ("shape", "coordinates", "noise_variance", "noise_cumulant")

@@ -6,6 +6,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.budget import lone_budget
 from dpsketch_beam.privacy.parameters import check_delta
 from dpsketch_beam.privacy.vector_noise import Sensitivity, VectorNoise, noise_for_group
+from dpsketch_beam.sketches.projection.clipping import Clipping
 from dpsketch_beam.sketches.projection.error_model import NoiseMoments
 from dpsketch_beam.sketches.projection.fixed_point import (
     FixedPoint,
@@ -63,7 +64,7 @@ class _DenseProjection:
             )
         coordinates, moments = self._draw_coordinates(self._fixed.to_steps(values), noise)
         return PublishedProjection(
-            self._shape, coordinates, moments, self._fixed.promised(guarantee)
+            self._shape, coordinates, moments, Clipping.PROMISED.stated_in(guarantee, self._fixed)
         )
 
     def __repr__(self) -> str:

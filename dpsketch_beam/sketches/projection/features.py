@@ -8,21 +8,18 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError, InvalidIdError
 from dpsketch_beam.hashing.columns import Ids
-from dpsketch_beam.hashing.hashes import Hashes, public_hash_runs
+from dpsketch_beam.hashing.hashes import Hashes, joined, public_hash_runs
 from dpsketch_beam.sketches.projection.fixed_point import Values, value_array
 
 
-def feature_hash_runs(features: Ids, seed: int) -> Iterator[Hashes]:
-    try:
-        yield from public_hash_runs(features, seed)
-    except InvalidIdError as error:
-        raise InvalidIdError(f"features follow the rules for ids: {error}") from None
+def feature_hashes(features: Ids, seed: int) -> Hashes:
+    return joined(_hash_runs(features, seed), np.uint64)
 
 
 def paired_runs(features: Ids, values: Values, seed: int) -> Iterator[tuple[Hashes, NDArray[Any]]]:
     """Hashed features with their unchecked values, in runs of bounded length."""
     remaining = value_array(values)
-    for hashes in feature_hash_runs(features, seed):
+    for hashes in _hash_runs(features, seed):
         if len(hashes) > len(remaining):
             raise _unequal_error()
         yield hashes, remaining[: len(hashes)]
@@ -50,6 +47,13 @@ def vector_entries(vector: Any) -> tuple[Ids, Values]:
         )
     values = value_array(vector)
     return np.arange(len(values)), values
+
+
+def _hash_runs(features: Ids, seed: int) -> Iterator[Hashes]:
+    try:
+        yield from public_hash_runs(features, seed)
+    except InvalidIdError as error:
+        raise InvalidIdError(f"features follow the rules for ids: {error}") from None
 
 
 def _unequal_error() -> DpSketchError:

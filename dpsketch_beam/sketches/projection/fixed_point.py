@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.reference import CELL_LIMIT
-from dpsketch_beam.privacy.guarantee import Guarantee, assuming
 from dpsketch_beam.privacy.parameters import check_positive
 
 Values = Iterable[Any]
@@ -50,15 +49,6 @@ class FixedPoint:
         return DpSketchError(
             f"overflow: with l1_bound {self.l1_bound:g}, values and their totals must stay under "
             f"{CELL_LIMIT * self.step:.3g}. Nothing was changed. Clip the values or raise l1_bound."
-        )
-
-    def promised(self, guarantee: Guarantee) -> Guarantee:
-        """For values that nobody clipped."""
-        return assuming(
-            guarantee,
-            f"one id changes the values in a sketch by at most {self.l1_bound:.12g} in all (the "
-            "sum of the absolute changes, over every update and every merged part), and shares in "
-            f"at most {MAX_SHARED_TOTALS:,} values that are totals over several ids",
         )
 
 

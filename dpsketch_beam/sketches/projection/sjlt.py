@@ -1,13 +1,13 @@
 """The sparser Johnson-Lindenstrauss transform (Stausholm Nielsen, 2021, section 4.6)."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
+from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.hashing.columns import Ids
 from dpsketch_beam.hashing.hashes import Hashes
 from dpsketch_beam.hashing.ids import Id
 from dpsketch_beam.privacy.budget import GroupBudget, lone_budget
-from dpsketch_beam.privacy.guarantee import noting
 from dpsketch_beam.privacy.parameters import check_delta, check_fraction
 from dpsketch_beam.privacy.threshold import spend_on_threshold
 from dpsketch_beam.privacy.vector_noise import (
@@ -19,12 +19,14 @@ from dpsketch_beam.privacy.vector_noise import (
 from dpsketch_beam.sketches.base import RawSketch, always_shown
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.projection.cells import Cells
+from dpsketch_beam.sketches.projection.clipping import Clipping
 from dpsketch_beam.sketches.projection.error_model import NoiseMoments
 from dpsketch_beam.sketches.projection.features import paired_runs, vector_entries
 from dpsketch_beam.sketches.projection.fixed_point import FixedPoint, Steps, Values
 from dpsketch_beam.sketches.projection.published import PublishedProjection
 from dpsketch_beam.sketches.projection.shape import read_shape, sparse_shape
 from dpsketch_beam.wire import projection_pb2
+from dpsketch_beam.wire.envelope import corrupt
 
 
 class SjltSketch(RawSketch):
@@ -46,7 +48,7 @@ class SjltSketch(RawSketch):
         self._fixed = FixedPoint(l1_bound)
         self._cells = Cells(self._shape.dimension, self._shape.sparsity)
         self._origins = set()
-        self._clipped = False
+        self._clipping: Clipping = Clipping.PROMISED
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -66,7 +68,7 @@ class SjltSketch(RawSketch):
             if not cells.add(hashes, self._fixed.to_steps(run)):
                 raise self._fixed.overflow_error()
             holds_data = True
-        self._cells, self._clipped = cells, False
+        self._cells, self._clipping = cells, Clipping.PROMISED
         if holds_data:
             self._mark_as_holding_data()
 
@@ -80,11 +82,12 @@ class SjltSketch(RawSketch):
         A delta is spent only if Gaussian noise then has a lower variance than Laplace noise.
         """
         delta = None if delta is None else check_delta(delta)
-        return always_shown(self._draw_published(lone_budget(epsilon), noise_delta=delta))
+        unmerged = self._clipping == Clipping.CLIPPED
+        return always_shown(self._draw_published(lone_budget(epsilon), delta, unmerged))
 
     def private_estimate(self, epsilon: float) -> Estimate:
         """Spend epsilon on the vector's squared norm. Each call spends it again."""
-        return always_shown(self._draw_estimate(lone_budget(epsilon)))
+        return self.publish(epsilon).estimate()
 
     def nonprivate_estimate(self) -> float:
         """The squared norm with no noise and no guarantee. For testing; never release it."""
@@ -93,7 +96,7 @@ class SjltSketch(RawSketch):
 
     def copy(self) -> Self:
         twin = super().copy()
-        twin._clipped = self._clipped
+        twin._clipping = self._clipping
         return twin
 
     @property
@@ -112,29 +115,33 @@ class SjltSketch(RawSketch):
     def _check_budget(self, budget: GroupBudget) -> None:
         choose_noise(self._sensitivity, epsilon_after_threshold(budget)).check_drawable()
 
-    def _check_publishing(self, noise_delta: float | None = None) -> None:
+    def _check_publishing(self, noise_delta: float | None = None, unmerged: bool = False) -> None:
         if noise_delta is not None:
             check_fraction(noise_delta, "noise_delta")
+        if unmerged and self._clipping != Clipping.CLIPPED:
+            raise PrivacyError(
+                "unmerged=True needs each group's sketch just as BuildVectorSketch made it. Build "
+                "in the keys and windows that are published, or leave unmerged out."
+            )
 
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
         published = self._draw_published(budget)
         return None if published is None else published.estimate()
 
     def _draw_published(
-        self, budget: GroupBudget, noise_delta: float | None = None
+        self, budget: GroupBudget, noise_delta: float | None = None, unmerged: bool = False
     ) -> PublishedProjection | None:
+        """Whether a group had several parts to merge is a fact about the data, so the guarantee
+        reads as if it had, unless the caller knows from the pipeline alone that it is `unmerged`.
+        """
         # Whatever can fail does so before the data decides whether the group shows.
-        self._check_publishing(noise_delta)
+        self._check_publishing(noise_delta, unmerged)
         noise, guarantee = noise_for_group(self._sensitivity, noise_delta or 0.0, budget)
         noise.check_drawable()
         if budget.delta and spend_on_threshold(self._least_ids(), budget) is None:
             return None
-        if self._clipped:
-            bound = self._fixed.l1_bound
-            note = f"Each id's values in a sketch were clipped to an L1 norm of {bound:.12g}."
-            guarantee = noting(guarantee, note)
-        else:
-            guarantee = self._fixed.promised(guarantee)
+        clipping = self._clipping if unmerged else min(self._clipping, Clipping.CLIPPED_IN_PARTS)
+        guarantee = clipping.stated_in(guarantee, self._fixed)
         coordinates = noise.draw_onto(self._cells.totals().tolist()) * self._cell_unit
         moments = NoiseMoments.of(noise, self._cell_unit)
         return PublishedProjection(self._shape, coordinates, moments, guarantee)
@@ -142,20 +149,20 @@ class SjltSketch(RawSketch):
     def _add_steps(self, hashes: Hashes, amounts: Steps) -> None:
         if not self._cells.add(hashes, amounts):
             raise self._fixed.overflow_error()
-        self._clipped = False
+        self._clipping = Clipping.PROMISED
         self._mark_as_holding_data()
 
     def _empty(self) -> Self:
         # It stands in for a group with no data, whose guarantee must read like any other's.
         empty = type(self)(**self.parameters)
-        empty._clipped = self._clipped
+        empty._clipping = self._clipping
         return empty
 
     def _absorb(self, other: Self) -> None:
         if not self._cells.merge(other._cells):
             raise self._fixed.overflow_error()
         # An id may be in both. Empty parts count too: the guarantee must not depend on the data.
-        self._clipped = False
+        self._clipping = min(self._clipping, other._clipping, Clipping.CLIPPED_IN_PARTS)
 
     def _contents(self) -> bytes:
         return self._cells.totals().tobytes()
@@ -164,7 +171,7 @@ class SjltSketch(RawSketch):
         self._shape.write(message.shape)
         message.l1_bound = self._fixed.l1_bound
         message.zlib_cells = self._cells.pack()
-        message.clipped = self._clipped
+        message.clipping = cast(Any, self._clipping.value)
 
     @classmethod
     def _read(cls, message: projection_pb2.RawProjection) -> Self:
@@ -172,5 +179,7 @@ class SjltSketch(RawSketch):
         shape = read_shape(message.shape)
         sketch = cls(shape.dimension, shape.sparsity, message.l1_bound, seed=shape.seed)
         sketch._cells.unpack(message.zlib_cells)
-        sketch._clipped = message.clipped
+        if not min(Clipping) <= message.clipping <= max(Clipping):
+            raise corrupt("the kind of clipping is unknown")
+        sketch._clipping = Clipping(message.clipping)
         return sketch
