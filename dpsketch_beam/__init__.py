@@ -1,8 +1,72 @@
 """Differentially private, mergeable sketches. The Beam transforms are in `.transforms`."""
 
-from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.errors import (
+    DpSketchError,
+    FormatError,
+    InvalidIdError,
+    MismatchError,
+    PrivacyError,
+)
+from dpsketch_beam.hashing.secret_key import SecretKey
+from dpsketch_beam.privacy.guarantee import Guarantee
+from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
+from dpsketch_beam.sketches.bounded_sum import BoundedSum
+from dpsketch_beam.sketches.comparison import SetComparison, compare_sets
+from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.projection import (
+    FjltProjection,
+    GaussianProjection,
+    SjltSketch,
+    inner_product,
+    plan_projection,
+    squared_distance,
+    squared_norm,
+)
+from dpsketch_beam.sketches.secret_hash import (
+    AdaptiveSamplingSketch,
+    Fm85Sketch,
+    HllSketch,
+    KmvSketch,
+    LpcaSketch,
+)
+from dpsketch_beam.sketches.sizing import plan_buckets
 from dpsketch_beam.sketches.union import union
 from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.storage.sketch_files import read_sketches, write_sketches
 
-__all__ = ["DpSketchError", "KorSketch", "from_bytes", "union"]
+__all__ = [
+    "AdaptiveSamplingSketch",
+    "BoundedSum",
+    "DpSketchError",
+    "Estimate",
+    "FjltProjection",
+    "Fm85Sketch",
+    "FormatError",
+    "GaussianProjection",
+    "Guarantee",
+    "HllSketch",
+    "InvalidIdError",
+    "KmvSketch",
+    "KorSketch",
+    "LinearKorSketch",
+    "LpcaSketch",
+    "MismatchError",
+    "PrivacyError",
+    "PublishedSketch",
+    "RawSketch",
+    "SecretKey",
+    "SetComparison",
+    "SjltSketch",
+    "compare_sets",
+    "from_bytes",
+    "inner_product",
+    "plan_buckets",
+    "plan_projection",
+    "read_sketches",
+    "squared_distance",
+    "squared_norm",
+    "union",
+    "write_sketches",
+]

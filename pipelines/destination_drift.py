@@ -70,7 +70,7 @@ def run(argv: list[str] | None = None) -> None:
         empty, id="tailnum", feature="dest", time="time_hour", window=months
     )
     publish = PublishSketches(
-        args.epsilon, start="2013-01-01T05:00Z", end="2014-01-01T05:00Z", unmerged=True
+        args.epsilon, start="2013-01-01T05:00Z", end="2014-01-01T05:00Z"
     )
     write = beam.io.WriteToText(
         args.output, shard_name_template="", header="from,to,squared_distance,low,high"

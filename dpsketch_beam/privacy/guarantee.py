@@ -23,7 +23,7 @@ _SCOPES = {
 
 @dataclasses.dataclass(frozen=True)
 class Guarantee:
-    """(epsilon, delta)-differential privacy against adding or removing one `unit`.
+    """(epsilon, delta)-differential privacy for one `unit`: by default, an id added or removed.
 
     `statement` says it in plain words, with the `assumptions`: promises by the caller that the
     library cannot check, and without which the guarantee is void.

@@ -7,6 +7,7 @@ import abc
 import copy
 import inspect
 import math
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeVar
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
@@ -18,6 +19,7 @@ from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt, seal, unseal
 
 _Released = TypeVar("_Released")
+_Published = TypeVar("_Published", bound="PublishedSketch")
 
 
 class Sketch(abc.ABC):
@@ -206,13 +208,27 @@ class PublishedSketch(Sketch):
     def _check_mergeable(self, other: Self) -> None:
         """Refuse a merge that equal parameters do not make sound."""
 
-    @abc.abstractmethod
     def _absorb(self, other: Self) -> None:
-        """Merge a sketch that is known to be mergeable."""
+        """Merge a sketch that `_check_mergeable` has let through."""
+        raise NotImplementedError
 
 
 def _revive(kind: type[RawSketch], data: bytes) -> RawSketch:
     return kind._from_message(unseal(data).raw)
+
+
+def merged_template(templates: Iterable[RawSketch | None]) -> RawSketch | None:
+    """An empty sketch to merge their sketches into, or None if none is known.
+
+    A merge can weaken a guarantee. Starting every group from this one keeps the guarantee from
+    showing how many parts a group had, and from where.
+    """
+    merged = None
+    for template in templates:
+        if template is not None:
+            merged = merged or template._empty()
+            merged.merge(template)
+    return merged
 
 
 def always_shown(released: _Released | None) -> _Released:
@@ -221,7 +237,7 @@ def always_shown(released: _Released | None) -> _Released:
     return released
 
 
-def check_combinable(sketches: list[Any], kind: type[PublishedSketch]) -> None:
+def check_combinable(sketches: list[Any], kind: type[_Published]) -> list[_Published]:
     """Published sketches of one kind and one set of parameters, none of them given twice."""
     seen: set[int] = set()
     for sketch in sketches:
@@ -234,6 +250,7 @@ def check_combinable(sketches: list[Any], kind: type[PublishedSketch]) -> None:
             raise MismatchError(f"expected a {kind.__name__}, not {type(sketch).__name__}.")
         sketches[0]._check_matches(sketch)
         join_origins(seen, sketch._origins)
+    return sketches
 
 
 def check_publishing_options(sketch: RawSketch, options: dict[str, Any]) -> None:

@@ -38,7 +38,7 @@ class CellSet:
             return
         self._listed.append(cell)
         if len(self._listed) > self._tidy_at:
-            self._tidy()
+            self._relist(set(self._listed))
 
     def add_all(self, cells: Cells) -> None:
         if self._bitmap is not None or len(cells) > self._list_limit:
@@ -46,7 +46,7 @@ class CellSet:
             return
         self._listed.frombytes(cells.tobytes())
         if len(self._listed) > self._tidy_at:
-            self._tidy()
+            self._relist(set(self._listed))
 
     def merge(self, other: "CellSet") -> None:
         if other._bitmap is None:
@@ -54,6 +54,19 @@ class CellSet:
         else:
             mine = np.frombuffer(self._as_dense(), np.uint8)
             mine |= np.frombuffer(other._bitmap, np.uint8)
+
+    def toggle(self, cell: int) -> None:
+        if self._bitmap is not None:
+            self._bitmap[cell >> 3] ^= 1 << (cell & 7)
+        else:
+            self._relist(set(self._listed) ^ {cell})
+
+    def toggle_all(self, other: "CellSet") -> None:
+        if self._bitmap is None and other._bitmap is None:
+            self._relist(set(self._listed) ^ set(other._listed))
+        else:
+            mine = np.frombuffer(self._as_dense(), np.uint8)
+            mine ^= np.frombuffer(other.bitmap(), np.uint8)
 
     def __len__(self) -> int:
         if self._bitmap is None:
@@ -101,8 +114,8 @@ class CellSet:
     def _list_limit(self) -> int:
         return self.size // _CELLS_PER_LIST_ENTRY
 
-    def _tidy(self) -> None:
-        self._listed = array.array("I", set(self._listed))
+    def _relist(self, cells: set[int]) -> None:
+        self._listed = array.array("I", cells)
         self._tidy_at = max(_SHORTEST_TIDY, 2 * len(self._listed))
         if len(self._listed) > self._list_limit:
             self._as_dense()

@@ -22,12 +22,25 @@ class Estimate:
     guarantee: Guarantee = dataclasses.field(repr=False)
 
     def __str__(self) -> str:
-        return f"{self.value:,.0f} (95% interval {self.low:,.0f} to {self.high:,.0f})"
+        value, low, high = (
+            rounded_text(x, self.std_error) for x in (self.value, self.low, self.high)
+        )
+        return f"{value} (95% interval {low} to {high})"
 
 
-def count_estimate(value: float, std_error: float, guarantee: Guarantee) -> Estimate:
-    """A normal interval round something that cannot be negative."""
-    reach = Z_95 * std_error
+def rounded_text(number: float, std_error: float) -> str:
+    """Whole numbers, unless the error is small enough for decimals to mean something."""
+    return f"{number:,.0f}" if std_error >= 0.5 else f"{number:,.6g}"
+
+
+def count_estimate(
+    value: float,
+    std_error: float,
+    guarantee: Guarantee,
+    margins: tuple[float, float] | None = None,
+) -> Estimate:
+    """For something that cannot be negative. `margins` lie below and above; by default, normal."""
+    below, above = margins or (Z_95 * std_error, Z_95 * std_error)
     # A value far below 0 is the noise's doing, and must not shrink the interval to nothing.
-    high = max(value + reach, std_error)
-    return Estimate(max(value, 0.0), max(value - reach, 0.0), high, std_error, guarantee)
+    high = max(value + above, std_error)
+    return Estimate(max(value, 0.0), max(value - below, 0.0), high, std_error, guarantee)

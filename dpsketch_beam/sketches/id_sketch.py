@@ -67,3 +67,9 @@ def checked_weights(weights: ArrayLike | None, count: int) -> NDArray[np.float64
             "a weight is outside (0, 1]. Divide all weights by the largest allowed."
         )
     return checked
+
+
+def sorted_distinct(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """As `np.unique`, which is several times slower on random 64-bit words."""
+    ordered = np.sort(words)
+    return ordered[np.append(ordered[1:] != ordered[:-1], True)] if len(words) else ordered

@@ -15,7 +15,7 @@ Deviance = Callable[[Floats], Floats]
 # Where noise has drowned the signal, each level gets its own chance to mimic one. This cutoff on
 # the deviance allows for that; it applies once the error passes the share of the value below.
 _DROWNED_CUTOFF = 10.0
-_DROWNED_ERROR = 0.25
+BLURRED_ERROR = 0.25
 _SCAN_POINTS, _ZOOM_POINTS, _ZOOMS = 400, 33, 3
 
 
@@ -56,7 +56,7 @@ def plausible_range(
     deviance: Deviance, value: float, std_error: float, least: float, most: float
 ) -> tuple[float, float]:
     """The likelihood-ratio interval: from the lowest to the highest number not ruled out."""
-    blurred = std_error > _DROWNED_ERROR * value
+    blurred = std_error > BLURRED_ERROR * value
     limit = deviance(np.array([value]))[0] + (_DROWNED_CUTOFF if blurred else Z_95**2)
     points = np.sort(np.append(_scan(least, most), value))
     return _first_within(deviance, limit, points), _first_within(deviance, limit, points[::-1])

@@ -64,8 +64,8 @@ def most_likely(
 
     def deviance(ids: Floats) -> Floats:
         chances = channel.otherwise - channel.gap * model.clear(ids)
-        likelihood = np.log(chances) @ ones + np.log1p(-chances) @ (grid.buckets - ones)
-        return np.asarray(-2 * likelihood)
+        likelihoods = np.log(chances) * ones + np.log1p(-chances) * (grid.buckets - ones)
+        return np.asarray(-2 * likelihoods.sum(axis=1))
 
     value = best_fit(deviance, 0, grid.capacity)
     std_error = model.std_error(value, channel.variances(model.clear(value)))

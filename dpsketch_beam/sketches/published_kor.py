@@ -97,7 +97,7 @@ def checked_scheme(scheme: str) -> str:
 
 
 def channel_for(scheme: str, epsilon: float) -> Channel:
-    """Neighbouring sets differ in at most one cell, whose bit is e^epsilon times likelier at most."""
+    """Neighbouring sets differ in one cell at most, whose odds differ by e^epsilon at most."""
     if checked_scheme(scheme) == PRESAMPLED:
         return _channel(scheme, noise.presampled_flip_probability(epsilon))
     return _channel(scheme, noise.symmetric_flip_probability(epsilon))

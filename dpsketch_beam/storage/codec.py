@@ -3,15 +3,21 @@
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.projection import PublishedProjection, SjltSketch
 from dpsketch_beam.sketches.published_kor import PublishedKorSketch
+from dpsketch_beam.sketches.published_linear_kor import PublishedLinearKorSketch
+from dpsketch_beam.sketches.secret_hash import PublishedSecretHashSketch, SecretHashSketch
 from dpsketch_beam.wire.envelope import corrupt, unseal
 
-_RAW: dict[str, type[RawSketch]] = {
-    "kor": KorSketch,
-}
-_PUBLISHED: dict[str, type[PublishedSketch]] = {
-    "kor": PublishedKorSketch,
-}
+_FAMILIES: list[tuple[type[RawSketch], type[PublishedSketch]]] = [
+    (KorSketch, PublishedKorSketch),
+    (LinearKorSketch, PublishedLinearKorSketch),
+    (SecretHashSketch, PublishedSecretHashSketch),
+    (SjltSketch, PublishedProjection),
+]
+_RAW = {raw._family: raw for raw, _ in _FAMILIES}
+_PUBLISHED = {published._family: published for _, published in _FAMILIES}
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Sketch:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Period, Window, format_instant
+from dpsketch_beam.sketches.base import merged_template
 from dpsketch_beam.storage.sketch_files import FileHeader
 
 ALL = "all"
@@ -64,6 +65,7 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
     """The header of the named files together. Refuses files that do not match."""
     remaining = iter(headers)
     name, common = next(remaining)
+    common = common._replace(template=merged_template([common.template]))
     for other_name, other in remaining:
         try:
             _check_alike(common, other)
@@ -71,7 +73,7 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
             raise MismatchError(f"cannot merge {name} with {other_name}: {error}") from None
         common = common._replace(
             period=common.period if common.period == other.period else None,
-            template=common.template or other.template,
+            template=merged_template([common.template, other.template]),
         )
     return common
 

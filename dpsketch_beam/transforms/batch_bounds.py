@@ -203,4 +203,4 @@ def _rows_of_shard(table: Any, _window: Window | None) -> Iterator[Rows]:
     windows = [(None, None) if start == end else (start, end) for start, end in spans]
     codes, pairs = joint_codes(key_codes, len(keys), window_codes, len(windows))
     assert codes is not None
-    yield Rows(table, codes, [(keys[key], *windows[at]) for key, at in pairs])
+    yield Rows(table, codes, [(keys[key], windows[at][0], windows[at][1]) for key, at in pairs])

@@ -10,7 +10,7 @@ from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.transforms.batch_bounds import Bounds
-from dpsketch_beam.transforms.combiners import IdCombineFn, MergeFn, WeightFn, checked_template
+from dpsketch_beam.transforms.combiners import MergeFn, WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.groups import (
     Group,
@@ -24,7 +24,7 @@ from dpsketch_beam.transforms.lineage import check_pipeline, lineage_of, tagged
 from dpsketch_beam.transforms.release_plan import is_default_trigger
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.windows import is_global
+from dpsketch_beam.transforms.windows import declared, is_global
 
 
 def id_template(sketch: IdSketch | None) -> Any:
@@ -37,7 +37,7 @@ class _BuildFromElements(beam.PTransform):
     def __init__(self, sketch: IdSketch | None = None, *, weight: WeightFn | None = None) -> None:
         super().__init__()
         self._template = id_template(sketch)
-        self._combine_fn = IdCombineFn(self._template, weight)
+        self._combine_fn = combine_fn_for(self._template, weight)
 
     def display_data(self) -> dict[str, Any]:
         return self._combine_fn.display_data()
@@ -140,7 +140,7 @@ def _in_own_window(group: Group, sketch: Any) -> Any:
 
 def _with_windows(windowing: Any, window_fn: Any) -> Any:
     return Windowing(
-        window_fn,
+        declared(window_fn),
         windowing.triggerfn,
         windowing.accumulation_mode,
         allowed_lateness=windowing.allowed_lateness,

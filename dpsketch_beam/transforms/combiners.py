@@ -1,7 +1,7 @@
 """The CombineFns. Each takes an empty sketch as the template for its accumulators."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import apache_beam as beam
 
@@ -9,16 +9,18 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.secret_hash import HllSketch, KmvSketch, SecretHashSketch
 from dpsketch_beam.transforms.coders import SketchCoder
 
 WeightFn = Callable[[Any], float]
 
 
-def checked_template(sketch: Any, kind: type[RawSketch] = RawSketch) -> Any:
+def checked_template(sketch: Any, kind: type = RawSketch) -> Any:
     """A private copy of an empty sketch of this kind."""
     if not isinstance(sketch, kind):
         raise DpSketchError(f"the template must be an empty {kind.__name__}, not {sketch!r:.80}.")
-    template = sketch._empty()
+    template = cast(RawSketch, sketch)._empty()
     if template != sketch:
         raise DpSketchError(
             "the template holds data, which would be ignored. Pass an empty sketch."
@@ -29,7 +31,7 @@ def checked_template(sketch: Any, kind: type[RawSketch] = RawSketch) -> Any:
 class SketchCombineFn(beam.CombineFn):
     """All of a family's CombineFn but `add_input`. The output is a raw sketch."""
 
-    _kind: ClassVar[type[RawSketch]] = RawSketch
+    _kind: ClassVar[type] = RawSketch
 
     def __init__(self, sketch: RawSketch) -> None:
         super().__init__()
@@ -60,7 +62,7 @@ class SketchCombineFn(beam.CombineFn):
 class IdCombineFn(SketchCombineFn):
     """Ids to a sketch. `weight` is a public function from an id to a number in (0, 1]."""
 
-    _kind: ClassVar[type[RawSketch]] = IdSketch
+    _kind: ClassVar[type] = IdSketch
 
     def __init__(self, sketch: IdSketch, weight: WeightFn | None = None) -> None:
         super().__init__(sketch)
@@ -84,6 +86,57 @@ class KorCombineFn(IdCombineFn):
         super().__init__(KorSketch() if sketch is None else sketch, weight)
 
 
+class LinearKorCombineFn(IdCombineFn):
+    """Ids, each given once, to a raw `LinearKorSketch`. `BuildSketch` removes repeats for it."""
+
+    _kind = LinearKorSketch
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return with_one_origin(accumulator.copy())
+
+
+class SecretHashCombineFn(IdCombineFn):
+    """Ids to a raw secret-hash sketch of any kind. Workers load the key themselves."""
+
+    _kind: ClassVar[type] = SecretHashSketch
+
+    def setup(self) -> None:
+        self._template._load_hash_keys()
+
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        if accumulator._key is None:  # It has been through the coder, which carries no key.
+            accumulator._key = self._template._key
+        accumulator.add(element)
+        return accumulator
+
+
+class HllCombineFn(SecretHashCombineFn):
+    """Ids to a raw `HllSketch`."""
+
+    _kind = HllSketch
+
+
+class KmvCombineFn(SecretHashCombineFn):
+    """Ids to a raw `KmvSketch`."""
+
+    _kind = KmvSketch
+
+
+def combine_fn_for(sketch: IdSketch, weight: WeightFn | None = None) -> IdCombineFn:
+    if isinstance(sketch, SecretHashSketch):
+        return SecretHashCombineFn(sketch, weight)
+    if isinstance(sketch, LinearKorSketch):
+        return LinearKorCombineFn(sketch, weight)
+    return IdCombineFn(sketch, weight)
+
+
+def with_one_origin(sketch: Any) -> Any:
+    """Inside a combiner the runner rules out repeats, so a tag for each bundle is only bulk."""
+    if sketch._origins:
+        sketch._origins = {min(sketch._origins)}
+    return sketch
+
+
 class MergeFn(beam.CombineFn):
     """Sketches to their merge. None stands for no sketch yet."""
 
@@ -96,7 +149,7 @@ class MergeFn(beam.CombineFn):
                 f"expected a raw sketch, not {type(element).__name__}. Use BuildSketch first."
             )
         if accumulator is None:
-            return element.copy()
+            accumulator = element._empty()
         accumulator.merge(element)
         return accumulator
 

@@ -25,7 +25,7 @@ def stated_key_bound(max_keys_per_id: Any, key: str | None) -> Any:
             "give max_keys_per_id: a number, so that epsilon covers all of an id's keys, or None, "
             "so that it covers an id in each key."
         )
-    return None if max_keys_per_id is UNSTATED else max_keys_per_id
+    return None if key is None else max_keys_per_id
 
 
 class _Count(beam.PTransform):

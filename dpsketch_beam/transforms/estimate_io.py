@@ -34,34 +34,36 @@ class WriteEstimates(beam.PTransform):
         return {"path": self._path}
 
     def expand(self, pcoll: Any) -> Any:
-        period, path = period_of(pcoll.windowing.windowfn), self._path
+        window_fn, path = pcoll.windowing.windowfn, self._path
+        period = period_of(window_fn)
         timezone = self._timezone or (period.timezone if period else "UTC")
+        extra = {"running": True} if getattr(window_fn, "running", False) else {}
         if pcoll.is_bounded:
             return outputs.all_entries(pcoll) | "Write" >> beam.Map(
-                lambda packed: _write(path, outputs.unpacked(packed), timezone, replace=True)
+                lambda packed: _write(path, outputs.unpacked(packed), timezone, extra, replace=True)
             )
 
         def write_once(name: str, packed: Any) -> str:
             target = FileSystems.join(path, f"{name}.jsonl")
-            return _write(target, outputs.unpacked(packed), timezone, replace=False)
+            return _write(target, outputs.unpacked(packed), timezone, extra, replace=False)
 
         return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
 
 
-def _write(path: str, entries: Iterable[Entry], timezone: str, replace: bool) -> str:
+def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, replace: bool) -> str:
     named = [
         (key_text(keys[0]) if keys else None, window, value) for keys, window, value in entries
     ]
     named.sort(key=lambda entry: group_order(entry[0], entry[1]))
     with outputs.whole_file(path, replace=replace) as file:
-        for line in json_lines(_row(*entry, timezone) for entry in named):
+        for line in json_lines(_row(*entry, timezone, extra) for entry in named):
             file.write(line.encode())
     return path
 
 
-def _row(key: str | None, window: Any, estimate: object, timezone: str) -> Row:
+def _row(key: str | None, window: Any, estimate: object, timezone: str, extra: Row) -> Row:
     if not isinstance(estimate, Estimate):
         raise DpSketchError(
             f"expected an Estimate, not {type(estimate).__name__}. Use ReleaseEstimates first."
         )
-    return result_row(key, window, estimate, timezone)
+    return result_row(key, window, estimate, timezone, **extra)

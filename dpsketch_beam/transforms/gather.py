@@ -1,6 +1,7 @@
 """Brings everything of a group together into one raw sketch, once."""
 
 import functools
+import operator
 import secrets
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -10,7 +11,7 @@ import apache_beam as beam
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
-from dpsketch_beam.transforms.groups import Group, Schedule, is_on_time, untyped, with_windowing
+from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
 
 _LABELS = beam.coders.FastPrimitivesCoder().as_deterministic_coder("group keys")
 
@@ -33,8 +34,10 @@ class GroupSketches:
     this group in this run alone.
     """
 
-    def __init__(self, template: RawSketch, epsilon: float | None = None) -> None:
-        self.template = template
+    def __init__(
+        self, template: RawSketch, epsilon: float | None = None, as_built: bool = False
+    ) -> None:
+        self.template, self.as_built = template, as_built
         self._epsilon = epsilon
         self._run = secrets.token_bytes(16)
 
@@ -90,18 +93,13 @@ def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: lis
     def hold_place(group: Group) -> Iterator[Any]:
         yield schedule.placed(group, None, group[1])
 
-    def finish(
-        element: tuple[Group, list[Any]],
-        closing: Any = beam.DoFn.WindowParam,
-        pane: Any = beam.DoFn.PaneInfoParam,
-    ) -> Iterator[tuple[Any, Any]]:
-        group, (sketch, inputs) = element
-        if schedule.streaming and not is_on_time(group, closing, pane, inputs):
-            return
-        empty = sketches.empty(group)
+    def finish(group: Group, gathered: list[Any]) -> tuple[Any, Any]:
+        sketch, empty = gathered[0], sketches.empty(group)
+        if sketch is not None and sketches.as_built:
+            return group, sketch
         if sketch is not None:
-            empty._check_matches(sketch)
-        yield group, empty if sketch is None else sketch
+            empty.merge(sketch)
+        return group, empty
 
     if always:
         listed = groups.pipeline | "PublicGroups" >> beam.Create(always, reshuffle=False)
@@ -109,7 +107,9 @@ def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: lis
         both = (groups, with_windowing(places, groups.windowing)) | "WithPlaces" >> beam.Flatten()
         groups = with_windowing(both, groups.windowing)
     gathered = groups | "Gather" >> beam.CombinePerKey(_GatherFn(sketches))
-    return gathered | "Finish" >> beam.FlatMap(finish)
+    if schedule.streaming:
+        gathered = on_time(gathered, operator.itemgetter(1), "OnTime")
+    return gathered | "Finish" >> beam.MapTuple(finish)
 
 
 def checked_raw(group: Group, sketch: object) -> tuple[Any, Any]:

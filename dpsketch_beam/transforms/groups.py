@@ -6,7 +6,7 @@ ends when its own window's allowed lateness does. That window's on-time pane hol
 is to be counted, and each of its late panes holds only events that came too late.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -23,8 +23,8 @@ from dpsketch_beam.transforms.windows import TICK, StoredWindows, bounds_of, int
 Group = tuple[tuple[Any, ...], Any, Any]
 
 METRICS = "dpsketch"
-LATE_DROPS = beam.metrics.Metrics.counter(METRICS, "dropped_late")
-# For this many more seconds, late data still reaches LATE_DROPS. After that the runner drops it
+_LATE_DROPS = beam.metrics.Metrics.counter(METRICS, "dropped_late")
+# For this many more seconds, late data still reaches _LATE_DROPS. After that the runner drops it
 # and counts it in a metric of its own.
 _COUNTING_GRACE = 7 * 86_400
 
@@ -91,10 +91,10 @@ def to_groups(pcoll: Any, schedule: Schedule, keyed: bool | None, label: str = "
 
 
 def from_groups(pcoll: Any, windowing: Any) -> Any:
-    """Back to the caller's shape and windows. Timestamps are public: the end of what was counted."""
+    """Back to the caller's shape and windows. A timestamp is the public end of what it counts."""
 
     def restore(element: tuple[Group, Any], closing: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-        (keys, start, end), value = element
+        (keys, _, end), value = element
         closes = bounds_of(closing)
         early = closes.end if closes and closes.end < end else None
         yield in_window((*keys, value) if keys else value, window_of(element[0]), early)
@@ -121,13 +121,22 @@ def split_key(element: Any, keyed: bool | None) -> tuple[tuple[Any, ...], Any]:
     return ((element[0],), element[1]) if is_pair and keyed is not False else ((), element)
 
 
-def is_on_time(group: Group, closing: Any, pane: Any, events: int) -> bool:
-    """Whether this is the group's one pane. If not, its events are counted as dropped."""
-    if pane.timing != PaneInfoTiming.LATE and pane.index <= 0:
-        return True
-    if closing.end.micros >= group[2]:  # What misses an early release is still in the last.
-        LATE_DROPS.inc(events)
-    return False
+def on_time(combined: Any, count_inputs: Callable[[Any], int], label: str) -> Any:
+    """Of ((..., start, end), value) pairs in closing windows, each one's on-time pane alone."""
+
+    def route(
+        element: tuple[Any, Any],
+        closing: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[Any]:
+        if pane.timing != PaneInfoTiming.LATE and pane.index <= 0:
+            yield element
+        elif closing.end.micros >= element[0][2]:  # What misses an early release is in the last.
+            yield beam.TaggedOutput("late", count_inputs(element[1]))
+
+    routed = combined | label >> untyped(beam.FlatMap(route)).with_outputs("late", main="on_time")
+    _ = routed.late | f"{label}CountLate" >> beam.Map(lambda inputs: _LATE_DROPS.inc(inputs))
+    return routed.on_time
 
 
 def untyped(transform: Any) -> Any:

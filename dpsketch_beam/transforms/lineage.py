@@ -11,7 +11,7 @@ from apache_beam.transforms.window import TimestampCombiner
 from apache_beam.typehints import typehints
 
 from dpsketch_beam.errors import PrivacyError
-from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.transforms.combiners import SketchCombineFn
 from dpsketch_beam.transforms.windows import check_nested, check_windows
 
@@ -26,12 +26,12 @@ class Lineage(NamedTuple):
     built_in: Any = None
     """The Windowing under which the sketches were last built or merged."""
     published: bool = False
+    as_built: bool = False
+    """Whether the pipeline's shape alone shows that each group is a single, unmerged sketch."""
 
 
-def tagged(
-    pcoll: Any, template: RawSketch | None, keyed: bool | None, published: bool = False
-) -> Any:
-    setattr(pcoll, _TAG, Lineage(template, keyed, pcoll.windowing, published))
+def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: bool) -> Any:
+    setattr(pcoll, _TAG, Lineage(template, keyed, pcoll.windowing, **facts))
     return pcoll
 
 
@@ -39,14 +39,14 @@ def lineage_of(pcoll: Any) -> Lineage:
     """Also refuses sources that do not match, and windows that are unsafe or cut a sketch."""
     check_pipeline(pcoll)
     sources = _sources(pcoll, set())
-    templates = [source.template for source in sources if source.template is not None]
-    for template in templates[1:]:
-        templates[0]._check_matches(template)
     for source in sources:
         _check_rewindowing(source.built_in, pcoll.windowing.windowfn)
     first = sources[0] if sources else Lineage()
     keyed = True if isinstance(pcoll.element_type, typehints.TupleConstraint) else first.keyed
-    return first._replace(template=templates[0] if templates else None, keyed=keyed)
+    if first.as_built and hasattr(pcoll, _TAG):
+        return first
+    template = merged_template(source.template for source in sources)
+    return first._replace(template=template, keyed=keyed, as_built=False)
 
 
 def check_pipeline(pcoll: Any) -> None:

@@ -7,7 +7,7 @@ import apache_beam as beam
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget
-from dpsketch_beam.sketches.base import RawSketch, check_publishing_options
+from dpsketch_beam.sketches.base import RawSketch, check_publishing_options, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.transforms.combiners import checked_template
 from dpsketch_beam.transforms.gather import GroupSketches, checked_raw
@@ -52,7 +52,9 @@ class _ReleaseSketches(beam.PTransform):
         # An early release can hold only sketches of shorter windows that have already ended.
         finer = lineage.built_in is not None and lineage.built_in.windowfn != window_fn
         plan = ReleasePlan(request, pcoll, window_fn, keyed, can_be_early=finer)
-        template = self._template or lineage.template or KorSketch()
+        template = merged_template([self._template, lineage.template]) or KorSketch()
+        if lineage.as_built and lineage.template:
+            template = lineage.template
         draw = self._draw_for(template)
         template._check_budget(plan.budget)
         template._claim_release()
@@ -63,7 +65,8 @@ class _ReleaseSketches(beam.PTransform):
             return checked_raw(group, sketch)
 
         groups = to_groups(pcoll, plan.schedule, None) | "Check" >> beam.MapTuple(check)
-        released = plan.release(request.scope.filtered(groups), GroupSketches(template), draw)
+        sketches = GroupSketches(template, as_built=lineage.as_built)
+        released = plan.release(request.scope.filtered(groups), sketches, draw)
         return released, lineage.keyed
 
 

@@ -11,10 +11,11 @@ from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_integer
 from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.gather import GroupSketches, gather
 from dpsketch_beam.transforms.groups import Group, Schedule, from_groups, schedule_of
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import check_windows, is_global, overlap
+from dpsketch_beam.transforms.windows import check_windows, declared, is_global, overlap
 
 Draw = Callable[[RawSketch, GroupBudget], object]
 
@@ -63,7 +64,7 @@ class ReleasePlan:
     ) -> None:
         check_windows(window_fn)
         if request.max_releases is None:
-            _check_fires_once(pcoll.windowing.triggerfn)
+            check_fires_once(pcoll.windowing.triggerfn)
         windowed = not is_global(window_fn)
         releases = (request.max_releases or 1) if can_be_early else 1
         delta = request.threshold_delta(keyed, windowed)
@@ -79,7 +80,9 @@ class ReleasePlan:
             max_releases=self.schedule.releases,
         )
         self.public_groups = request.scope.groups(window_fn) if delta is None else []
-        self._windowing = Windowing(window_fn, allowed_lateness=pcoll.windowing.allowed_lateness)
+        self._windowing = Windowing(
+            declared(window_fn), allowed_lateness=pcoll.windowing.allowed_lateness
+        )
 
     def release(self, groups: Any, sketches: GroupSketches, draw: Draw) -> Any:
         """Noise is drawn after the last merge, and checkpointed before anything can show it."""
@@ -91,7 +94,7 @@ class ReleasePlan:
 
         gathered = gather(groups, sketches, self.schedule, self.public_groups)
         drawn = gathered | "DrawNoise" >> beam.FlatMapTuple(add_noise)
-        return from_groups(drawn | "Checkpoint" >> beam.Reshuffle(), self._windowing)
+        return from_groups(checkpointed(drawn), self._windowing)
 
 
 def draw_estimate(sketch: RawSketch, budget: GroupBudget) -> object:
@@ -103,7 +106,7 @@ def is_default_trigger(fires: Any) -> bool:
     return on_watermark or isinstance(fires, trigger.DefaultTrigger)
 
 
-def _check_fires_once(fires: Any) -> None:
+def check_fires_once(fires: Any) -> None:
     if not is_default_trigger(fires):
         raise PrivacyError(
             f"the trigger {fires!r} can fire more than once, or at a time that depends on the "

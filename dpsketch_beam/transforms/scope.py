@@ -37,9 +37,12 @@ class Scope:
     def lists_all(self, keyed: bool, windowed: bool) -> bool:
         return (self.keys is not None or not keyed) and (self.span is not None or not windowed)
 
+    def listed_keys(self) -> list[tuple[Any, ...]]:
+        return [()] if self.keys is None else [(key,) for key in self.keys]
+
     def groups(self, window_fn: Any) -> list[Group]:
         """Every public group. Only if `lists_all`."""
-        keys = [()] if self.keys is None else [(key,) for key in self.keys]
+        keys = self.listed_keys()
         windows: list[Any] = [(None, None)]
         if self.span is not None and not is_global(window_fn):
             windows = windows_between(window_fn, self.span)

@@ -27,6 +27,7 @@ from dpsketch_beam.transforms.outputs import Entry
 from dpsketch_beam.transforms.windows import (
     StoredWindows,
     bounds_of,
+    declared,
     is_global,
     period_of,
     window_fn_of,
@@ -98,7 +99,9 @@ class ReadSketches(beam.PTransform):
         sketches = begin | "Paths" >> beam.Create(paths) | "Read" >> untyped(beam.FlatMap(read))
         moved = regrouping.header(header)
         windowing = Windowing(_window_fn(moved.windowed, moved.period))
-        return tagged(with_windowing(sketches, windowing), header.template, keyed, header.published)
+        return tagged(
+            with_windowing(sketches, windowing), header.template, keyed, published=header.published
+        )
 
 
 class _Writer:
@@ -153,7 +156,7 @@ def _record(entry: Entry) -> SketchRecord:
 def _window_fn(windowed: bool, period: Period | None) -> Any:
     if not windowed:
         return GlobalWindows()
-    return StoredWindows() if period is None else window_fn_of(period)
+    return StoredWindows() if period is None else declared(window_fn_of(period))
 
 
 def _matches(patterns: list[str]) -> list[str]:

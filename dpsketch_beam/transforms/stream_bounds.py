@@ -16,7 +16,7 @@ from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.transforms.batch_bounds import Bounds, new_salt
 from dpsketch_beam.transforms.gather import label_of
-from dpsketch_beam.transforms.groups import Group, Schedule, is_on_time, untyped, with_windowing
+from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
 from dpsketch_beam.transforms.windows import TICK, interval
 
 _LOG = logging.getLogger(__name__)
@@ -33,24 +33,16 @@ def bound_stream(groups: Any, bounds: Bounds, schedule: Schedule, last_end: int 
     def by_id(group: Group, value: Any) -> tuple[Any, Any]:
         return (id_text(value), group[1], group[2]), group[0]
 
-    def sample_keys(
-        element: tuple[Any, dict[Any, int]],
-        closing: Any = beam.DoFn.WindowParam,
-        pane: Any = beam.DoFn.PaneInfoParam,
-    ) -> Iterator[tuple[Any, Any]]:
-        (person, start, end), events = element
-        if is_on_time(((), start, end), closing, pane, sum(events.values())):
-            owner = b"%d,%b," % (start, person)
-            drawn = sorted(events, key=lambda keys: kernel.keyed_hash(owner + label_of(keys), salt))
-            for keys in drawn if bounds.keys_span_windows else drawn[: bounds.keys]:
-                yield (keys, start, end), person
+    def sample_keys(who: tuple[bytes, int, int], events: dict[Any, int]) -> Iterator[Any]:
+        person, start, end = who
+        owner = b"%d,%b," % (start, person)
+        drawn = sorted(events, key=lambda keys: kernel.keyed_hash(owner + label_of(keys), salt))
+        for keys in drawn if bounds.keys_span_windows else drawn[: bounds.keys]:
+            yield (keys, start, end), person
 
-    sampled = (
-        groups
-        | "ById" >> beam.MapTuple(by_id)
-        | "KeysOfId" >> beam.CombinePerKey(_TallyFn())
-        | "SampleKeys" >> beam.FlatMap(sample_keys)
-    )
+    tallies = groups | "ById" >> beam.MapTuple(by_id) | "KeysOfId" >> beam.CombinePerKey(_TallyFn())
+    closed = on_time(tallies, lambda events: sum(events.values()), "IdOnTime")
+    sampled = closed | "SampleKeys" >> untyped(beam.FlatMapTuple(sample_keys))
     limit = bounds.keys if bounds.keys_span_windows else bounds.windows
     if limit is None:
         return sampled

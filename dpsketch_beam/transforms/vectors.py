@@ -20,14 +20,14 @@ from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, v
 from dpsketch_beam.transforms import groups
 from dpsketch_beam.transforms.batch_bounds import new_salt
 from dpsketch_beam.transforms.batches import PoolingDoFn
-from dpsketch_beam.transforms.combiners import SketchCombineFn
+from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
 from dpsketch_beam.transforms.lineage import check_pipeline, tagged
 from dpsketch_beam.transforms.rows import Grouping, Rows, order_by_code
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches
-from dpsketch_beam.transforms.windows import is_global
+from dpsketch_beam.transforms.windows import declared, is_global
 
 _Clipped = tuple[Hashes, Steps]
 
@@ -50,10 +50,7 @@ class SjltCombineFn(SketchCombineFn):
         return accumulator
 
     def extract_output(self, accumulator: Any) -> Any:
-        # One tag is enough to tell this sketch from others, however many bundles made it.
-        sketch = accumulator.copy()
-        sketch._origins = set(sorted(sketch._origins)[:1])
-        return sketch
+        return with_one_origin(accumulator.copy())
 
 
 class _SumOfIdsFn(SjltCombineFn):
@@ -87,7 +84,7 @@ class _Build(beam.PTransform):
         sums = clipped | "Sum" >> beam.CombinePerKey(self._sum)
         if schedule.streaming:
             sums = groups.on_time(sums, lambda _: 1, "SumOnTime")
-        return tagged(groups.from_groups(sums, windowing), self._template, keyed)
+        return tagged(groups.from_groups(sums, windowing), self._template, keyed, as_built=True)
 
 
 class _BuildFromElements(_Build):
@@ -102,7 +99,7 @@ class _BuildFromElements(_Build):
         if schedule.streaming:
             of_id = groups.on_time(of_id, lambda late: sum(1 for _ in late), "IdOnTime")
         clipped = of_id | "Clip" >> untyped(beam.Map(_clip_id, self._template))
-        windowing = Windowing(window_fn, allowed_lateness=lateness)
+        windowing = Windowing(declared(window_fn), allowed_lateness=lateness)
         return self._summed(clipped, schedule, windowing, self._keyed)
 
 
@@ -162,7 +159,7 @@ class BuildVectorSketch:
             parts = pcoll | "ByIdShard" >> untyped(beam.ParDo(sharder))
             shards = with_windowing(parts, Schedule().windowing) | "Shards" >> beam.GroupByKey()
             clipped = shards | "Clip" >> untyped(beam.FlatMap(_clip_shard, self._template))
-            return self._summed(clipped, Schedule(), Windowing(window_fn), source.keyed)
+            return self._summed(clipped, Schedule(), Windowing(declared(window_fn)), source.keyed)
 
 
 class _ShardRows(PoolingDoFn):

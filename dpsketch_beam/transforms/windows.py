@@ -2,16 +2,16 @@
 
 import datetime
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
-from apache_beam import coders
+from apache_beam.coders.coders import IntervalWindowCoder
 from apache_beam.transforms import window as beam_window
 from apache_beam.utils.timestamp import Timestamp
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import MAX_WINDOWS, Period, Window, parse_instant
 
-Instant = str | datetime.datetime | datetime.date | Timestamp | float
+Instant: TypeAlias = str | datetime.datetime | datetime.date | Timestamp | float
 """ISO 8601 text, a date or datetime (UTC unless it has a zone), or seconds since 1970."""
 
 # Portable runners keep times in milliseconds.
@@ -31,7 +31,7 @@ class CalendarWindows(beam_window.NonMergingWindowFn):
         return [interval(self.period.window_at(context.timestamp.micros))]
 
     def get_window_coder(self) -> Any:
-        return coders.IntervalWindowCoder()
+        return IntervalWindowCoder()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CalendarWindows) and self.period == other.period
@@ -41,13 +41,26 @@ class CalendarWindows(beam_window.NonMergingWindowFn):
 
 
 class StoredWindows(beam_window.FixedWindows):
-    """Marks elements that bring their own windows, of no known pattern.
+    """Marks elements that bring their own windows: calendar periods, or of no known pattern.
 
-    To a runner it is FixedWindows, which all support, and which never reassigns an element.
+    To a runner it is FixedWindows, which all support, where Flink refuses any WindowFn written in
+    Python. The runner never reassigns an element, so the size is unused.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, period: Period | None = None, running: bool = False) -> None:
         super().__init__(1)
+        self.period, self.running = period, running
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StoredWindows) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(self.period)
+
+
+def declared(window_fn: Any) -> Any:
+    """What to declare for output that a DoFn has put in these windows."""
+    return StoredWindows(window_fn.period) if isinstance(window_fn, CalendarWindows) else window_fn
 
 
 def window_fn_of(window: Any) -> Any:
@@ -63,7 +76,7 @@ def window_fn_of(window: Any) -> Any:
 
 def period_of(window_fn: Any) -> Period | None:
     """The calendar period that these windows are, if they are one."""
-    if isinstance(window_fn, CalendarWindows):
+    if isinstance(window_fn, CalendarWindows | StoredWindows):
         return window_fn.period
     if type(window_fn) is beam_window.FixedWindows:
         for unit, seconds in _FIXED_UNITS.items():
@@ -103,9 +116,9 @@ def layout(window_fn: Any) -> tuple[int, int, int] | None:
 
 def windows_between(window_fn: Any, span: Window) -> list[Window]:
     """Every window that overlaps the span, whether or not it holds data."""
-    if isinstance(window_fn, CalendarWindows):
-        return window_fn.period.windows_between(*span)
     if (known := layout(window_fn)) is None:
+        if period := period_of(window_fn):
+            return period.windows_between(*span)
         raise DpSketchError(
             "these windows follow no known pattern, so the empty ones cannot be listed. "
             "Put the data in fixed, sliding or calendar windows, or give delta."
@@ -119,7 +132,7 @@ def windows_between(window_fn: Any, span: Window) -> list[Window]:
 
 def check_nested(inner: Any, outer: Any) -> None:
     """Refuse to move sketches into windows that cut through the ones they were built in."""
-    if inner == outer or is_global(outer) or isinstance(inner, StoredWindows):
+    if inner == outer or is_global(outer):
         return
     # Two years meet every month length and clock change; a few thousand steps, every offset.
     step = (layout(outer) or (0, 86_400 * _SECOND, 0))[1]
@@ -155,7 +168,7 @@ def micros_of(instant: Instant) -> int:
 
 
 def _is_listable(window_fn: Any) -> bool:
-    return isinstance(window_fn, CalendarWindows) or layout(window_fn) is not None
+    return bool(layout(window_fn) or period_of(window_fn))
 
 
 def _is_edge(window_fn: Any, micros: int) -> bool:

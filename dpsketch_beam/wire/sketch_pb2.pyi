@@ -124,18 +124,20 @@ class RawLinearKor(_message.Message):
     def __init__(self, grid: _Optional[_Union[KorGrid, _Mapping]] = ..., parity: _Optional[_Union[BitSet, _Mapping]] = ..., size: _Optional[int] = ..., size_fraction: _Optional[int] = ...) -> None: ...
 
 class PublishedLinearKor(_message.Message):
-    __slots__ = ("grid", "flip_probability", "bits", "noisy_size", "size_variance")
+    __slots__ = ("grid", "flip_probability", "bits", "noisy_size", "size_variance", "size_reach")
     GRID_FIELD_NUMBER: _ClassVar[int]
     FLIP_PROBABILITY_FIELD_NUMBER: _ClassVar[int]
     BITS_FIELD_NUMBER: _ClassVar[int]
     NOISY_SIZE_FIELD_NUMBER: _ClassVar[int]
     SIZE_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    SIZE_REACH_FIELD_NUMBER: _ClassVar[int]
     grid: KorGrid
     flip_probability: float
     bits: bytes
     noisy_size: float
     size_variance: float
-    def __init__(self, grid: _Optional[_Union[KorGrid, _Mapping]] = ..., flip_probability: _Optional[float] = ..., bits: _Optional[bytes] = ..., noisy_size: _Optional[float] = ..., size_variance: _Optional[float] = ...) -> None: ...
+    size_reach: float
+    def __init__(self, grid: _Optional[_Union[KorGrid, _Mapping]] = ..., flip_probability: _Optional[float] = ..., bits: _Optional[bytes] = ..., noisy_size: _Optional[float] = ..., size_variance: _Optional[float] = ..., size_reach: _Optional[float] = ...) -> None: ...
 
 class SecretHashState(_message.Message):
     __slots__ = ("algorithm", "size", "zlib_registers", "touched", "words", "depth")
@@ -168,18 +170,18 @@ class SecretHashState(_message.Message):
     def __init__(self, algorithm: _Optional[_Union[SecretHashState.Algorithm, str]] = ..., size: _Optional[int] = ..., zlib_registers: _Optional[bytes] = ..., touched: _Optional[_Union[BitSet, _Mapping]] = ..., words: _Optional[bytes] = ..., depth: _Optional[int] = ...) -> None: ...
 
 class RawSecretHash(_message.Message):
-    __slots__ = ("state", "key_fingerprint", "epsilon", "keep_limit", "min_cardinality")
+    __slots__ = ("state", "key_fingerprint", "epsilon", "downsampled", "min_cardinality")
     STATE_FIELD_NUMBER: _ClassVar[int]
     KEY_FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
-    KEEP_LIMIT_FIELD_NUMBER: _ClassVar[int]
+    DOWNSAMPLED_FIELD_NUMBER: _ClassVar[int]
     MIN_CARDINALITY_FIELD_NUMBER: _ClassVar[int]
     state: SecretHashState
     key_fingerprint: bytes
     epsilon: float
-    keep_limit: int
+    downsampled: bool
     min_cardinality: int
-    def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., key_fingerprint: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., keep_limit: _Optional[int] = ..., min_cardinality: _Optional[int] = ...) -> None: ...
+    def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., key_fingerprint: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., downsampled: bool = ..., min_cardinality: _Optional[int] = ...) -> None: ...
 
 class PublishedSecretHash(_message.Message):
     __slots__ = ("state", "sampling_rate", "phantoms")

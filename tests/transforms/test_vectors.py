@@ -168,7 +168,7 @@ def test_a_stream_s_sketch_is_in_time_for_its_release(run):
         late_stream(lambda record: ("x", record)),
         late_windows(),
         BuildVectorSketch.PerKey(EMPTY),
-        PublishSketches(1e6, keys=["x"], start=0, end=10, unmerged=True),
+        PublishSketches(1e6, keys=["x"], start=0, end=10),
         streaming=True,
     )
     assert (start, key, published.guarantee.assumptions) == (0, "x", ())
@@ -194,15 +194,15 @@ def test_the_guarantee_does_not_show_how_many_parts_a_group_had(run):
 
 
 def test_unmerged_groups_empty_or_not_need_no_assumption(run):
-    release = PublishSketches(1.0, keys=["x", "empty"], start=0, end=2 * DAY, unmerged=True)
+    release = PublishSketches(1.0, keys=["x", "empty"], start=0, end=2 * DAY)
     outputs = run(*daily_sketches(), release)
     assert [published.guarantee.assumptions for _, (_, published) in outputs] == [()] * 4
 
 
-def test_a_false_claim_of_no_merge_is_refused(run):
+def test_a_merge_before_the_release_is_stated_even_for_a_group_of_one_part(run):
     merge = beam.WindowInto(window.GlobalWindows()), MergeSketches.PerKey()
-    with pytest.raises(Exception, match="unmerged=True needs"):
-        run(*daily_sketches(), *merge, PublishSketches(1.0, keys=["y"], unmerged=True))
+    outputs = run(*daily_sketches(), *merge)
+    assert all(sketch.publish(1.0).guarantee.assumptions for _, (_, sketch) in outputs)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self, cast
 
-from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.hashing.columns import Ids
 from dpsketch_beam.hashing.hashes import Hashes
 from dpsketch_beam.hashing.ids import Id
@@ -82,8 +81,7 @@ class SjltSketch(RawSketch):
         A delta is spent only if Gaussian noise then has a lower variance than Laplace noise.
         """
         delta = None if delta is None else check_delta(delta)
-        unmerged = self._clipping == Clipping.CLIPPED
-        return always_shown(self._draw_published(lone_budget(epsilon), delta, unmerged))
+        return always_shown(self._draw_published(lone_budget(epsilon), delta))
 
     def private_estimate(self, epsilon: float) -> Estimate:
         """Spend epsilon on the vector's squared norm. Each call spends it again."""
@@ -115,33 +113,24 @@ class SjltSketch(RawSketch):
     def _check_budget(self, budget: GroupBudget) -> None:
         choose_noise(self._sensitivity, epsilon_after_threshold(budget)).check_drawable()
 
-    def _check_publishing(self, noise_delta: float | None = None, unmerged: bool = False) -> None:
+    def _check_publishing(self, noise_delta: float | None = None) -> None:
         if noise_delta is not None:
             check_fraction(noise_delta, "noise_delta")
-        if unmerged and self._clipping != Clipping.CLIPPED:
-            raise PrivacyError(
-                "unmerged=True needs each group's sketch just as BuildVectorSketch made it. Build "
-                "in the keys and windows that are published, or leave unmerged out."
-            )
 
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
         published = self._draw_published(budget)
         return None if published is None else published.estimate()
 
     def _draw_published(
-        self, budget: GroupBudget, noise_delta: float | None = None, unmerged: bool = False
+        self, budget: GroupBudget, noise_delta: float | None = None
     ) -> PublishedProjection | None:
-        """Whether a group had several parts to merge is a fact about the data, so the guarantee
-        reads as if it had, unless the caller knows from the pipeline alone that it is `unmerged`.
-        """
         # Whatever can fail does so before the data decides whether the group shows.
-        self._check_publishing(noise_delta, unmerged)
+        self._check_publishing(noise_delta)
         noise, guarantee = noise_for_group(self._sensitivity, noise_delta or 0.0, budget)
         noise.check_drawable()
         if budget.delta and spend_on_threshold(self._least_ids(), budget) is None:
             return None
-        clipping = self._clipping if unmerged else min(self._clipping, Clipping.CLIPPED_IN_PARTS)
-        guarantee = clipping.stated_in(guarantee, self._fixed)
+        guarantee = self._clipping.stated_in(guarantee, self._fixed)
         coordinates = noise.draw_onto(self._cells.totals().tolist()) * self._cell_unit
         moments = NoiseMoments.of(noise, self._cell_unit)
         return PublishedProjection(self._shape, coordinates, moments, guarantee)

@@ -1,0 +1,68 @@
+"""How many buckets a KOR sketch needs for a target error."""
+
+import dataclasses
+import math
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.privacy.noise import laplace_variance
+from dpsketch_beam.privacy.parameters import check_epsilon, check_fraction, check_integer
+from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
+from dpsketch_beam.sketches.kor_grid import LEVELS, KorGrid
+from dpsketch_beam.sketches.published_kor import SYMMETRIC, channel_for, touch_model
+from dpsketch_beam.sketches.touched_count import count_spread
+from dpsketch_beam.sketches.union import is_hopeless, product_variances
+
+
+@dataclasses.dataclass(frozen=True)
+class BucketPlan:
+    buckets: int
+    error: float
+    """The standard error to expect, as a share of the count. The 95% interval is twice that."""
+    published_bytes: int
+
+
+def plan_buckets(
+    epsilon: float,
+    error: float,
+    sketches: int = 1,
+    *,
+    scheme: str | None = SYMMETRIC,
+    ids: int = 1_000_000,
+) -> BucketPlan:
+    """The fewest buckets, a power of two, for this relative standard error on a union of `ids`.
+
+    `sketches` is how many published sketches make the union, each at `epsilon`. With
+    `scheme=None` nothing is published: raw sketches are merged, and one estimate is released.
+    """
+    epsilon, target = check_epsilon(epsilon), check_fraction(error, "error")
+    sketches = check_integer(sketches, "sketches", 1, 100_000)
+    ids = check_integer(ids, "ids", 1, 10**10)
+    plans = []
+    for power in range(MIN_BUCKETS.bit_length() - 1, MAX_BUCKETS.bit_length()):
+        grid = KorGrid(2**power, LEVELS, 0, False)
+        expected = _std_error(grid, epsilon, sketches, scheme, ids) / ids
+        plans.append(BucketPlan(grid.buckets, expected, grid.cells // 8))
+        if expected <= target:
+            return plans[-1]
+    best = min(plans, key=lambda plan: plan.error)
+    reachable = (
+        f"{best.error:.1%}, with {best.buckets:,} buckets" if best.error < 1 else "over 100%"
+    )
+    raise DpSketchError(
+        f"no size reaches an error of {target:.2%}: the best is {reachable}. "
+        "Raise epsilon, combine fewer sketches, or merge them while they are raw."
+    )
+
+
+def _std_error(grid: KorGrid, epsilon: float, sketches: int, scheme: str | None, ids: int) -> float:
+    if scheme is None:
+        variance, slope = count_spread(grid, ids)
+        return math.sqrt(variance + laplace_variance(epsilon)) / slope if slope else math.inf
+    model, channels = touch_model(grid), [channel_for(scheme, epsilon)] * sketches
+    if is_hopeless(channels, grid.buckets):
+        return math.inf
+    # The worse of the two extremes: sets with nothing in common, and equal sets.
+    return max(
+        model.std_error(ids, product_variances(model, channels, [size] * sketches, ids))
+        for size in (ids / sketches, ids)
+    )
