@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
-from sklearn.random_projection import SparseRandomProjection  # type: ignore[import-untyped]
+from sklearn.random_projection import SparseRandomProjection
 
 from benchmarks.report import Section, accuracy, cpu_seconds
 from dpsketch_beam.privacy.vector_noise import choose_noise

@@ -34,6 +34,7 @@ from dpsketch_beam.sketches.secret_hash import (
 from dpsketch_beam.sketches.sizing import plan_buckets
 from dpsketch_beam.sketches.union import union
 from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.storage.ledger import Ledger
 from dpsketch_beam.storage.sketch_files import read_sketches, write_sketches
 
 __all__ = [
@@ -50,6 +51,7 @@ __all__ = [
     "InvalidIdError",
     "KmvSketch",
     "KorSketch",
+    "Ledger",
     "LinearKorSketch",
     "LpcaSketch",
     "MismatchError",

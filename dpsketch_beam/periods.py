@@ -21,6 +21,7 @@ __all__ = [
     "format_instant",
     "instants_from_wall",
     "parse_instant",
+    "parse_span",
 ]
 
 MAX_WINDOWS = 1_000_000
@@ -279,3 +280,15 @@ def _first_instant_from(wall: int, zone: tzinfo) -> int:
     """The first instant at which the zone's clocks show `wall` or later."""
     change, old_offset, new_offset = _clock_change_near(Window(wall, wall), zone)
     return wall - old_offset if wall - old_offset < change else max(wall - new_offset, change)
+
+
+def parse_span(start: str | None, end: str | None, timezone: str = "UTC") -> Window | None:
+    """The range between two ISO 8601 times, or None if neither is given."""
+    if start is None and end is None:
+        return None
+    if start is None or end is None:
+        raise DpSketchError("give both start and end, or neither.")
+    span = Window(parse_instant(start, timezone), parse_instant(end, timezone))
+    if span.start >= span.end:
+        raise DpSketchError(f"start ({start}) must come before end ({end}).")
+    return span

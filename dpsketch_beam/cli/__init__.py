@@ -1,0 +1,1 @@
+"""The `dpsketch` command: one module a command, and only wiring."""

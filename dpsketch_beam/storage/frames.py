@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import BinaryIO
 
 from dpsketch_beam.errors import FormatError
@@ -11,6 +12,13 @@ from dpsketch_beam.wire.envelope import MAX_SKETCH_BYTES
 MAGIC = b"DPSKETCH"
 MAX_FRAME_BYTES = MAX_SKETCH_BYTES + 2**20
 _WORD = struct.Struct("<I")
+
+
+def is_sketch_file(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
 
 
 def write_frames(file: BinaryIO, frames: Iterable[bytes]) -> None:

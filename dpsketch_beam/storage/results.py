@@ -11,6 +11,13 @@ from dpsketch_beam.sketches.estimate import Estimate
 Row = dict[str, Any]
 
 
+def clipped(window: Window | None, span: Window | None) -> Window | None:
+    """The time that a result really covers, when events outside the span were left out."""
+    if window is None or span is None:
+        return window or span
+    return Window(max(window.start, span.start), min(window.end, span.end))
+
+
 def result_row(
     key: str | None, window: Window | None, estimate: Estimate, timezone: str, **extra: object
 ) -> Row:

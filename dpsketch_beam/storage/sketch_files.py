@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, NamedTuple, TypeVar
 
 from google.protobuf.message import DecodeError, Message
@@ -77,22 +77,34 @@ def write_records(file: BinaryIO, header: FileHeader, records: Iterable[SketchRe
 
 
 @contextlib.contextmanager
-def open_sketch_file(path: Path) -> Iterator[tuple[FileHeader, Iterator[SketchRecord]]]:
+def open_sketch_file(
+    path: Path, advance: Callable[[int], None] | None = None
+) -> Iterator[tuple[FileHeader, Iterator[SketchRecord]]]:
     with _naming(path):
         file = open(path, "rb")  # noqa: SIM115
     with file:
-        yield read_records(file, path)
+        yield read_records(file, path, advance)
 
 
-def read_records(file: BinaryIO, name: Path) -> tuple[FileHeader, Iterator[SketchRecord]]:
-    """Errors name the file."""
+def read_header(path: Path) -> FileHeader:
+    with open_sketch_file(path) as (header, _):
+        return header
+
+
+def read_records(
+    file: BinaryIO, name: Path, advance: Callable[[int], None] | None = None
+) -> tuple[FileHeader, Iterator[SketchRecord]]:
+    """Errors name the file. `advance` is told the size of each record."""
     frames = read_frames(file)
     with _naming(name):
         header = _read_header(next(frames, b""))
 
     def records() -> Iterator[SketchRecord]:
         with _naming(name):
-            yield from (_checked(_read_record(frame), header) for frame in frames)
+            for frame in frames:
+                if advance:
+                    advance(len(frame))
+                yield _checked(_read_record(frame), header)
 
     return header, records()
 

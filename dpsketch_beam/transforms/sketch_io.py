@@ -162,8 +162,9 @@ def _window_fn(windowed: bool, period: Period | None) -> Any:
 def _matches(patterns: list[str]) -> list[str]:
     paths: dict[str, None] = {}
     for pattern, found in zip(patterns, FileSystems.match(patterns), strict=True):
-        # Beam's globs, unlike the shell's, match the dotted names of unfinished files.
-        whole = [each.path for each in found.metadata_list if not each.path.endswith(".part")]
+        # Beam's globs, unlike the shell's, match the dotted names of ledgers and unfinished files.
+        names = [each.path for each in found.metadata_list]
+        whole = [path for path in names if not FileSystems.split(path)[1].startswith(".dpsketch-")]
         if not whole:
             raise DpSketchError(f"no sketch file matches {pattern}. Check the path.")
         paths.update(dict.fromkeys(sorted(whole)))

@@ -1,0 +1,102 @@
+"""Runs a pipeline over event files for `count` and `sketch`. Importing this imports Beam."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions
+
+from dpsketch_beam.cli.terminal import progress, tell
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
+
+_METRICS = "dpsketch.read"
+_SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
+# How a runner in another process reports one of this library's errors.
+_OWN_ERROR = re.compile(r"dpsketch_beam\.errors\.\w+: (.*)")
+_STEP_NAME = re.compile(r" \[while running .*", re.DOTALL)
+
+# Workers in this process report to the progress bar here.
+_progress_bars: list[Callable[[int], None]] = []
+
+
+class _ReadEvents(beam.DoFn):
+    def __init__(self, columns: EventColumns, options: ReadOptions) -> None:
+        super().__init__()
+        self._columns, self._options = columns, options
+
+    def process(self, source: EventSource) -> Iterator[Any]:
+        tally, reported = Tally(), 0
+        for batch in read_events(source, self._columns, self._options, tally):
+            for advance in _progress_bars:
+                advance(tally.bytes_read - reported)
+            reported = tally.bytes_read
+            yield batch
+        for name, amount in dataclasses.asdict(tally).items():
+            beam.metrics.Metrics.counter(_METRICS, name).inc(amount)
+
+
+def run_job(
+    sources: Sequence[EventSource],
+    columns: EventColumns,
+    reading: ReadOptions,
+    steps: Sequence[Any],
+    beam_arguments: Sequence[str],
+) -> None:
+    """Read the sources as Arrow batches, and apply each step in turn."""
+    pipeline = _new_pipeline(beam_arguments)
+    pcoll = (
+        pipeline | beam.Create(sources) | "ReadEvents" >> beam.ParDo(_ReadEvents(columns, reading))
+    )
+    for step in steps:
+        pcoll |= step
+    with progress("Reading events", sum(source.size for source in sources)) as advance:
+        _progress_bars.append(advance)
+        try:
+            result = pipeline.run()
+            result.wait_until_finish()
+        except Exception as error:
+            if (message := _own_message(error)) is None:
+                raise
+            raise DpSketchError(message) from None
+        finally:
+            _progress_bars.clear()
+    _report_rows(result)
+
+
+def _new_pipeline(beam_arguments: Sequence[str]) -> Any:
+    try:
+        options = PipelineOptions(list(beam_arguments))
+        standard = options.view_as(StandardOptions)
+        # DirectRunner, Beam's own default, would download a runner.
+        standard.runner = standard.runner or "FnApiRunner"
+        if options.view_as(DirectOptions).direct_running_mode != "in_memory":
+            tell("Warning: in this mode Beam listens on every interface, with no authentication.")
+        return beam.Pipeline(options=options)
+    except ValueError as error:
+        raise DpSketchError(f"Beam refused its arguments: {error}") from None
+
+
+def _own_message(error: BaseException | None) -> str | None:
+    while error is not None:
+        if isinstance(error, DpSketchError):
+            return _STEP_NAME.sub("", str(error))
+        if match := _OWN_ERROR.search(str(error)):
+            return _STEP_NAME.sub("", match[1])
+        error = error.__cause__ or error.__context__
+    return None
+
+
+def _report_rows(result: Any) -> None:
+    totals = dict.fromkeys(["rows", *_SKIPPED], 0)
+    for counter in result.metrics().query()["counters"]:
+        metric = counter.key.metric
+        if metric.namespace == _METRICS and metric.name in totals:
+            totals[metric.name] += counter.result or 0
+    skipped = [
+        f"{totals[name]:,} that lack {what}" for name, what in _SKIPPED.items() if totals[name]
+    ]
+    skipping = f", and skipped {' and '.join(skipped)}" if skipped else ""
+    tell(f"Read {totals['rows']:,} rows{skipping}. (Exact, so for the operator only.)")

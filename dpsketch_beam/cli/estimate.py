@@ -1,0 +1,87 @@
+"""`dpsketch estimate`: stored sketches to estimates."""
+
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any
+
+import typer
+
+from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.output import Format, print_results
+from dpsketch_beam.cli.recording import Recording, rows_of
+from dpsketch_beam.cli.sketch_paths import file_progress, open_stored
+from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.errors import DpSketchError, MismatchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.sketches.published_kor import PublishedKorSketch
+from dpsketch_beam.sketches.union import union
+from dpsketch_beam.storage.merging import StoredSketches
+from dpsketch_beam.storage.offline_release import OfflineRelease
+from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
+
+_Estimates = Iterable[tuple[str | None, Window | None, Estimate]]
+
+
+def estimate(
+    context: typer.Context,
+    files: o.Files,
+    epsilon: Annotated[
+        float | None, typer.Option(help="The privacy to spend. Published sketches need none.")
+    ] = None,
+    window: o.WindowOption = None,
+    timezone: o.StoredTimezone = None,
+    merge_keys: o.MergeKeys = False,
+    delta: o.Delta = o.DEFAULT_DELTA,
+    keys: o.Keys = None,
+    start: o.Start = None,
+    end: o.End = None,
+    form: o.FormatOption = Format.TABLE,
+    ledger: o.LedgerPath = None,
+    budget: o.Budget = None,
+    refresh: o.Refresh = False,
+    disjoint: o.Disjoint = False,
+) -> None:
+    """Merge stored sketches and estimate each group. Raw ones spend epsilon, through a ledger."""
+    stored = open_stored(context.params)
+    if stored.header.published:
+        tell("These sketches are already published, so this spends nothing.")
+        print_results(list(_rows(stored, _from_published(stored))), form)
+        return
+    release = OfflineRelease(stored, epsilon, delta)
+
+    def draw() -> bytes:
+        with file_progress(stored.paths) as advance:
+            drawn = release.draw(lambda sketch, share: sketch._draw_estimate(share), advance)
+            return "".join(json_lines(_rows(stored, drawn))).encode()
+
+    result = Recording(ledger, budget, refresh).release_stored(
+        release, {"command": "estimate"}, draw
+    )
+    print_results(rows_of(result), form)
+
+
+def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:
+    for key, window, value in estimates:
+        yield result_row(key, clipped(window, stored.selection.span), value, stored.timezone)
+
+
+def _from_published(stored: StoredSketches) -> _Estimates:
+    groups: dict[Any, list[tuple[str, Any]]] = {}
+    for path, group, sketch in stored.records():
+        groups.setdefault(group, []).append((path, sketch))
+    for group in sorted(groups, key=lambda name: group_order(*name)):
+        paths, sketches = zip(*groups[group], strict=True)
+        try:
+            yield group[0], group[1], _estimate_of_all(list(sketches))
+        except MismatchError as error:
+            names = " with ".join(list(dict.fromkeys(paths))[:3])
+            raise DpSketchError(f"cannot combine {names}: {error}") from None
+
+
+def _estimate_of_all(sketches: list[Any]) -> Estimate:
+    if isinstance(sketches[0], PublishedKorSketch):
+        return union(sketches)
+    for other in sketches[1:]:
+        sketches[0].merge(other)
+    merged: Estimate = sketches[0].estimate()
+    return merged

@@ -1,0 +1,66 @@
+"""The event files of `count` and `sketch`, checked before Beam is imported."""
+
+import contextlib
+import dataclasses
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Period
+from dpsketch_beam.storage.regrouping import ALL
+
+
+class EventInput:
+    def __init__(self, options: Mapping[str, Any], value: str | None) -> None:
+        """`options` is the command's parameters, by name."""
+        from dpsketch_beam import events  # Only these two commands pay for pyarrow.
+
+        self.columns = events.EventColumns(
+            options["id_column"], options["key"], options["time"], options.get("feature"), value
+        )
+        reading = [field.name for field in dataclasses.fields(events.ReadOptions)]
+        self.reading = events.ReadOptions(**{name: options[name] for name in reading})
+        window = options["window"]
+        self.period = None
+        if window not in (None, ALL):
+            self.period = Period.parse(window, self.reading.timezone)
+            if self.columns.time is None:
+                raise DpSketchError(f"--window {window} needs --time, the column of event times.")
+        self.paths = events.find_event_files(options["events"])
+        self._sources = events.plan_reads(self.paths, self.columns, self.reading)
+
+    def batch_columns(self) -> dict[str, Any]:
+        """The arguments that every FromBatches transform takes."""
+        key = self.columns.key and "key"
+        return {"id": "id", "key": key, "time": self.columns.time and "time", "window": self.period}
+
+    def description(self) -> dict[str, Any]:
+        files = sorted(map(os.path.realpath, self.paths))
+        settings = dataclasses.asdict(self.columns) | dataclasses.asdict(self.reading)
+        return {"files": files, "window": self.period and str(self.period), **settings}
+
+    def run(self, steps: Sequence[Any], beam_arguments: Sequence[str]) -> None:
+        from dpsketch_beam.cli.beam_job import run_job
+
+        run_job(self._sources, self.columns, self.reading, steps, beam_arguments)
+
+
+@contextlib.contextmanager
+def quiet_beam() -> Iterator[None]:
+    """Beam logs a traceback for each error, and warns of cloud libraries that are not in use."""
+    logging.disable(logging.NOTSET if os.environ.get("DPSKETCH_DEBUG") else logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def spelled_as_in_files(keys: list[str] | None) -> list[str] | None:
+    """So that `--keys 2.0` finds the key that the readers spell 2."""
+    import pyarrow
+
+    from dpsketch_beam.events.keys import read_keys
+
+    return keys and sorted(set(read_keys(pyarrow.array(keys)).to_pylist()))

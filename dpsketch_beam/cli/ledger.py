@@ -1,0 +1,59 @@
+"""`dpsketch ledger`: what was spent, and on what."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.output import Format, print_rows
+from dpsketch_beam.cli.recording import ledger_path
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import format_instant
+from dpsketch_beam.storage.accounting import ledgers_beside, spent_on
+from dpsketch_beam.storage.frames import is_sketch_file
+from dpsketch_beam.storage.ledger_file import LedgerEntry, locked_ledger
+from dpsketch_beam.storage.results import Row
+from dpsketch_beam.storage.spending import Coverage
+
+_FIELDS = ("made_at", "command", "epsilon", "delta", "keys", "start", "end", "window", "source")
+_SOURCES_SHOWN = 3
+
+
+def ledger(
+    place: Annotated[
+        Path, typer.Argument(help="A ledger, or a sketch file or folder that has one beside it.")
+    ] = Path(),
+    named: Annotated[Path | None, typer.Option("--ledger", help="The same, as an option.")] = None,
+    form: o.FormatOption = Format.TABLE,
+) -> None:
+    """List the recorded releases."""
+    place = named or place
+    path = ledgers_beside([str(place)])[0] if is_sketch_file(place) else ledger_path(place)
+    if not os.path.exists(path):
+        raise DpSketchError(f"there is no ledger at {path}. `dpsketch estimate` starts one.")
+    with locked_ledger(path) as file:
+        entries = file.entries()
+    print_rows([_row(entry) for entry in entries], form, [*_FIELDS, "secret_key"])
+    if form == Format.TABLE:
+        print(f"\nThe most epsilon spent on any one group is {spent_on(entries, Coverage()):g}.")
+
+
+def _row(entry: LedgerEntry) -> Row:
+    request, span = json.loads(entry.request), entry.coverage.span
+    sources = [os.path.basename(path) for path in request.get("files", ())] or [request["name"]]
+    more = f" and {len(sources) - _SOURCES_SHOWN:,} more" * (len(sources) > _SOURCES_SHOWN)
+    return {
+        "made_at": entry.made_at,
+        "command": request["command"],
+        "epsilon": entry.epsilon,
+        "delta": entry.delta,
+        "keys": ",".join(entry.coverage.keys or ["(all)"]),
+        "start": span and format_instant(span.start),
+        "end": span and format_instant(span.end),
+        "window": request.get("window"),
+        "source": ", ".join(sources[:_SOURCES_SHOWN]) + more,
+        "secret_key": entry.secret_key,
+    }

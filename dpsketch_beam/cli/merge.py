@@ -1,0 +1,32 @@
+"""`dpsketch merge`: sketch files to one, with one sketch for each group."""
+
+import typer
+
+from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
+from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.storage.keys import key_text
+from dpsketch_beam.storage.results import group_order
+from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
+
+
+def merge(
+    context: typer.Context,
+    files: o.Files,
+    out: o.Out,
+    window: o.WindowOption = None,
+    timezone: o.StoredTimezone = None,
+    merge_keys: o.MergeKeys = False,
+    keys: o.Keys = None,
+    start: o.Start = None,
+    end: o.End = None,
+    disjoint: o.Disjoint = False,
+) -> None:
+    """Merge sketches across files, and into longer windows. Spends nothing."""
+    stored = open_stored(context.params)
+    prepare_output(out, stored.header.published)
+    with file_progress(stored.paths) as advance:
+        groups = stored.merged(advance=advance)
+    names = sorted(groups, key=lambda group: group_order(key_text(group[0]), group[1]))
+    write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
+    tell(f"Wrote {out}, with {len(names):,} {'sketch' if len(names) == 1 else 'sketches'}.")

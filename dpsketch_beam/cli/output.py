@@ -1,0 +1,84 @@
+"""Rows of results on standard output, as a table, CSV or JSON Lines."""
+
+import csv
+import enum
+import sys
+from collections.abc import Sequence
+
+from dpsketch_beam.cli.terminal import printable
+from dpsketch_beam.storage.results import Row, json_lines
+
+RESULT_FIELDS = ("key", "window_start", "window_end", "estimate", "low", "high")
+_GUARANTEE_FIELDS = ("epsilon", "delta", "unit", "guarantee")
+# A spreadsheet runs a cell that starts with one of these. The quote is guarded so it can be undone.
+_FORMULA_STARTS = tuple("=+-@\t\r'")
+
+
+class Format(enum.StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+def print_results(rows: Sequence[Row], form: Format) -> None:
+    if form != Format.TABLE:
+        print_rows(rows, form, list(rows[0]) if rows else [*RESULT_FIELDS, *_GUARANTEE_FIELDS])
+    elif not rows:
+        print("No group is large enough to show. Public --keys, --start and --end show them all.")
+    else:
+        fields = ["key", "window_start", "window_end", "measure", "estimate", "low", "high"]
+        used = [
+            name for name in fields if name in RESULT_FIELDS[3:] or rows[0].get(name) is not None
+        ]
+        print_rows([_for_reading(row) for row in rows], form, used)
+        print("\nLow to high is a 95% interval.")
+        for statement in dict.fromkeys(row["guarantee"] for row in rows):
+            print(printable(statement))
+
+
+def print_rows(rows: Sequence[Row], form: Format, fields: Sequence[str]) -> None:
+    if form == Format.JSON:
+        sys.stdout.writelines(json_lines(rows))
+    elif form == Format.CSV:
+        writer = csv.writer(sys.stdout, lineterminator="\r\n")
+        writer.writerow(fields)
+        writer.writerows([_csv_cell(row.get(name)) for name in fields] for row in rows)
+    else:
+        _print_table(rows, fields)
+    sys.stdout.flush()
+
+
+def _print_table(rows: Sequence[Row], fields: Sequence[str]) -> None:
+    columns = []
+    for name in fields:
+        cells = [name.replace("_", " "), *(_table_cell(row.get(name)) for row in rows)]
+        is_numeric = any(isinstance(row.get(name), int | float) for row in rows)
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if is_numeric else cell.ljust(width) for cell in cells])
+    sys.stdout.writelines("  ".join(line).rstrip() + "\n" for line in zip(*columns, strict=True))
+
+
+def _for_reading(row: Row) -> Row:
+    """Whole numbers unless the interval is narrow, and midnights as plain dates."""
+    shown = dict(row, high=float("inf") if row["high"] is None else row["high"])
+    if row["low"] is not None and shown["high"] - row["low"] >= 1:
+        shown |= {name: round(row[name]) for name in RESULT_FIELDS[3:] if row[name] is not None}
+    times = [row["window_start"], row["window_end"]]
+    if all(time and time[10:19] == "T00:00:00" for time in times):
+        shown["window_start"], shown["window_end"] = (time[:10] for time in times)
+    return shown | ({"key": '""'} if row["key"] == "" else {})
+
+
+def _table_cell(value: object) -> str:
+    if isinstance(value, int | float):
+        return f"{value:,}" if isinstance(value, int) else f"{value:,.6g}"
+    return "" if value is None else printable(str(value))
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    text = printable(value) if sys.stdout.isatty() else value
+    return "'" * text.startswith(_FORMULA_STARTS) + text

@@ -1,0 +1,77 @@
+"""`dpsketch publish`: raw sketches to ones that can be handed out."""
+
+import io
+from typing import Annotated
+
+import typer
+
+from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.recording import Recording
+from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
+from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.sketches.base import check_publishing_options
+from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage.offline_release import OfflineRelease
+from dpsketch_beam.storage.results import clipped
+from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
+
+
+def publish(
+    context: typer.Context,
+    files: o.Files,
+    out: o.Out,
+    epsilon: Annotated[float | None, typer.Option(help="The privacy to spend.")] = None,
+    window: o.WindowOption = None,
+    timezone: o.StoredTimezone = None,
+    merge_keys: o.MergeKeys = False,
+    delta: o.Delta = o.DEFAULT_DELTA,
+    keys: o.Keys = None,
+    start: o.Start = None,
+    end: o.End = None,
+    scheme: Annotated[
+        str | None, typer.Option(metavar="presampled|symmetric", help="KOR: how bits get noise.")
+    ] = None,
+    size_share: Annotated[
+        float | None, typer.Option(help="Linear KOR: the share of epsilon for the set's size.")
+    ] = None,
+    size_noise: Annotated[
+        str | None,
+        typer.Option(
+            metavar="laplace|staircase|arete", help="Linear KOR: a weighted size's noise."
+        ),
+    ] = None,
+    noise_delta: Annotated[
+        float | None, typer.Option(help="SJLT: allow Gaussian noise, at this delta.")
+    ] = None,
+    ledger: o.LedgerPath = None,
+    budget: o.Budget = None,
+    refresh: o.Refresh = False,
+    disjoint: o.Disjoint = False,
+) -> None:
+    """Add noise to stored sketches, so that others can combine them. Spends epsilon."""
+    stored = open_stored(context.params)
+    if stored.header.published:
+        raise DpSketchError("these sketches are already published. Hand them out as they are.")
+    release = OfflineRelease(stored, epsilon, delta)
+    names = ("scheme", "size_share", "size_noise", "noise_delta")
+    options = {name: context.params[name] for name in names if context.params[name] is not None}
+    check_publishing_options(release.template, options)
+    prepare_output(out, published=True)
+
+    def draw() -> bytes:
+        span, header = stored.selection.span, stored.header._replace(published=True, template=None)
+        file = io.BytesIO()
+        with file_progress(stored.paths) as advance:
+            drawn = release.draw(lambda raw, share: raw._draw_published(share, **options), advance)
+            records = (SketchRecord(key, at and clipped(at, span), each) for key, at, each in drawn)
+            write_records(file, header, records)
+        return file.getvalue()
+
+    recording = Recording(ledger, budget, refresh)
+    result = recording.release_stored(release, {"command": "publish", **options}, draw)
+    with atomic_output(out) as file:
+        file.write(result)
+    first = next(read_records(io.BytesIO(result), out)[1], None)
+    stated = getattr(first.sketch, "guarantee", "") if first else "No group passed the threshold."
+    tell(f"Wrote {out}. {stated}")

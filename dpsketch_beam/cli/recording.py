@@ -1,0 +1,65 @@
+"""A command's release, through its ledgers."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.storage.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
+from dpsketch_beam.storage.ledger_file import LedgerEntry
+from dpsketch_beam.storage.offline_release import OfflineRelease
+from dpsketch_beam.storage.results import Row
+from dpsketch_beam.storage.spending import Coverage
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    ledger: Path | None
+    budget: float | None
+    refresh: bool
+
+    def release(self, entry: LedgerEntry, draw: Callable[[], bytes], default: list[str]) -> bytes:
+        """`default` is the ledgers to use if none was named."""
+        paths = [ledger_path(self.ledger)] if self.ledger else default
+        if not paths:
+            if self.budget is not None:
+                raise DpSketchError("--budget needs --ledger, which remembers what was spent.")
+            return draw()
+        answer = account(paths, entry, draw, self.budget, self.refresh)
+        if answer.recalled_from:
+            tell(
+                f"This is the answer recorded at {answer.recalled_from}, even if the files have "
+                "changed since. Nothing more was spent. --refresh draws anew, and spends."
+            )
+        else:
+            tell(f"Recorded in {paths[0]}. Epsilon spent on these groups is now {answer.spent:g}.")
+        return answer.result
+
+    def release_stored(
+        self, release: OfflineRelease, request: dict[str, Any], draw: Callable[[], bytes]
+    ) -> bytes:
+        paths, selection = release.stored.paths, release.stored.selection
+        guarantee = release.budget.guarantee
+        request = request | dataclasses.asdict(selection)
+        request |= {"files": sorted(set(map(os.path.realpath, paths)))}
+        request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
+        entry = new_entry(
+            request,
+            guarantee.epsilon,
+            guarantee.delta + request.get("noise_delta", 0.0),
+            Coverage(tuple(selection.keys) if selection.keys else None, selection.span),
+            release.template.parameters.get("key"),
+        )
+        return self.release(entry, draw, ledgers_beside(paths))
+
+
+def ledger_path(given: Path) -> str:
+    return os.path.abspath(given / LEDGER_NAME if given.is_dir() else given)
+
+
+def rows_of(result: bytes) -> list[Row]:
+    return [json.loads(line) for line in result.splitlines()]

@@ -1,0 +1,85 @@
+"""`dpsketch sketch`: event files to a file of raw sketches."""
+
+from typing import Annotated
+
+import typer
+
+from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.event_input import EventInput, quiet_beam
+from dpsketch_beam.cli.sketch_paths import prepare_output
+from dpsketch_beam.cli.templates import Family, make_template
+from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.errors import DpSketchError
+
+
+def sketch(
+    context: typer.Context,
+    events: o.Events,
+    id_column: o.IdColumn,
+    out: o.Out,
+    key: o.KeyColumn = None,
+    time: o.TimeColumn = None,
+    window: o.WindowOption = None,
+    timezone: o.Timezone = "UTC",
+    family: Annotated[Family, typer.Option("--sketch")] = Family.KOR,
+    buckets: o.Buckets = None,
+    seed: o.Seed = None,
+    weight: o.WeightColumn = None,
+    key_file: o.KeyFile = None,
+    epsilon: Annotated[
+        float | None,
+        typer.Option(help="Secret-hash sketches: downsample for a release at this epsilon."),
+    ] = None,
+    min_cardinality: Annotated[
+        int | None, typer.Option(help="Secret-hash sketches: promise this many ids at release.")
+    ] = None,
+    feature: Annotated[str | None, typer.Option(metavar="COL", help="SJLT: the feature.")] = None,
+    value: Annotated[
+        str | None, typer.Option(metavar="COL", help="SJLT: the value; 1 a row by default.")
+    ] = None,
+    dimension: Annotated[int | None, typer.Option(help="SJLT: 1024 by default.")] = None,
+    sparsity: Annotated[int | None, typer.Option(help="SJLT: 4 by default.")] = None,
+    l1_bound: Annotated[
+        float | None, typer.Option(help="SJLT: clip each id to this total; 1 by default.")
+    ] = None,
+    encoding: o.Encoding = None,
+    delimiter: o.Delimiter = None,
+    date_order: o.DateOrder = None,
+    epoch_unit: o.EpochUnit = None,
+    input_format: o.InputFormat = None,
+    verbatim_ids: o.VerbatimIds = False,
+) -> None:
+    """Store raw sketches of event files. Spends nothing. Arguments after -- go to Beam."""
+    template = make_template(
+        family,
+        buckets=buckets,
+        seed=seed,
+        weight=weight,
+        key_file=key_file,
+        epsilon=epsilon,
+        min_cardinality=min_cardinality,
+        dimension=dimension,
+        sparsity=sparsity,
+        l1_bound=l1_bound,
+    )
+    if (family == Family.SJLT) != (feature is not None) or (value and not feature):
+        raise DpSketchError(
+            "--sketch sjlt needs --feature, and only it takes --feature or --value."
+        )
+    if time and not window:
+        raise DpSketchError("--time needs --window, such as 1d or all.")
+    source = EventInput(context.params, value=value or weight)
+    prepare_output(out, published=False)
+    columns = source.batch_columns()
+    if source.period is None:
+        columns["time"] = None
+    with quiet_beam():
+        from dpsketch_beam.transforms import BuildSketch, BuildVectorSketch, WriteSketches
+
+        if family == Family.SJLT:
+            columns |= {"feature": "feature", "value": value and "value"}
+        else:
+            columns |= {"weight": weight and "value"}
+        kind = BuildVectorSketch if family == Family.SJLT else BuildSketch
+        source.run([kind.FromBatches(template, **columns), WriteSketches(out)], context.obj or ())
+    tell(f"Wrote {out}. Raw sketches are as sensitive as the ids.")

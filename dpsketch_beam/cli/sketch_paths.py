@@ -1,0 +1,61 @@
+"""The sketch files that a command reads, and the one that it writes."""
+
+import contextlib
+import glob
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dpsketch_beam.cli.options import parse_keys
+from dpsketch_beam.cli.terminal import progress
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import parse_span
+from dpsketch_beam.storage.frames import is_sketch_file
+from dpsketch_beam.storage.merging import Selection, StoredSketches
+from dpsketch_beam.storage.regrouping import stored_timezone
+from dpsketch_beam.storage.sketch_files import read_header
+
+
+def find_sketch_files(patterns: Sequence[str]) -> list[str]:
+    """Repeats stay, so that a sketch which must not count twice is caught."""
+    paths = []
+    for pattern in map(os.path.expanduser, patterns):
+        found = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+        if not found:
+            raise DpSketchError(f"no file matches {pattern}. Check the path.")
+        paths += found
+    return paths
+
+
+def open_stored(options: Mapping[str, Any]) -> StoredSketches:
+    """The files and the selection that a command's parameters name."""
+    paths = find_sketch_files(options["files"])
+    zone = options["timezone"] or stored_timezone(read_header(paths[0]))
+    selection = Selection(
+        options["window"],
+        zone,
+        options["merge_keys"],
+        parse_keys(options["keys"]),
+        parse_span(options["start"], options["end"], zone),
+        options["disjoint"],
+    )
+    return StoredSketches(paths, selection)
+
+
+def prepare_output(out: Path, published: bool) -> None:
+    """Only a sketch file is ever replaced, and a raw one never by a published one."""
+    if out.is_dir():
+        raise DpSketchError(f"--out {out} is a folder. Name a file.")
+    if out.is_file() and out.stat().st_size:
+        if not is_sketch_file(out):
+            raise DpSketchError(f"--out {out} would replace a file that holds no sketches.")
+        if published and not read_header(out).published:
+            raise DpSketchError(f"--out {out} would replace raw sketches. Choose another name.")
+    out.parent.mkdir(parents=True, exist_ok=True)
+
+
+@contextlib.contextmanager
+def file_progress(paths: Sequence[str]) -> Iterator[Callable[[int], None]]:
+    with progress("Reading sketches", sum(map(os.path.getsize, paths))) as advance:
+        yield advance

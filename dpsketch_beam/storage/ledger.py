@@ -1,0 +1,101 @@
+"""The budget ledger, for sketches in memory."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import parse_span
+from dpsketch_beam.privacy.guarantee import Guarantee
+from dpsketch_beam.privacy.parameters import check_epsilon
+from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.storage.accounting import account, new_entry, spent_on
+from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.storage.ledger_file import locked_ledger
+from dpsketch_beam.storage.spending import Coverage
+
+
+class Ledger:
+    """Records each release before returning it, and refuses one that would pass `budget`.
+
+    `name` identifies a request. Asking again with the same name and options returns the recorded
+    answer, whatever the sketch now holds, unless `refresh` is set. `key`, `start` and `end`
+    (ISO 8601) say which groups the sketch covers; left out, it is charged to all.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], budget: float | None = None) -> None:
+        self._path, self._budget = os.path.abspath(path), budget
+
+    def private_estimate(
+        self,
+        sketch: Any,
+        epsilon: float,
+        *,
+        name: str,
+        key: str | None = None,
+        start: str | None = None,
+        end: str | None = None,
+        refresh: bool = False,
+    ) -> Estimate:
+        def draw() -> bytes:
+            return json.dumps(dataclasses.asdict(sketch.private_estimate(epsilon))).encode()
+
+        request = {"command": "private_estimate", "name": name}
+        fields = json.loads(
+            self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
+        )
+        stated = fields.pop("guarantee")
+        stated["assumptions"] = tuple(stated["assumptions"])
+        return Estimate(**fields, guarantee=Guarantee(**stated))
+
+    def publish(
+        self,
+        sketch: Any,
+        epsilon: float,
+        *,
+        name: str,
+        key: str | None = None,
+        start: str | None = None,
+        end: str | None = None,
+        refresh: bool = False,
+        **options: Any,
+    ) -> Any:
+        """Other keyword arguments go to the sketch's own `publish`."""
+
+        def draw() -> bytes:
+            return bytes(sketch.publish(epsilon, **options).to_bytes())
+
+        request = {"command": "publish", "name": name, **options}
+        return from_bytes(
+            self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
+        )
+
+    def spent(
+        self, key: str | None = None, start: str | None = None, end: str | None = None
+    ) -> float:
+        """The most epsilon spent on any one of these groups."""
+        with locked_ledger(self._path) as ledger:
+            return spent_on(ledger.entries(), _covering(key, start, end))
+
+    def _ask(
+        self,
+        sketch: object,
+        epsilon: float,
+        request: dict[str, Any],
+        coverage: Coverage,
+        draw: Callable[[], bytes],
+        refresh: bool,
+    ) -> bytes:
+        if not isinstance(sketch, RawSketch):
+            raise DpSketchError(f"a ledger releases raw sketches, not {type(sketch).__name__}.")
+        epsilon, delta = check_epsilon(epsilon), request.get("delta") or 0.0
+        request = {**request, "epsilon": epsilon, "keys": coverage.keys, "span": coverage.span}
+        entry = new_entry(request, epsilon, delta, coverage, sketch.parameters.get("key"))
+        return account([self._path], entry, draw, self._budget, refresh).result
+
+
+def _covering(key: str | None, start: str | None, end: str | None) -> Coverage:
+    return Coverage(None if key is None else (str(key),), parse_span(start, end))

@@ -1,0 +1,103 @@
+"""Merges sketch files offline, in memory that follows the number of output groups alone."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from dpsketch_beam.errors import DpSketchError, MismatchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.sketches.base import RawSketch, Sketch
+from dpsketch_beam.storage.keys import Key, key_text
+from dpsketch_beam.storage.regrouping import Regrouping, common_header, cut_error, stored_timezone
+from dpsketch_beam.storage.sketch_files import FileHeader, open_sketch_file, read_header
+
+GroupName = tuple[Key, Window | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Which stored sketches to take, and which of them make one group."""
+
+    window: str | None = None
+    timezone: str | None = None
+    merge_keys: bool = False
+    keys: Sequence[str] | None = None
+    span: Window | None = None
+    disjoint: bool = False
+    """The caller's promise that no id is in two of the sketches that are merged."""
+
+
+class StoredSketches:
+    """Sketch files whose headers have been read and found to match."""
+
+    def __init__(self, paths: Sequence[str], selection: Selection) -> None:
+        self.paths, self.selection = paths, selection
+        stored = common_header((path, read_header(path)) for path in paths)
+        self._regrouping = Regrouping.of(stored, selection.window, selection.timezone)
+        self.timezone = selection.timezone or stored_timezone(stored)
+        self.header: FileHeader = self._regrouping.header(stored)._replace(
+            keyed=stored.keyed and not selection.merge_keys
+        )
+        self._check_selection(stored)
+
+    def merged(
+        self, keys_as_text: bool = False, advance: Callable[[int], None] = lambda amount: None
+    ) -> dict[GroupName, Any]:
+        groups: dict[GroupName, Any] = {}
+        first_source: dict[GroupName, str] = {}
+        for path, group, sketch in self.records(keys_as_text, advance):
+            if group not in groups:
+                first_source[group] = path
+                if not isinstance(sketch, RawSketch):
+                    groups[group] = sketch
+                    continue
+                groups[group] = (self.header.template or sketch)._empty()
+            try:
+                groups[group].merge(sketch)
+            except MismatchError as error:
+                raise MismatchError(
+                    f"cannot merge {first_source[group]} with {path}: {error}"
+                ) from None
+        return groups
+
+    def records(
+        self, keys_as_text: bool = True, advance: Callable[[int], None] = lambda amount: None
+    ) -> Iterator[tuple[str, GroupName, Sketch]]:
+        """As text, a stored key 7 and a stored key "7" are one key."""
+        span, keyed = self.selection.span, self.header.keyed
+        wanted = None if self.selection.keys is None else set(self.selection.keys)
+        for path in self.paths:
+            with open_sketch_file(path, advance) as (_, records):
+                for key, window, sketch in records:
+                    if wanted is not None and key_text(key) not in wanted:
+                        continue
+                    if span and window and not _is_inside(window, span, path):
+                        continue
+                    name = (key_text(key) if keys_as_text else key) if keyed else None
+                    yield path, (name, self._regrouping.window_for(window, path)), sketch
+
+    def _check_selection(self, stored: FileHeader) -> None:
+        selection = self.selection
+        if selection.keys is not None and not stored.keyed:
+            raise DpSketchError("these sketches have no keys, so --keys cannot choose among them.")
+        if selection.span and not stored.windowed:
+            raise DpSketchError("these sketches have no windows for --start and --end to choose.")
+        # Refuse from the header where it can tell, so that the data has no say in the outcome.
+        if selection.span and stored.period:
+            for edge in selection.span:
+                if (held := stored.period.window_at(edge)).start != edge:
+                    raise cut_error(held, self.paths[0], "--start or --end")
+        merges = len(self.paths) > 1 or self.header != stored
+        if getattr(stored.template, "_repeats_cancel", False) and merges and not selection.disjoint:
+            raise DpSketchError(
+                "an id in two linear sketches would cancel out of their merge. Build one sketch "
+                "from all the events, or give --disjoint if no id can be in two of them."
+            )
+
+
+def _is_inside(window: Window, span: Window, path: str) -> bool:
+    if window.end <= span.start or window.start >= span.end:
+        return False
+    if window.start < span.start or window.end > span.end:
+        raise cut_error(window, path, "--start or --end")
+    return True

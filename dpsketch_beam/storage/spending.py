@@ -1,0 +1,59 @@
+"""How much epsilon releases have spent on the same groups."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+from dpsketch_beam.periods import Window
+
+_ALL_TIME = Window(-(2**63), 2**63 - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    """The groups that a release could tell of. None means all keys, or all time.
+
+    This comes from the request and never from the sketches: which groups hold data is private,
+    and so must not decide whether a later request is refused.
+    """
+
+    keys: tuple[str, ...] | None = None
+    span: Window | None = None
+    key_column: str = ""
+    """Keys of different columns do not tell rows apart, so they always overlap."""
+
+
+def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:
+    """The highest total on any one key at any one time within `wanted`."""
+    span = wanted.span or _ALL_TIME
+    everywhere: list[tuple[Window, Fraction]] = []
+    by_key: dict[str, list[tuple[Window, Fraction]]] = {}
+    for covered, amount in releases:
+        start, end = covered.span or _ALL_TIME
+        charge = Window(max(start, span.start), min(end, span.end)), as_written(amount)
+        if covered.keys is None or covered.key_column != wanted.key_column:
+            everywhere.append(charge)
+        else:
+            for key in covered.keys:
+                by_key.setdefault(key, []).append(charge)
+    own = [by_key.get(key, []) for key in wanted.keys] if wanted.keys else by_key.values()
+    return max(_peak([*everywhere, *charges]) for charges in {(), *map(tuple, own)})
+
+
+def as_written(amount: float) -> Fraction:
+    """Three releases at 0.1 fit a budget of 0.3."""
+    return Fraction(repr(float(amount)))
+
+
+def _peak(charges: Iterable[tuple[Window, Fraction]]) -> Fraction:
+    steps = [
+        step
+        for (start, end), amount in charges
+        if start < end
+        for step in ((start, amount), (end, -amount))
+    ]
+    level = peak = Fraction(0)
+    for _, change in sorted(steps):
+        level += change
+        peak = max(peak, level)
+    return peak
