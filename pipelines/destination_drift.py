@@ -3,7 +3,7 @@
 Each month is a vector of flights by destination. The aircraft stands in for a person: it counts for
 at most ten flights a month, and epsilon protects it in each month.
 
-    pip install 'dpsketch-beam[demo]'
+    pip install '.[demo]'
     python pipelines/destination_drift.py --output drift.csv
 """
 
@@ -61,7 +61,7 @@ def run(argv: list[str] | None = None) -> None:
     parser.add_argument("--epsilon", type=float, default=1.0, help="for an aircraft in one month")
     args, beam_args = parser.parse_known_args(argv)
     if args.input is None:
-        parser.error("no flights. Install dpsketch-beam[demo], or give --input.")
+        parser.error("no flights. Install the demo extra, or give --input.")
 
     plan = dps.plan_projection(EXPECTED_DRIFT, epsilon=args.epsilon, l1_bound=FLIGHTS_PER_AIRCRAFT)
     empty = dps.SjltSketch(plan.dimension, plan.sparsity, l1_bound=FLIGHTS_PER_AIRCRAFT)
@@ -69,9 +69,7 @@ def run(argv: list[str] | None = None) -> None:
     build = BuildVectorSketch.FromBatches(
         empty, id="tailnum", feature="dest", time="time_hour", window=months
     )
-    publish = PublishSketches(
-        args.epsilon, start="2013-01-01T05:00Z", end="2014-01-01T05:00Z"
-    )
+    publish = PublishSketches(args.epsilon, start="2013-01-01T05:00Z", end="2014-01-01T05:00Z")
     write = beam.io.WriteToText(
         args.output, shard_name_template="", header="from,to,squared_distance,low,high"
     )

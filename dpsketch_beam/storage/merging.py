@@ -87,7 +87,9 @@ class StoredSketches:
             for edge in selection.span:
                 if (held := stored.period.window_at(edge)).start != edge:
                     raise cut_error(held, self.paths[0], "--start or --end")
-        merges = len(self.paths) > 1 or self.header != stored
+        joins_keys = self.header.keyed != stored.keyed and len(selection.keys or ()) != 1
+        joins_windows = self.header._replace(keyed=stored.keyed) != stored
+        merges = len(self.paths) > 1 or joins_keys or joins_windows
         if getattr(stored.template, "_repeats_cancel", False) and merges and not selection.disjoint:
             raise DpSketchError(
                 "an id in two linear sketches would cancel out of their merge. Build one sketch "

@@ -20,6 +20,7 @@ from dpsketch_beam.transforms.groups import (
     window_of,
     with_windowing,
 )
+from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline, lineage_of, tagged
 from dpsketch_beam.transforms.release_plan import is_default_trigger
 from dpsketch_beam.transforms.scope import Scope
@@ -31,7 +32,7 @@ def id_template(sketch: IdSketch | None) -> Any:
     return KorSketch() if sketch is None else checked_template(sketch, IdSketch)
 
 
-class _BuildFromElements(beam.PTransform):
+class _BuildFromElements(NamespacedTransform):
     _keyed: bool
 
     def __init__(self, sketch: IdSketch | None = None, *, weight: WeightFn | None = None) -> None:
@@ -67,7 +68,7 @@ class BuildSketch:
 
         _keyed = True
 
-    class FromBatches(beam.PTransform):
+    class FromBatches(NamespacedTransform):
         """Arrow record batches or tables to sketches, or to (key, sketch) pairs if `key` is given.
 
         `id`, `key`, `time` and `weight` name columns. Each row's time puts it in `window`: a
@@ -106,7 +107,7 @@ class BuildSketch:
             return tagged(merged, self._template, source.keyed)
 
 
-class _Merge(beam.PTransform):
+class _Merge(NamespacedTransform):
     _keyed: bool
 
     def expand(self, pcoll: Any) -> Any:

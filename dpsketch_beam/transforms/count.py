@@ -3,13 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-import apache_beam as beam
-
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.transforms.batch_bounds import Bounds
 from dpsketch_beam.transforms.build import id_template
 from dpsketch_beam.transforms.gather import GroupSketches
+from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline
 from dpsketch_beam.transforms.release_plan import ReleasePlan, Request, draw_estimate
 from dpsketch_beam.transforms.scope import Scope
@@ -28,7 +27,7 @@ def stated_key_bound(max_keys_per_id: Any, key: str | None) -> Any:
     return None if key is None else max_keys_per_id
 
 
-class _Count(beam.PTransform):
+class _Count(NamespacedTransform):
     def __init__(
         self, source: Elements | Batches, request: Request, sketch: IdSketch | None
     ) -> None:

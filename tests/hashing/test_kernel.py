@@ -1,0 +1,212 @@
+"""The compiled kernel against its twin. These fail, on purpose, where no kernel was built."""
+
+import struct
+import subprocess
+import sys
+import threading
+import uuid
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dpsketch_beam import InvalidIdError, KorSketch
+from dpsketch_beam.hashing import _kernel, reference
+from dpsketch_beam.hashing.columns import COLUMN_LENGTH, column_length, id_columns
+
+BOTH = pytest.mark.parametrize("kernel", [_kernel, reference])
+KEYS = bytes(range(32))
+# From the SipHash authors' vectors.h: key 00 01 .. 0f, message 00 01 .. (n - 1), 128-bit output.
+SIPHASH_VECTORS = {
+    0: "a3817f04ba25a8e66df67214c7550293",
+    1: "da87c1d86b99af44347659119b22fc45",
+    2: "8177228da4a45dc7fca38bdef60affe4",
+    3: "9c70b60c5267a94e5f33b6b02985ed51",
+    8: "3b62a9ba6258f5610f83e264f31497b4",
+    15: "5493e99933b0a8117e08ec0f97cfc3d9",
+    63: "5150d1772f50834a503e069a973fbd7c",
+}
+NEAR_NUMBERS = st.text("0123456789-/:a", max_size=21) | st.integers(-(2**64), 2**64).map(str)
+TEXTS = st.text(max_size=40) | NEAR_NUMBERS
+IDS = st.integers() | TEXTS | st.binary(max_size=40) | st.integers(-999, 999).map(float)
+
+
+def hashes(kernel, ids, seed=5):
+    """Each id's public hash and two keyed words."""
+    rows = []
+    for column in id_columns(ids):
+        public = np.empty(column_length(column), np.uint64)
+        keyed = np.empty((len(public), 2), np.uint64)
+        kernel.public_hashes(column, seed, public)
+        kernel.keyed_hashes(column, KEYS, keyed)
+        rows += np.column_stack([public, keyed]).tolist()
+    return rows
+
+
+@BOTH
+def test_siphash_matches_the_published_vectors(kernel):
+    for length, expected in SIPHASH_VECTORS.items():
+        assert struct.pack("<QQ", *kernel.keyed_hash(bytes(range(length)), KEYS)).hex() == expected
+    as_integer = kernel.keyed_hash(0x0706050403020100, bytes(16) + KEYS[:16])
+    assert struct.pack("<QQ", *as_integer).hex() == SIPHASH_VECTORS[8]
+
+
+@given(st.lists(IDS, max_size=20), st.integers(0, 2**32 - 1))
+def test_twins_agree_on_lists(ids, seed):
+    assert hashes(_kernel, ids, seed) == hashes(reference, ids, seed)
+
+
+@given(st.lists(TEXTS, max_size=40), st.integers(0, 3))
+def test_twins_agree_on_arrow_text(texts, skipped):
+    assert hashes(_kernel, pa.array(texts, pa.string())[skipped:]) == hashes(
+        reference, texts[skipped:]
+    )
+
+
+@pytest.mark.parametrize("length", [*range(35), 255, 256])
+def test_twins_agree_on_long_runs_of_one_length(length):
+    draws = np.random.default_rng(length)
+    texts = ["".join(draws.choice(list("0123456789"), length)) for _ in range(270)]
+    texts[::3] = ["".join(draws.choice(list("01289-af"), length)) for _ in texts[::3]]
+    assert hashes(_kernel, pa.array(texts)) == hashes(reference, texts)
+
+
+NUMBERS = list(range(-40, 300))
+WORDS = [f"{'é' * (number % 19)}{number}" for number in NUMBERS]
+UUIDS = [uuid.UUID(int=number**12).bytes for number in NUMBERS]
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("ids", "plain"),
+    [
+        (np.array(NUMBERS, np.int16), NUMBERS),
+        (np.array(NUMBERS, ">i8")[::-2], NUMBERS[::-2]),
+        (np.array(NUMBERS, np.float32), NUMBERS),
+        (np.array([2**64 - 1, 5], np.uint64), [2**64 - 1, 5]),
+        (np.array(WORDS), WORDS),
+        (np.array(WORDS, object), WORDS),
+        (list(np.array(NUMBERS)), NUMBERS),
+        (pa.array(NUMBERS, pa.int32())[7:-3], NUMBERS[7:-3]),
+        (pa.array(NUMBERS, pa.float64()), NUMBERS),
+        (pa.array(WORDS)[7:-3], WORDS[7:-3]),
+        (pa.array(WORDS, pa.large_string())[7:], WORDS[7:]),
+        (pa.array(WORDS, pa.binary()), WORDS),
+        (pa.array(UUIDS, pa.binary(16))[2:], UUIDS[2:]),
+        (pa.array(["", ""]), ["", ""]),
+        (pa.chunked_array([WORDS[:5], [], WORDS[5:]]), WORDS),
+        (pa.array(WORDS * 2).dictionary_encode()[9:], (WORDS * 2)[9:]),
+        (pa.DictionaryArray.from_arrays([0, 2], ["a", None, "c"]), ["a", "c"]),
+        (pa.array([None, *WORDS, None])[1:-1], WORDS),
+        (range(300), list(range(300))),
+    ],
+)
+def test_every_container_hashes_as_its_values_do(kernel, ids, plain):
+    assert hashes(kernel, ids) == hashes(_kernel, plain)
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "ids",
+    [
+        pa.array([1, None]),
+        pa.array(["a", None]),
+        pa.chunked_array([["a"], [None, "b"]]),
+        pa.array(["a", None]).dictionary_encode(),
+        pa.DictionaryArray.from_arrays([0, 1], ["a", None]),
+        pa.nulls(2),
+        [1, None],
+    ],
+)
+def test_a_null_is_refused_and_not_hashed(kernel, ids):
+    with pytest.raises(InvalidIdError, match="NoneType"):
+        hashes(kernel, ids)
+
+
+def test_long_input_is_cut_into_columns_without_loss():
+    numbers = np.arange(2 * COLUMN_LENGTH + 1)
+    expected = hashes(_kernel, numbers)
+    for ids in (numbers.tolist(), iter(numbers.tolist()), pa.array(numbers).cast(pa.string())):
+        assert hashes(_kernel, ids) == expected
+    assert len(expected) == len(numbers)
+
+
+@given(IDS, st.integers(16, 2**20), st.integers(1, 32))
+def test_twins_agree_on_single_ids(value, buckets, levels):
+    assert _kernel.cell_of_id(value, 3, buckets, levels) == reference.cell_of_id(
+        value, 3, buckets, levels
+    )
+    assert _kernel.keyed_hash(value, KEYS) == reference.keyed_hash(value, KEYS)
+
+
+@given(st.lists(st.integers(0, 2**64 - 1), max_size=40), st.integers(1, 32))
+def test_twins_agree_on_cells_bits_and_order(words, levels):
+    found = []
+    for kernel in (_kernel, reference):
+        cells, bitmap = np.empty(len(words), np.uint32), bytearray(3 * levels)
+        order, ends = np.empty(len(words), np.int64), np.empty(24 * levels, np.int64)
+        kernel.hashes_to_cells(np.array(words, np.uint64), 24, levels, cells)
+        kernel.set_bits(bitmap, cells)
+        kernel.order_by_group(cells.view(np.int32), ends, order)
+        found.append((cells.tolist(), bitmap, order.tolist(), ends.tolist()))
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        ("public_hashes", ((np.array([0, 9], np.int32), b"abc"), 0, np.empty(1, np.uint64))),
+        ("public_hashes", ((np.array([2, 1], np.int32), b"abc"), 0, np.empty(1, np.uint64))),
+        ("public_hashes", ((np.array([-1, 1], np.int64), b"abc"), 0, np.empty(1, np.uint64))),
+        ("public_hashes", (np.arange(3), 0, np.empty(4, np.uint64))),
+        ("keyed_hash", (1, b"short")),
+        ("set_bits", (bytearray(1), np.array([8], np.uint32))),
+        (
+            "order_by_group",
+            (np.array([-1], np.int32), np.empty(2, np.int64), np.empty(1, np.int64)),
+        ),
+    ],
+)
+def test_the_kernel_stays_inside_its_buffers(function, arguments):
+    with pytest.raises(ValueError, match=r"fit|match|bytes|outside|no group"):
+        getattr(_kernel, function)(*arguments)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_the_kernel_lets_other_threads_run(as_text):
+    """With a switch interval this long, the other thread runs only if the GIL is given up."""
+    count = 200_000
+    column = (np.arange(count + 1), b"x" * count) if as_text else np.arange(count)
+    out, go, ran = np.empty(count, np.uint64), threading.Event(), []
+    other = threading.Thread(target=lambda: ran.append(go.wait()))
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1000)
+    try:
+        other.start()
+        go.set()
+        for _ in range(20_000):
+            if ran:
+                break
+            _kernel.public_hashes(column, 0, out)
+        assert ran
+    finally:
+        sys.setswitchinterval(before)
+        other.join()
+
+
+def test_without_a_kernel_the_twin_takes_over_with_one_warning():
+    program = (
+        "import sys; sys.modules['dpsketch_beam.hashing._kernel'] = None\n"
+        "import dpsketch_beam as dps\n"
+        "sketch = dps.KorSketch(); sketch.update(range(2000)); sketch.add('é')\n"
+        "print(sketch.to_bytes().hex(), 'apache_beam' in sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    sketch = KorSketch()
+    sketch.update([*range(2000), "é"])
+    assert done.stdout.split() == [sketch.to_bytes().hex(), "False"]
+    assert done.stderr.count("no compiled kernel") == 1
