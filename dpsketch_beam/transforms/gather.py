@@ -51,7 +51,10 @@ class GroupSketches:
 
 
 class _GatherFn(beam.CombineFn):
-    """Takes raw sketches, (group, id) pairs and None. Holds [sketch or None, inputs seen]."""
+    """Takes raw sketches, (group, id) pairs and None, which holds a public group's place.
+
+    An accumulator is [sketch or None, inputs seen].
+    """
 
     def __init__(self, sketches: GroupSketches) -> None:
         super().__init__()
@@ -67,7 +70,7 @@ class _GatherFn(beam.CombineFn):
             accumulator[0].add(element[1])
             accumulator[1] += 1
             return accumulator
-        return self.merge_accumulators([accumulator, [element, element is not None]])
+        return self.merge_accumulators([accumulator, [element, 1]])
 
     def merge_accumulators(self, accumulators: Iterable[list[Any]]) -> list[Any]:
         remaining = iter(accumulators)

@@ -54,9 +54,9 @@ class Schedule(NamedTuple):
         ticks = (end - start) // TICK
         cuts = {start + ticks * step // self.releases * TICK for step in range(1, self.releases)}
         closes = [*sorted(cut for cut in cuts if cut > micros), end + self.lateness]
-        return WindowedValue(
-            (group, value), Timestamp(micros=micros), [interval((start, at)) for at in closes]
-        )
+        # Prism holds its watermark at a waiting element's time, which would delay other windows.
+        time = Timestamp(micros=closes[0] - TICK)
+        return WindowedValue((group, value), time, [interval((start, at)) for at in closes])
 
 
 def schedule_of(pcoll: Any, window_fn: Any, releases: int = 1) -> Schedule:
@@ -122,21 +122,31 @@ def split_key(element: Any, keyed: bool | None) -> tuple[tuple[Any, ...], Any]:
 
 
 def on_time(combined: Any, count_inputs: Callable[[Any], int], label: str) -> Any:
-    """Of ((..., start, end), value) pairs in closing windows, each one's on-time pane alone."""
+    """Of ((..., start, end), value) pairs in closing windows, each one's on-time pane alone.
+
+    Flink adds an empty pane when a window expires. If the watermark passes the window's end and
+    its expiry in one step, that pane is also marked as the first and on time.
+    """
 
     def route(
         element: tuple[Any, Any],
         closing: Any = beam.DoFn.WindowParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
+        if not (inputs := count_inputs(element[1])):
+            return
         if pane.timing != PaneInfoTiming.LATE and pane.index <= 0:
             yield element
         elif closing.end.micros >= element[0][2]:  # What misses an early release is in the last.
-            yield beam.TaggedOutput("late", count_inputs(element[1]))
+            yield beam.TaggedOutput("late", inputs)
 
     routed = combined | label >> untyped(beam.FlatMap(route)).with_outputs("late", main="on_time")
-    _ = routed.late | f"{label}CountLate" >> beam.Map(lambda inputs: _LATE_DROPS.inc(inputs))
+    _ = routed.late | f"{label}CountLate" >> beam.Map(_count_late)
     return routed.on_time
+
+
+def _count_late(inputs: int) -> None:
+    _LATE_DROPS.inc(inputs)
 
 
 def untyped(transform: Any) -> Any:

@@ -77,11 +77,12 @@ def entries_of_each_release(pcoll: Any) -> Any:
         closing = interval((start, until if until < end else end + schedule.lateness))
         yield WindowedValue((name, (keys, start, end, value)), time, [closing])
 
-    def named(element: tuple[str, Any], pane: Any = beam.DoFn.PaneInfoParam) -> tuple[str, Any]:
-        name, packed = element
-        return name + f"-late-{pane.index}" * (pane.timing == PaneInfoTiming.LATE), packed
+    def named(element: tuple[str, Any], pane: Any = beam.DoFn.PaneInfoParam) -> Iterator[Any]:
+        name, packed = element[0], list(element[1])
+        if packed:  # Flink adds an empty pane when a window expires.
+            yield name + f"-late-{pane.index}" * (pane.timing == PaneInfoTiming.LATE), packed
 
     entries = with_windowing(
         pcoll | "ToEntries" >> untyped(beam.FlatMap(entry)), schedule.windowing
     )
-    return entries | "ByRelease" >> beam.GroupByKey() | "Name" >> beam.Map(named)
+    return entries | "ByRelease" >> beam.GroupByKey() | "Name" >> beam.FlatMap(named)

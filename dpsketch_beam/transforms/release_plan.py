@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms import trigger
 from apache_beam.transforms.core import Windowing
+from apache_beam.utils.timestamp import Duration
 
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
@@ -14,6 +15,7 @@ from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.gather import GroupSketches, gather
 from dpsketch_beam.transforms.groups import Group, Schedule, from_groups, schedule_of
+from dpsketch_beam.transforms.lineage import Lineage, lineage_of
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.windows import check_windows, declared, is_global, overlap
 
@@ -69,6 +71,11 @@ class ReleasePlan:
         releases = (request.max_releases or 1) if can_be_early else 1
         delta = request.threshold_delta(keyed, windowed)
         self.schedule: Schedule = schedule_of(pcoll, window_fn, releases)
+        if self.schedule.streaming and (lineage := lineage_of(pcoll)).built_in is not None:
+            _check_panes_add_up(lineage)
+            # Sketches come as late as they were built to, though WindowInto resets the lateness.
+            built_for = Duration.of(lineage.built_in.allowed_lateness).micros
+            self.schedule = self.schedule._replace(lateness=max(self.schedule.lateness, built_for))
         self.budget = plan_release(
             request.epsilon,
             delta,
@@ -80,9 +87,8 @@ class ReleasePlan:
             max_releases=self.schedule.releases,
         )
         self.public_groups = request.scope.groups(window_fn) if delta is None else []
-        self._windowing = Windowing(
-            declared(window_fn), allowed_lateness=pcoll.windowing.allowed_lateness
-        )
+        lateness = Duration(micros=self.schedule.lateness)
+        self._windowing = Windowing(declared(window_fn), allowed_lateness=lateness)
 
     def release(self, groups: Any, sketches: GroupSketches, draw: Draw) -> Any:
         """Noise is drawn after the last merge, and checkpointed before anything can show it."""
@@ -112,6 +118,15 @@ def check_fires_once(fires: Any) -> None:
             f"the trigger {fires!r} can fire more than once, or at a time that depends on the "
             "data, and each firing would spend epsilon again. Use the default trigger (late data "
             "within allowed_lateness still counts), or give max_releases to split epsilon."
+        )
+
+
+def _check_panes_add_up(lineage: Lineage) -> None:
+    is_a_sum = lineage.template is not None and lineage.template._origins is not None
+    if is_a_sum and lineage.built_in.accumulation_mode == trigger.AccumulationMode.ACCUMULATING:
+        raise PrivacyError(
+            f"accumulating panes repeat their events, and a {type(lineage.template).__name__} "
+            "would count them again. Use AccumulationMode.DISCARDING."
         )
 
 

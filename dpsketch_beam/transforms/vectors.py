@@ -83,7 +83,7 @@ class _Build(beam.PTransform):
             clipped = (clipped, spare) | "WithSpare" >> beam.Flatten()
         sums = clipped | "Sum" >> beam.CombinePerKey(self._sum)
         if schedule.streaming:
-            sums = groups.on_time(sums, lambda _: 1, "SumOnTime")
+            sums = groups.on_time(sums, lambda total: len(total._origins), "SumOnTime")
         return tagged(groups.from_groups(sums, windowing), self._template, keyed, as_built=True)
 
 
@@ -97,7 +97,7 @@ class _BuildFromElements(_Build):
         records = groups.to_groups(pcoll, schedule, self._keyed)
         of_id = records | "ById" >> beam.MapTuple(_by_id) | "RecordsOfId" >> beam.GroupByKey()
         if schedule.streaming:
-            of_id = groups.on_time(of_id, lambda late: sum(1 for _ in late), "IdOnTime")
+            of_id = groups.on_time(of_id, lambda found: sum(1 for _ in found), "IdOnTime")
         clipped = of_id | "Clip" >> untyped(beam.Map(_clip_id, self._template))
         windowing = Windowing(declared(window_fn), allowed_lateness=lateness)
         return self._summed(clipped, schedule, windowing, self._keyed)
