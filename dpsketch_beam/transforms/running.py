@@ -1,6 +1,7 @@
 """Distinct ids so far, released after every period under one epsilon."""
 
 import dataclasses
+import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -35,6 +36,8 @@ from dpsketch_beam.transforms.windows import (
     period_of,
     windows_between,
 )
+
+_LOG = logging.getLogger(__name__)
 
 _Part = tuple[int, KorSketch | None]
 """A period's index, and its sketch."""
@@ -124,6 +127,14 @@ class _CloseEachPeriod(beam.DoFn):
         timer.set(series.closes_at(total.next_period))
 
 
+def _warn_if_timers_hold_nothing(runner: object) -> None:
+    if type(runner).__name__ == "BundleBasedDirectRunner":
+        _LOG.warning(
+            "BundleBasedDirectRunner drops the running totals that are still open when the "
+            "watermark goes to infinity. Move it just past end and the lateness first."
+        )
+
+
 class _Running(beam.PTransform):
     def __init__(
         self, source: Elements | Batches, request: Request, sketch: KorSketch | None
@@ -162,6 +173,7 @@ class _Running(beam.PTransform):
         parts = gather(groups, sketches, schedule, firsts) | by_key_step
         parts = with_windowing(parts, Windowing(GlobalWindows()))
         if schedule.streaming:
+            _warn_if_timers_hold_nothing(pcoll.pipeline.runner)
             totals = parts | "ClosePeriods" >> untyped(beam.ParDo(_CloseEachPeriod(series)))
         else:
             totals = parts | beam.GroupByKey() | "ClosePeriods" >> beam.FlatMapTuple(series.whole)
