@@ -10,7 +10,8 @@ from pathlib import Path
 
 from engines.errors import EngineError
 
-CACHE = Path(__file__).resolve().parent.parent / ".cache" / "engines"
+CHECKOUT = Path(__file__).resolve().parent.parent
+CACHE = CHECKOUT / ".cache" / "engines"
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class Flink:
     ) -> list[str]:
         """Beam options for a job whose Python code runs in the calling process.
 
-        A failed job starts again up to `restarts` times; a streaming one, from its last checkpoint.
+        A streaming job that fails starts again from its last checkpoint, up to `restarts` times.
         A streaming job outlives finite input, other than a `TestStream`, unless it is also given
         `--shutdown_sources_after_idle_ms`.
         """

@@ -25,20 +25,23 @@ class Kafka:
 
 
 @contextmanager
-def start_kafka(*, partitions: int = 2) -> Iterator[Kafka]:
-    """A topic is created, with `partitions`, when a client first names it."""
+def start_kafka(*, partitions: int = 2, timestamps: str = "CreateTime") -> Iterator[Kafka]:
+    """A topic is created, with `partitions`, when a client first names it.
+
+    With `timestamps` "LogAppendTime", records get the broker's time in place of the producer's.
+    """
     broker_port, controller_port = ports = free_ports(2)
     broker, controller = f"{LOOPBACK}:{broker_port}", f"{LOOPBACK}:{controller_port}"
     with tempfile.TemporaryDirectory(prefix="kafka-") as folder:
         scratch = Path(folder)
         settings = scratch / "server.properties"
-        settings.write_text(_settings(broker, controller, scratch / "data", partitions))
+        settings.write_text(_settings(broker, controller, scratch / "data", partitions, timestamps))
         _format_storage(settings, scratch)
         with serve("kafka", [*_java("kafka.Kafka", scratch), str(settings)], ports) as log:
             yield Kafka(broker, log)
 
 
-def _settings(broker: str, controller: str, data: Path, partitions: int) -> str:
+def _settings(broker: str, controller: str, data: Path, partitions: int, timestamps: str) -> str:
     settings = {
         "process.roles": "broker,controller",
         "node.id": 1,
@@ -48,6 +51,7 @@ def _settings(broker: str, controller: str, data: Path, partitions: int) -> str:
         "controller.quorum.voters": f"1@{controller}",
         "log.dirs": data,
         "num.partitions": partitions,
+        "log.message.timestamp.type": timestamps,
         "offsets.topic.replication.factor": 1,
         "offsets.topic.num.partitions": 1,
         "group.initial.rebalance.delay.ms": 0,

@@ -1,10 +1,11 @@
-"""Runs one server process for the length of a `with` block."""
+"""Runs one process for the length of a `with` block."""
 
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from engines.cache import CACHE
 from engines.errors import EngineError
@@ -21,15 +22,7 @@ def serve(name: str, command: Sequence[str], ports: Sequence[int]) -> Iterator[P
     require_isolation()
     log = CACHE / "logs" / f"{name}-{ports[0]}.log"
     log.parent.mkdir(parents=True, exist_ok=True)
-    with log.open("wb") as output:
-        process = subprocess.Popen(
-            # Without this, a test run that is killed would leave its servers behind.
-            ["setpriv", "--pdeathsig", "KILL", *command],
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=subprocess.STDOUT,
-        )
-    try:
+    with log.open("wb") as output, child(command, output) as process:
         deadline = time.monotonic() + _START_SECONDS
         while not all(is_listening(port) for port in ports):
             if process.poll() is not None or time.monotonic() > deadline:
@@ -37,14 +30,27 @@ def serve(name: str, command: Sequence[str], ports: Sequence[int]) -> Iterator[P
                 raise EngineError("\n".join([f"{name} did not start. {log} ends:", *ending]))
             time.sleep(0.1)
         yield log
-    finally:
-        _stop(process)
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    process.terminate()
+@contextmanager
+def child(
+    command: Sequence[str], output: BinaryIO | None = None, stop_seconds: float = _STOP_SECONDS
+) -> Iterator[subprocess.Popen[bytes]]:
+    """A process that ends with the block. Ctrl+C does not reach it, so blocks end in order."""
+    process = subprocess.Popen(
+        # Without this, a test run that is killed would leave its servers behind.
+        ["setpriv", "--pdeathsig", "KILL", *command],
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=output,
+        start_new_session=True,
+    )
     try:
-        process.wait(_STOP_SECONDS)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(stop_seconds)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()

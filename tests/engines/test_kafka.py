@@ -1,0 +1,78 @@
+"""The streaming example through ReadFromKafka, on Flink."""
+
+import contextlib
+import signal
+import sys
+import urllib.request
+from pathlib import Path
+
+import pytest
+
+from engines.expansion import start_expansion_service
+from engines.flink import start_flink
+from engines.kafka import start_kafka
+from engines.network import LOOPBACK, free_ports, is_listening
+from engines.server import child
+from pipelines import replay_flights
+from tests.engines import example_runs
+from tests.engines.observed import PATIENCE_SECONDS, wait_until, written_rows
+
+pytestmark = pytest.mark.engine
+
+
+def send_malformed(servers):
+    from kafka import KafkaProducer
+
+    with contextlib.closing(KafkaProducer(bootstrap_servers=servers)) as producer:
+        for partition in (0, 1):
+            for message in [*example_runs.MALFORMED, None]:
+                at = example_runs.START * 1000
+                producer.send(
+                    "flights", message, b"key", partition=partition, timestamp_ms=at
+                ).get()
+    return [*example_runs.MALFORMED, b""] * 2
+
+
+def test_the_example_counts_a_topic(tmp_path):
+    with start_kafka() as kafka, start_expansion_service() as expansion, start_flink() as flink:
+        topic = ["--topic=flights", f"--bootstrap_servers={kafka.bootstrap_servers}"]
+        malformed = send_malformed(kafka.bootstrap_servers)
+        replay_flights.run([*topic, *example_runs.REPLAY])
+        arguments = [
+            *[*topic, "--timestamp_policy=CreateTime", f"--expansion_service={expansion}"],
+            *flink.pipeline_args(streaming=True),
+        ]
+        with example_runs.running_example(arguments, tmp_path) as wait_for:
+            example_runs.check_output(tmp_path, wait_for, malformed)
+    assert "secret-id" not in flink.log.read_text()
+
+
+def descendants(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(each) for file in lists for each in file.read_text().split()]
+    return [found for each in children for found in (each, *descendants(each))]
+
+
+def test_one_command_shows_live_counts_and_stops_everything(tmp_path):
+    (port,) = free_ports(1)
+    command = [sys.executable, "-m", "engines", "stream", f"--port={port}", f"--output={tmp_path}"]
+
+    def released():
+        return [row for folder in tmp_path.glob("*/estimates") for row in written_rows(folder)]
+
+    with child(command) as stream:
+        wait_until(lambda: len(released()) >= 6 or stream.poll() is not None, "counts come")
+        assert {row["key"] for row in released()} <= {"EWR", "JFK", "LGA"}
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+        def is_shown():
+            with direct.open(f"http://{LOOPBACK}:{port}/results.json") as page:
+                return released()[0]["key"] in page.read().decode()
+
+        wait_until(is_shown, "the dashboard shows them")
+        started = descendants(stream.pid)
+        stream.send_signal(signal.SIGINT)
+        assert stream.wait(PATIENCE_SECONDS) == 0
+    assert len(started) >= 6
+    assert not [pid for pid in started if Path(f"/proc/{pid}").exists()]
+    assert not is_listening(port)
