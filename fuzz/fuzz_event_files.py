@@ -49,7 +49,7 @@ def examples() -> list[bytes]:
 
 
 def read(path: Path, columns: EventColumns) -> list[list[str]] | None:
-    rows = []
+    rows: list[tuple[str, ...]] = []
     try:
         for source in plan_reads([str(path)], columns, ReadOptions()):
             for batch in read_events(source, columns, ReadOptions(), Tally()):

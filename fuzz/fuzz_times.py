@@ -34,7 +34,7 @@ EXAMPLES = [
 
 
 def edited_example(source: atheris.FuzzedDataProvider) -> str:
-    text = source.PickValueInList(EXAMPLES)
+    text: str = source.PickValueInList(EXAMPLES)
     for _ in range(source.ConsumeIntInRange(0, 3)):
         start = source.ConsumeIntInRange(0, len(text))
         end = start + source.ConsumeIntInRange(0, 4)
