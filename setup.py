@@ -4,6 +4,7 @@ import sys
 from glob import glob
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 KERNEL = Extension(
     "dpsketch_beam.hashing._kernel",
@@ -13,4 +14,13 @@ KERNEL = Extension(
     optional=True,
 )
 
-setup(ext_modules=[KERNEL])
+
+class BuildWithSchema(build_py):
+    """Puts the .proto files beside the modules that were generated from them."""
+
+    def run(self) -> None:
+        super().run()
+        self.copy_tree("proto/dpsketch_beam", f"{self.build_lib}/dpsketch_beam")
+
+
+setup(ext_modules=[KERNEL], cmdclass={"build_py": BuildWithSchema})
