@@ -1,0 +1,1 @@
+"""Tries to falsify every guarantee, by releasing neighbouring inputs many times."""

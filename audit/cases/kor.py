@@ -1,0 +1,78 @@
+"""KOR sketches in memory: an empty sketch against one id."""
+
+import dpsketch_beam as dps
+from audit.case import Case, Draw, one_by_one
+from audit.chances import both, step, upper_half
+from audit.observer import BUCKETS, LEVELS, VICTIM, small_kor, victims_bit
+
+EPSILON = 2.0
+
+_Neighbours = dict[bool, dps.KorSketch]
+_LinearNeighbours = dict[bool, dps.LinearKorSketch]
+
+
+def _repeated() -> _Neighbours:
+    return {False: small_kor(), True: small_kor(VICTIM, VICTIM, VICTIM)}
+
+
+def _at_three_weights() -> _Neighbours:
+    empty, full = (dps.KorSketch(BUCKETS, levels=LEVELS, weighted=True) for _ in range(2))
+    full.update([VICTIM] * 3, [0.3, 0.7, 1.0])
+    return {False: empty, True: full}
+
+
+def _linear(weighted: bool) -> _LinearNeighbours:
+    empty, full = (dps.LinearKorSketch(BUCKETS, levels=LEVELS, weighted=weighted) for _ in range(2))
+    full.update([VICTIM] * 2, [0.5, 1.0] if weighted else None)
+    return {False: empty, True: full}
+
+
+def _estimates(sketches: _Neighbours | _LinearNeighbours) -> Draw:
+    def release(present: bool) -> tuple[float, dps.Guarantee]:
+        estimate = sketches[present].private_estimate(EPSILON)
+        return estimate.value > 0, estimate.guarantee
+
+    return one_by_one(release)
+
+
+def _bits(sketches: _Neighbours, scheme: str) -> Draw:
+    def release(present: bool) -> tuple[float, dps.Guarantee]:
+        published = sketches[present].publish(EPSILON, scheme)
+        return victims_bit(published), published.guarantee
+
+    return one_by_one(release)
+
+
+def _bit_and_size(sketches: _LinearNeighbours, noise: str) -> Draw:
+    def release(present: bool) -> tuple[float, dps.Guarantee]:
+        published = sketches[present].publish(EPSILON, size_share=0.25, size_noise=noise)
+        return victims_bit(published) and published.estimate().value >= 1, published.guarantee
+
+    return one_by_one(release)
+
+
+ESTIMATE = Case("KOR estimate", _estimates(_repeated()), 2000, step(EPSILON))
+SYMMETRIC = Case("KOR published, symmetric", _bits(_repeated(), "symmetric"), 4000, step(EPSILON))
+CASES = [
+    ESTIMATE,
+    Case("KOR published, presampled", _bits(_repeated(), "presampled"), 6000, upper_half(EPSILON)),
+    SYMMETRIC,
+    Case("weighted KOR estimate", _estimates(_at_three_weights()), 2000, step(EPSILON)),
+    Case("weighted KOR published", _bits(_at_three_weights(), "symmetric"), 3000, step(EPSILON)),
+    Case("linear KOR estimate", _estimates(_linear(False)), 2000, step(EPSILON)),
+    Case(
+        "linear KOR published",
+        _bit_and_size(_linear(False), "laplace"),
+        2000,
+        both(step(0.75 * EPSILON), step(0.25 * EPSILON)),
+    ),
+    *(
+        Case(
+            f"weighted linear KOR published, {noise}",
+            _bit_and_size(_linear(True), noise),
+            3000,
+            both(step(0.75 * EPSILON), upper_half(0.25 * EPSILON)),
+        )
+        for noise in ("laplace", "staircase")
+    ),
+]
