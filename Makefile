@@ -6,7 +6,8 @@ KERNEL := $(wildcard dpsketch_beam/hashing/kernel/*)
 # The estimators use tiny matrices, on which BLAS threads only spin.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint audit bench fuzz stream test-browser test-engines test-packaging test-sanitizers
+.PHONY: demo test lint audit bench bench-flink fuzz stream
+.PHONY: test-browser test-engines test-packaging test-sanitizers
 
 demo: .venv/has-demo
 	$(BIN)/dpsketch demo
@@ -26,6 +27,10 @@ audit: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-flink: .venv/has-kafka .venv/has-bench
+	$(BIN)/python -m engines install flink
+	$(BIN)/python -m engines run $(BIN)/python -m benchmarks flink
 
 fuzz: .venv/has-fuzz
 	PYTHON=$(BIN)/python fuzz/run $(ARGS)

@@ -28,6 +28,8 @@ class Section:
     columns: Sequence[str]
     rows: list[Sequence[object]] = dataclasses.field(default_factory=list)
     targets: list[Target] = dataclasses.field(default_factory=list)
+    image: str | None = None
+    """A plot's file name under docs/images."""
 
     def at_most(self, claim: str, value: float, limit: float, form: str = "{:.2f}") -> None:
         claim = f"{claim}: at most {form.format(limit)}"

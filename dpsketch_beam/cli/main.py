@@ -1,41 +1,39 @@
 """The entry point. Every failure ends as one message."""
 
+import importlib
 import os
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import typer
 
-from dpsketch_beam.cli.compare import compare
-from dpsketch_beam.cli.count import count
-from dpsketch_beam.cli.dashboard import dashboard
-from dpsketch_beam.cli.demo import demo
-from dpsketch_beam.cli.estimate import estimate
-from dpsketch_beam.cli.inspect import inspect
-from dpsketch_beam.cli.keygen import keygen
-from dpsketch_beam.cli.ledger import ledger
-from dpsketch_beam.cli.merge import merge
-from dpsketch_beam.cli.plan import plan
-from dpsketch_beam.cli.publish import publish
-from dpsketch_beam.cli.sketch import sketch
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
-_COMMANDS: list[Callable[..., None]] = [count, sketch, merge, estimate, publish, compare]
-_COMMANDS += [inspect, plan, keygen, ledger, dashboard, demo]
+_COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
+_COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
 
-app = typer.Typer(
-    help="Differentially private distinct counts, from sketches that merge.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in _COMMANDS:
-    app.command()(command)
+
+def _app(wanted: str | None) -> typer.Typer:
+    """Each command is the function of its name in the module of its name. Only one is loaded."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback(help="Differentially private distinct counts, from sketches that merge.")(_nothing)
+    runs_others = wanted == "demo"
+    for name in [wanted] if wanted in _COMMANDS and not runs_others else _COMMANDS:
+        app.command()(getattr(importlib.import_module(f"dpsketch_beam.cli.{name}"), str(name)))
+    return app
+
+
+def _nothing() -> None:
+    """With a callback, Typer expects a command's name even when there is only one."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -44,7 +42,7 @@ def run(arguments: Sequence[str]) -> int:
     if own and own[0] in _BEAM_COMMANDS and "--" in own:
         own, for_beam = own[: own.index("--")], own[own.index("--") + 1 :]
     try:
-        app(args=own, prog_name="dpsketch", obj=for_beam)
+        _app(own[0] if own else None)(args=own, prog_name="dpsketch", obj=for_beam)
     except SystemExit as stop:
         return int(stop.code or 0)
     except DpSketchError as error:

@@ -3,18 +3,18 @@
 import functools
 import math
 import os
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 # Chances are multiples of 1 / COIN_SIDES, so that a 32-bit draw meets them exactly.
 COIN_SIDES = 2**32
+_LARGEST_LOT = 256
 
 
 def draw_laplace(epsilon: float, sensitivity: int = 1) -> int:
     """An integer z with chance proportional to exp(-epsilon |z| / sensitivity)."""
-    return int(_laplace_measurement(epsilon, sensitivity)(0))
+    return _laplace_supply(epsilon, sensitivity).take()
 
 
 def laplace_variance(epsilon: float, sensitivity: int = 1) -> float:
@@ -60,13 +60,30 @@ def _rounded_toward_half(chance: float) -> float:
     return min(0.5, (math.ceil(chance * COIN_SIDES) + 1) / COIN_SIDES)
 
 
-@functools.lru_cache(maxsize=64)
-def _laplace_measurement(epsilon: float, sensitivity: int) -> Any:
-    from opendp import domains, measurements, metrics, mod  # Slow to import.
+class _LaplaceSupply:
+    """Draws ahead in growing lots, since a call to OpenDP costs twenty times what a draw does."""
 
-    mod.enable_features("contrib")
-    return measurements.make_laplace(
-        domains.atom_domain(T="i64"),
-        metrics.absolute_distance(T="i64"),
-        scale=math.nextafter(sensitivity / epsilon, math.inf),
-    )
+    def __init__(self, epsilon: float, sensitivity: int) -> None:
+        from opendp import domains, measurements, metrics, mod  # Slow to import.
+
+        mod.enable_features("contrib")
+        self._add_noise = measurements.make_laplace(
+            domains.vector_domain(domains.atom_domain(T="i64")),
+            metrics.l1_distance(T="i64"),
+            scale=math.nextafter(sensitivity / epsilon, math.inf),
+        )
+        self._unused: list[int] = []
+        self._lot = 1
+
+    def take(self) -> int:
+        while True:
+            try:
+                return self._unused.pop()  # Atomic, so no two threads get one draw.
+            except IndexError:
+                self._unused.extend(map(int, self._add_noise([0] * self._lot)))
+                self._lot = min(2 * self._lot, _LARGEST_LOT)
+
+
+_laplace_supply = functools.lru_cache(maxsize=64)(_LaplaceSupply)
+if hasattr(os, "register_at_fork"):  # A child must not repeat its parent's draws.
+    os.register_at_fork(after_in_child=_laplace_supply.cache_clear)

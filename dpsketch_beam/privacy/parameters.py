@@ -5,12 +5,12 @@ import numbers
 
 from dpsketch_beam.errors import DpSketchError
 
-MIN_EPSILON = 1e-9
+MIN_EPSILON, MAX_EPSILON = 1e-9, 1e300
 
 
 def check_epsilon(epsilon: object, name: str = "epsilon") -> float:
     value = _real(epsilon)
-    if not MIN_EPSILON <= value < math.inf:
+    if not MIN_EPSILON <= value < MAX_EPSILON:
         raise DpSketchError(
             f"{name} must be a finite, positive number ({MIN_EPSILON:g} or more), not {epsilon!r}."
         )

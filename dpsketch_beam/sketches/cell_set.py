@@ -10,21 +10,20 @@ from dpsketch_beam.hashing.hashes import Cells
 from dpsketch_beam.wire import packing, sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt
 
-# The list may reach twice its limit, at 32 bits an entry: half the bitmap's size.
+# At 32 bits an entry, a full list is a quarter of the bitmap's size.
 _CELLS_PER_LIST_ENTRY = 128
-_SHORTEST_TIDY = 64
 
 
 class CellSet:
     """Cells numbered below `size`."""
 
-    __slots__ = ("_bitmap", "_listed", "_tidy_at", "size")
+    __slots__ = ("_bitmap", "_list_limit", "_listed", "size")
 
     def __init__(self, size: int) -> None:
         self.size = size
         self._bitmap: bytearray | None = None
-        self._listed = array.array("I")  # Unordered and with repeats, between tidies.
-        self._tidy_at = _SHORTEST_TIDY
+        self._listed = array.array("I")  # Unordered and with repeats, until it is full.
+        self._list_limit = size // _CELLS_PER_LIST_ENTRY
 
     @classmethod
     def from_bitmap(cls, bitmap: bytes, size: int) -> "CellSet":
@@ -37,7 +36,7 @@ class CellSet:
             self._bitmap[cell >> 3] |= 1 << (cell & 7)
             return
         self._listed.append(cell)
-        if len(self._listed) > self._tidy_at:
+        if len(self._listed) > self._list_limit:
             self._relist(set(self._listed))
 
     def add_all(self, cells: Cells) -> None:
@@ -45,7 +44,7 @@ class CellSet:
             kernel.set_bits(self._as_dense(), cells)
             return
         self._listed.frombytes(cells.tobytes())
-        if len(self._listed) > self._tidy_at:
+        if len(self._listed) > self._list_limit:
             self._relist(set(self._listed))
 
     def merge(self, other: "CellSet") -> None:
@@ -84,11 +83,11 @@ class CellSet:
 
     def write(self, message: sketch_pb2.BitSet) -> None:
         """The form follows from the cells alone, so equal sets give equal bytes."""
-        if len(self) > self._list_limit:
-            message.zlib_bitmap = packing.deflate(self.bitmap())
-            return
         if self._bitmap is None:
             cells = sorted(set(self._listed))
+        elif len(self) > self._list_limit:
+            message.zlib_bitmap = packing.deflate(self._bitmap)
+            return
         else:
             cells = np.flatnonzero(self.bits().view(bool)).tolist()
         message.gaps.extend(map(int.__sub__, cells, [0, *cells]))
@@ -106,18 +105,12 @@ class CellSet:
         if sum(gaps) >= size or 0 in gaps[1:]:
             raise corrupt("a listed cell is repeated or lies outside the sketch")
         cells = cls(size)
-        cells._tidy_at += len(gaps)
         cells.add_all(np.array(gaps, np.uint32).cumsum(dtype=np.uint32))
         return cells
 
-    @property
-    def _list_limit(self) -> int:
-        return self.size // _CELLS_PER_LIST_ENTRY
-
     def _relist(self, cells: set[int]) -> None:
         self._listed = array.array("I", cells)
-        self._tidy_at = max(_SHORTEST_TIDY, 2 * len(self._listed))
-        if len(self._listed) > self._list_limit:
+        if 2 * len(self._listed) > self._list_limit:  # Tidying again so soon would not pay.
             self._as_dense()
 
     def _as_dense(self) -> bytearray:

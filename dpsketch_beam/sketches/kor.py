@@ -116,6 +116,10 @@ class KorSketch(IdSketch):
         empty._grid, empty._touched = self._grid, CellSet(self._touched.size)
         return empty
 
+    def _check_matches(self, other: object) -> None:
+        if type(other) is not type(self) or vars(other)["_grid"] != self._grid:
+            super()._check_matches(other)
+
     def _absorb(self, other: Self) -> None:
         self._touched.merge(other._touched)
 

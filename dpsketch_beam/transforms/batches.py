@@ -1,5 +1,6 @@
 """DoFns that work on many Arrow batches at a time."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ _POOLED_ROWS = 2**20
 _POOLED_BYTES = 64 * 2**20
 _HELD_SKETCH_BYTES = 256 * 2**20
 _BYTES_ROUND_A_SKETCH = 500
+_SAMPLING_STEP = 16
 
 
 class PoolingDoFn(beam.DoFn):
@@ -101,7 +103,8 @@ class SketchRows(PoolingDoFn):
             if group not in held:
                 held[group] = self._sketches.empty(group)
             held[group]._add_rows(share)
-        used = sum(sketch._memory_bytes() for sketch in held.values())
+        sample = itertools.islice(held.values(), 0, None, _SAMPLING_STEP)
+        used = _SAMPLING_STEP * sum(sketch._memory_bytes() for sketch in sample)
         if used + len(held) * _BYTES_ROUND_A_SKETCH > _HELD_SKETCH_BYTES:
             yield from self._let_go()
 

@@ -1,5 +1,7 @@
 import math
 import random
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +59,16 @@ def test_no_seed_repeats_the_noise():
         )
 
     assert all(first != second for first, second in zip(draws(), draws(), strict=True))
+
+
+def test_a_forked_worker_does_not_repeat_its_parent_s_draws():
+    program = (
+        "import os; from dpsketch_beam.privacy.noise import draw_laplace\n"
+        "draw = lambda: [draw_laplace(0.001) for _ in range(8)]\n"
+        "draw(); child = os.fork(); child and os.wait(); print(draw()[:7], flush=True)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    assert len(set(done.stdout.splitlines())) == 2
 
 
 def test_the_package_uses_no_seedable_generator():

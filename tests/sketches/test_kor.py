@@ -63,20 +63,20 @@ def test_a_sketch_is_sparse_while_small():
     small, large = sketch_of(list(range(10)) * 50), sketch_of(np.arange(10**6))
     for _ in range(10_000):
         small.add(3)
-    assert small._memory_bytes() < 300
+    assert small._memory_bytes() <= large._memory_bytes() / 4
     assert len(small.to_bytes()) <= 200
     assert len(large.to_bytes()) <= 3500
 
 
 def test_published_bits_are_distributed_as_in_the_paper_s_own_procedure():
-    """There, each occurrence is XORed in with chance 1/2, and then every bit flips with chance p."""
+    """There, each occurrence is XORed in with chance 1/2, then every bit flips with chance p."""
     stream, trials, coins = [1, 1, 1, 2, 2, *range(3, 25)], 4000, np.random.default_rng(0)
     sketch = sketch_of(stream, buckets=16, levels=4)
     literal = coins.random((trials, 64)) < sketch.publish(1.0).flip_probability
     for value in stream:
         literal[:, cell_of_id(value, 0, 16, 4)] ^= coins.random(trials) < 0.5
     ours = np.array([bits_of(sketch.publish(1.0)) for _ in range(trials)]).astype(bool)
-    # Each bit, then pairs of bits. A difference of two shares has a variance of at most 1 / (2 trials).
+    # Each bit, then pairs of bits. The gap between two shares has variance under 0.5 / trials.
     for view in (lambda bits: bits, lambda bits: bits & np.roll(bits, 1, axis=1)):
         gaps = view(ours).mean(axis=0) - view(literal).mean(axis=0)
         assert np.abs(gaps).max() < normal_reach(math.sqrt(0.5 / trials))

@@ -4,6 +4,8 @@
 #include <string.h>
 
 #define BLOCK 256
+#define LONG_TEXT 9
+#define LONGEST_DECIMAL 20 /* -9223372036854775808 */
 
 /* Loops marked so are compiled for several instruction sets; the loader picks one. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
@@ -22,7 +24,9 @@ typedef struct {
     uint64_t number[BLOCK];     /* the integer, or the length of the text */
 } Block;
 
-static inline uint64_t rotate(uint64_t word, int bits) { return word << bits | word >> (64 - bits); }
+static inline uint64_t rotate(uint64_t word, int bits) {
+    return word << bits | word >> (64 - bits);
+}
 
 static inline uint64_t load64(const uint8_t *bytes) {
     uint64_t word;
@@ -30,22 +34,31 @@ static inline uint64_t load64(const uint8_t *bytes) {
     return word;
 }
 
+static inline uint32_t load32(const uint8_t *bytes) {
+    uint32_t word;
+    memcpy(&word, bytes, 4);
+    return word;
+}
+
 /* Up to 7 bytes as a little-endian word, by overlapping loads that stay inside them. */
 static inline uint64_t load_short(const uint8_t *bytes, uint64_t length) {
-    if (length >= 4) {
-        uint32_t low, high;
-        memcpy(&low, bytes, 4);
-        memcpy(&high, bytes + length - 4, 4);
-        return low | (uint64_t)high << 8 * (length - 4);
-    }
+    if (length >= 4)
+        return load32(bytes) | (uint64_t)load32(bytes + length - 4) << 8 * (length - 4);
     if (!length) return 0;
     return bytes[0] | (uint64_t)bytes[length / 2] << 8 * (length / 2) |
            (uint64_t)bytes[length - 1] << 8 * (length - 1);
 }
 
+/* For text of LONG_TEXT bytes or more. It has no branch, which hexadecimal ids would mispredict. */
+static inline int may_be_decimal(const uint8_t *text, uint64_t length) {
+    uint64_t end = load64(text + length - 8), each = 0x0101010101010101ull;
+    uint64_t non_digits = ((end + 0x46 * each) | (end - 0x30 * each) | end) & 0x80 * each;
+    return (non_digits == 0) & ((text[0] - (unsigned)'1' < 9) | (text[0] == '-'));
+}
+
 /* Whether the text is an int64 in plain decimal: no plus, no leading zero, no "-0". */
 static inline int parse_decimal(const uint8_t *text, uint64_t length, uint64_t *number) {
-    if (!length || text[0] > '9') return 0;
+    if (length >= LONG_TEXT ? !may_be_decimal(text, length) : !length || text[0] > '9') return 0;
     uint64_t negative = text[0] == '-', digits = length - negative, value = 0;
     if (digits - 1 > 18 || (text[negative] == '0' && length > 1)) return 0;
     for (uint64_t at = negative; at < length; at++) {

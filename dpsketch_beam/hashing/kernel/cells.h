@@ -20,7 +20,8 @@ static inline uint32_t cell_of_hash(uint64_t hash, uint32_t buckets, uint32_t le
 }
 
 VECTORIZED static void cells_of_hashes(const uint64_t *restrict hashes, size_t count,
-                                       uint32_t buckets, uint32_t levels, uint32_t *restrict cells) {
+                                       uint32_t buckets, uint32_t levels,
+                                       uint32_t *restrict cells) {
     for (size_t i = 0; i < count; i++) cells[i] = cell_of_hash(hashes[i], buckets, levels);
 }
 

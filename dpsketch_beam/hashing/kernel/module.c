@@ -18,8 +18,10 @@ typedef struct {
 static size_t words_per_id(Hasher hasher) { return hasher.keys ? 2 : 1; }
 
 static void hash_block(Hasher hasher, const Block *block, uint64_t *hashes) {
-    if (hasher.keys) siphash_block(block, hasher.keys, hashes);
-    else murmur_block(block, hasher.seed, hashes);
+    if (hasher.keys)
+        siphash_block(block, hasher.keys, hashes);
+    else
+        murmur_block(block, hasher.seed, hashes);
 }
 
 static int fail(const char *message) {
@@ -34,10 +36,14 @@ static int put_usual_object(Block *block, int slot, PyObject *value) {
         const char *text = PyUnicode_AsUTF8AndSize(value, &length);
         if (text) return put_text(block, slot, (const uint8_t *)text, length), 1;
     } else if (PyBytes_Check(value)) {
-        return put_text(block, slot, (uint8_t *)PyBytes_AS_STRING(value), PyBytes_GET_SIZE(value)), 1;
-    } else if (PyLong_CheckExact(value) || PyObject_TypeCheck(value, (PyTypeObject *)numpy_integer)) {
-        long long number = PyLong_AsLongLong(value);
-        if (number != -1 || !PyErr_Occurred()) return put_integer(block, slot, number), 1;
+        return put_text(block, slot, (uint8_t *)PyBytes_AS_STRING(value), PyBytes_GET_SIZE(value)),
+               1;
+    } else if (PyLong_CheckExact(value) ||
+               PyObject_TypeCheck(value, (PyTypeObject *)numpy_integer)) {
+        int overflow;
+        long long number = PyLong_AsLongLongAndOverflow(value, &overflow);
+        if (number != -1 || !(overflow || PyErr_Occurred()))
+            return put_integer(block, slot, number), 1;
     } else if (PyFloat_Check(value)) {
         double number = PyFloat_AS_DOUBLE(value);
         if (fabs(number) < 0x1p53 && number == trunc(number))
@@ -87,7 +93,20 @@ static int hash_list(Hasher hasher, PyObject *list, size_t count, uint64_t *hash
 
 static inline uint64_t offset_at(const Py_buffer *offsets, size_t row) {
     const uint8_t *bytes = offsets->buf;
-    return offsets->itemsize == 8 ? load64(bytes + 8 * row) : load_short(bytes + 4 * row, 4);
+    return offsets->itemsize == 8 ? load64(bytes + 8 * row) : load32(bytes + 4 * row);
+}
+
+/* The length of each of `count` texts from `row` on, or 0 unless it is the same for all. */
+VECTORIZED static uint64_t even_length(const Py_buffer *offsets, size_t row, size_t count) {
+    const uint8_t *bytes = (const uint8_t *)offsets->buf + offsets->itemsize * row;
+    uint64_t length = offset_at(offsets, row + 1) - offset_at(offsets, row), uneven = 0;
+    if (offsets->itemsize == 8)
+        for (size_t i = 0; i < count; i++)
+            uneven |= (load64(bytes + 8 * i + 8) - load64(bytes + 8 * i)) ^ length;
+    else
+        for (size_t i = 0; i < count; i++)
+            uneven |= (load32(bytes + 4 * i + 4) - load32(bytes + 4 * i)) ^ length;
+    return uneven ? 0 : length;
 }
 
 /* Needs no GIL. Returns 0 if an offset points outside the text. */
@@ -98,6 +117,13 @@ static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer te
     uint64_t start = offset_at(&offsets, 0);
     for (size_t at = 0; at < count; at += BLOCK) {
         int size = block.count = count - at < BLOCK ? (int)(count - at) : BLOCK;
+        uint64_t length = hasher.keys ? 0 : even_length(&offsets, at, size);
+        if (length >= LONG_TEXT && start <= (uint64_t)text.len &&
+            length <= (text.len - start) / size) {
+            murmur_even_texts(bytes + start, length, size, hasher.seed, hashes + at);
+            start += length * size;
+            continue;
+        }
         for (int slot = 0; slot < size; slot++) {
             uint64_t end = offset_at(&offsets, at + slot + 1);
             if (end < start || end > (uint64_t)text.len) return 0;
@@ -127,8 +153,10 @@ static int hash_integer_column(Hasher hasher, PyObject *column, size_t count, ui
     if (PyObject_GetBuffer(column, &integers, PyBUF_SIMPLE)) return 0;
     int ok = (size_t)integers.len == 8 * count;
     Py_BEGIN_ALLOW_THREADS
-    if (ok && hasher.keys) siphash_integers(integers.buf, count, hasher.keys, hashes);
-    else if (ok) murmur_integers(integers.buf, count, hasher.seed, hashes);
+    if (ok && hasher.keys)
+        siphash_integers(integers.buf, count, hasher.keys, hashes);
+    else if (ok)
+        murmur_integers(integers.buf, count, hasher.seed, hashes);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&integers);
     return ok || fail("the output does not match the column's length");
@@ -234,7 +262,8 @@ static PyObject *add_features(PyObject *module, PyObject *args) {
     uint32_t width = sparsity ? (uint32_t)(cells.len / 8) / sparsity : 0;
     int ok = width && hashes.len == amounts.len, fits;
     Py_BEGIN_ALLOW_THREADS
-    fits = ok && add_features_to(hashes.buf, amounts.buf, hashes.len / 8, sparsity, width, cells.buf);
+    fits =
+        ok && add_features_to(hashes.buf, amounts.buf, hashes.len / 8, sparsity, width, cells.buf);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&hashes);
     PyBuffer_Release(&amounts);
@@ -244,9 +273,9 @@ static PyObject *add_features(PyObject *module, PyObject *args) {
 
 #define FUNCTION(name) {#name, name, METH_VARARGS, NULL}
 static PyMethodDef functions[] = {
-    FUNCTION(public_hashes),   FUNCTION(keyed_hashes), FUNCTION(keyed_hash),     FUNCTION(cell_of_id),
-    FUNCTION(hashes_to_cells), FUNCTION(set_bits),     FUNCTION(order_by_group), FUNCTION(add_features),
-    {NULL},
+    FUNCTION(public_hashes),  FUNCTION(keyed_hashes),    FUNCTION(keyed_hash),
+    FUNCTION(cell_of_id),     FUNCTION(hashes_to_cells), FUNCTION(set_bits),
+    FUNCTION(order_by_group), FUNCTION(add_features),    {NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};

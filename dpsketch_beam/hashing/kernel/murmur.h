@@ -26,11 +26,50 @@ static inline uint64_t murmur_finish(uint64_t h1, uint64_t h2, uint64_t tail1, u
     return avalanche(h1) + 2 * avalanche(h2);
 }
 
+static inline uint64_t murmur_integer(uint64_t number, uint32_t seed) {
+    uint64_t start = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
+    return murmur_finish(start, start, number, 0);
+}
+
 VECTORIZED static void murmur_integers(const uint8_t *restrict integers, size_t count,
                                        uint32_t seed, uint64_t *restrict hashes) {
-    uint64_t start = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
+    for (size_t i = 0; i < count; i++) hashes[i] = murmur_integer(load64(integers + 8 * i), seed);
+}
+
+static inline void murmur_absorb(uint64_t *h1, uint64_t *h2, const uint8_t *sixteen_bytes) {
+    *h1 = (rotate(*h1 ^ scramble1(load64(sixteen_bytes)), 27) + *h2) * 5 + 0x52dce729;
+    *h2 = (rotate(*h2 ^ scramble2(load64(sixteen_bytes + 8)), 31) + *h1) * 5 + 0x38495ab5;
+}
+
+/* Up to BLOCK texts, back to back, all of one length of LONG_TEXT or more: the usual shape of ids.
+   Every step then runs in vector lanes. */
+VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t length, size_t count,
+                                         uint32_t seed, uint64_t *restrict hashes) {
+    uint64_t h1[BLOCK], h2[BLOCK];
+    size_t left = length % 16, whole = length - left;
+    for (size_t i = 0; i < count; i++) h1[i] = h2[i] = seed;
+    if (length == 16) /* A stride that the compiler knows is loaded far faster. */
+        for (size_t i = 0; i < count; i++) murmur_absorb(h1 + i, h2 + i, texts + 16 * i);
+    else
+        for (size_t at = 0; at < whole; at += 16)
+            for (size_t i = 0; i < count; i++)
+                murmur_absorb(h1 + i, h2 + i, texts + length * i + at);
+    const uint8_t *last_word = texts + length - 8;
+    if (left > 8)
+        for (size_t i = 0; i < count; i++) {
+            h1[i] ^= scramble1(load64(texts + whole + length * i));
+            h2[i] ^= scramble2(load64(last_word + length * i) >> 8 * (16 - left));
+        }
+    else if (left)
+        for (size_t i = 0; i < count; i++)
+            h1[i] ^= scramble1(load64(last_word + length * i) >> 8 * (8 - left));
     for (size_t i = 0; i < count; i++)
-        hashes[i] = murmur_finish(start, start, load64(integers + 8 * i), 0);
+        hashes[i] = murmur_finish(h1[i] ^ length, h2[i] ^ length, 0, 0);
+    for (size_t i = 0; length <= LONGEST_DECIMAL && i < count; i++) {
+        uint64_t number;
+        if (parse_decimal(texts + length * i, length, &number))
+            hashes[i] = murmur_integer(number, seed);
+    }
 }
 
 /* Two passes: the first depends on each id's length, the second runs in vector lanes. */
@@ -46,10 +85,7 @@ VECTORIZED static void murmur_block(const Block *block, uint32_t seed, uint64_t 
             continue;
         }
         uint64_t length = block->number[i], left = length, h1 = seed, h2 = seed;
-        for (; left >= 16; left -= 16, text += 16) {
-            h1 = (rotate(h1 ^ scramble1(load64(text)), 27) + h2) * 5 + 0x52dce729;
-            h2 = (rotate(h2 ^ scramble2(load64(text + 8)), 31) + h1) * 5 + 0x38495ab5;
-        }
+        for (; left >= 16; left -= 16, text += 16) murmur_absorb(&h1, &h2, text);
         state1[i] = h1 ^ length;
         state2[i] = h2 ^ length;
         tail1[i] = left >= 8 ? load64(text) : load_short(text, left);

@@ -10,10 +10,16 @@ typedef struct {
 } SipState;
 
 static inline SipState sip_round(SipState s) {
-    s.v0 += s.v1; s.v1 = rotate(s.v1, 13) ^ s.v0; s.v0 = rotate(s.v0, 32);
-    s.v2 += s.v3; s.v3 = rotate(s.v3, 16) ^ s.v2;
-    s.v0 += s.v3; s.v3 = rotate(s.v3, 21) ^ s.v0;
-    s.v2 += s.v1; s.v1 = rotate(s.v1, 17) ^ s.v2; s.v2 = rotate(s.v2, 32);
+    s.v0 += s.v1;
+    s.v1 = rotate(s.v1, 13) ^ s.v0;
+    s.v0 = rotate(s.v0, 32);
+    s.v2 += s.v3;
+    s.v3 = rotate(s.v3, 16) ^ s.v2;
+    s.v0 += s.v3;
+    s.v3 = rotate(s.v3, 21) ^ s.v0;
+    s.v2 += s.v1;
+    s.v1 = rotate(s.v1, 17) ^ s.v2;
+    s.v2 = rotate(s.v2, 32);
     return s;
 }
 
