@@ -180,7 +180,7 @@ def find_zone(timezone: str) -> tzinfo:
         return UTC
     try:
         return ZoneInfo(timezone)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
         raise DpSketchError(
             f"unknown time zone {timezone!r}. "
             "Give --timezone an IANA name, such as UTC or America/New_York."

@@ -44,8 +44,8 @@ def estimate(
     """Merge stored sketches and estimate each group. Raw ones spend epsilon, through a ledger."""
     stored = open_stored(context.params)
     if stored.header.published:
-        tell("These sketches are already published, so this spends nothing.")
         print_results(list(_rows(stored, _from_published(stored))), form)
+        tell("These sketches were already published, so this spent nothing.")
         return
     release = OfflineRelease(stored, epsilon, delta)
 

@@ -38,7 +38,9 @@ def ledger(
         entries = file.entries()
     print_rows([_row(entry) for entry in entries], form, [*_FIELDS, "secret_key"])
     if form == Format.TABLE:
-        print(f"\nThe most epsilon spent on any one group is {spent_on(entries, Coverage()):g}.")
+        columns = {entry.coverage.key_column for entry in entries} or {""}
+        most = max(spent_on(entries, Coverage(key_column=column)) for column in columns)
+        print(f"\nThe most epsilon spent on any one group is {most:g}.")
 
 
 def _row(entry: LedgerEntry) -> Row:

@@ -1,10 +1,13 @@
 """`dpsketch merge`: sketch files to one, with one sketch for each group."""
 
+import os
+
 import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
 from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.storage.accounting import ledgers_beside
 from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
@@ -29,4 +32,7 @@ def merge(
         groups = stored.merged(advance=advance)
     names = sorted(groups, key=lambda group: group_order(key_text(group[0]), group[1]))
     write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
+    left_behind = set(ledgers_beside(stored.paths)) - set(ledgers_beside([str(out)]))
+    for ledger in sorted(filter(os.path.exists, left_behind)):
+        tell(f"Warning: spending so far is in another folder. Release with --ledger {ledger}.")
     tell(f"Wrote {out}, with {len(names):,} {'sketch' if len(names) == 1 else 'sketches'}.")

@@ -1,6 +1,7 @@
 """A command's release, through its ledgers."""
 
 import dataclasses
+import hashlib
 import json
 import os
 from collections.abc import Callable
@@ -46,12 +47,14 @@ class Recording:
         guarantee = release.budget.guarantee
         request = request | dataclasses.asdict(selection)
         request |= {"files": sorted(set(map(os.path.realpath, paths)))}
+        # Files do not name their key column, so only the same files are sure to share one.
+        key_column = hashlib.sha256(json.dumps(request["files"]).encode()).hexdigest()
         request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
         entry = new_entry(
             request,
             guarantee.epsilon,
             guarantee.delta + request.get("noise_delta", 0.0),
-            Coverage(tuple(selection.keys) if selection.keys else None, selection.span),
+            Coverage(tuple(selection.keys) if selection.keys else None, selection.span, key_column),
             release.template.parameters.get("key"),
         )
         return self.release(entry, draw, ledgers_beside(paths))

@@ -6,13 +6,13 @@ Names with a leading underscore are for the rest of this package, not for users.
 import abc
 import copy
 import inspect
-import math
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeVar
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.privacy.guarantee import Guarantee, combined
+from dpsketch_beam.privacy.parameters import MAX_EPSILON
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.origins import join_origins, new_origin
 from dpsketch_beam.wire import sketch_pb2
@@ -143,6 +143,10 @@ class RawSketch(Sketch):
     def _absorb(self, other: Self) -> None:
         """Merge a sketch that is known to match, keeping no reference to its state."""
 
+    def _unvouched(self) -> Self:
+        """This template, for sketches of which nothing more is known than its parameters."""
+        return self
+
     def _check_budget(self, budget: GroupBudget) -> None:
         """Refuse, from the parameters alone, a release whose guarantee would not hold."""
 
@@ -191,7 +195,7 @@ class PublishedSketch(Sketch):
     @classmethod
     def _from_message(cls, message: sketch_pb2.PublishedSketch) -> "PublishedSketch":
         stated = message.guarantee
-        if not (0 < stated.epsilon < math.inf and 0 <= stated.delta <= 1 and message.origins):
+        if not (0 < stated.epsilon < MAX_EPSILON and 0 <= stated.delta <= 1 and message.origins):
             raise corrupt("a published sketch lacks its guarantee or its origins")
         guarantee = Guarantee(
             stated.epsilon, stated.delta, stated.unit, stated.statement, tuple(stated.assumptions)

@@ -23,6 +23,7 @@ from dpsketch_beam.sketches.id_sketch import IdSketch, checked_weights, sorted_d
 from dpsketch_beam.sketches.kor_grid import LEVELS, checked_grid, read_grid
 from dpsketch_beam.sketches.published_linear_kor import NoisySize, PublishedLinearKorSketch
 from dpsketch_beam.wire import packing, sketch_pb2
+from dpsketch_beam.wire.envelope import corrupt
 
 SIZE_SHARE = 0.05
 _WHOLE = 2**32  # Sizes are kept in units of 1 / _WHOLE, so that sums are exact in any order.
@@ -164,6 +165,8 @@ class LinearKorSketch(IdSketch):
 
     @classmethod
     def _read(cls, message: sketch_pb2.RawLinearKor) -> Self:
+        if message.size >= 2**53:
+            raise corrupt("the size is out of range")
         sketch = cls(**read_grid(message.grid)._asdict())
         sketch._parity = CellSet.read(message.parity, sketch._grid.cells)
         sketch._size = message.size * _WHOLE + message.size_fraction

@@ -1,6 +1,7 @@
 """Group keys to and from the wire, and as text."""
 
 import json
+import re
 
 import numpy as np
 
@@ -9,13 +10,19 @@ from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.wire import sketch_pb2
 
 Key = str | int | bytes | bool | float | tuple["Key", ...] | None
+MAX_KEY_DEPTH = 32
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
-def write_key(key: object, message: sketch_pb2.GroupKey) -> None:
+def write_key(key: object, message: sketch_pb2.GroupKey, depth: int = 0) -> None:
+    if depth > MAX_KEY_DEPTH:
+        raise DpSketchError(f"a key of tuples nested over {MAX_KEY_DEPTH} deep cannot be stored.")
     message.SetInParent()
     if isinstance(key, np.generic):
         key = key.item()
     if isinstance(key, str):
+        if not key.isascii() and _SURROGATE.search(key):
+            raise DpSketchError("a key holds a lone surrogate, so it is not text. Use bytes.")
         message.text = key
     elif isinstance(key, bool):
         message.flag = key
@@ -28,7 +35,7 @@ def write_key(key: object, message: sketch_pb2.GroupKey) -> None:
     elif isinstance(key, tuple):
         message.parts.SetInParent()
         for part in key:
-            write_key(part, message.parts.keys.add())
+            write_key(part, message.parts.keys.add(), depth + 1)
     elif key is not None:
         raise DpSketchError(
             f"a key of type {type(key).__name__} cannot be stored. "

@@ -32,7 +32,9 @@ class StoredSketches:
 
     def __init__(self, paths: Sequence[str], selection: Selection) -> None:
         self.paths, self.selection = paths, selection
-        stored = common_header((path, read_header(path)) for path in paths)
+        headers = [(path, read_header(path)) for path in paths]
+        stored = common_header(headers)
+        self.periods = {header.period: path for path, header in headers if header.period}
         self._regrouping = Regrouping.of(stored, selection.window, selection.timezone)
         self.timezone = selection.timezone or stored_timezone(stored)
         self.header: FileHeader = self._regrouping.header(stored)._replace(
@@ -83,10 +85,11 @@ class StoredSketches:
         if selection.span and not stored.windowed:
             raise DpSketchError("these sketches have no windows for --start and --end to choose.")
         # Refuse from the header where it can tell, so that the data has no say in the outcome.
-        if selection.span and stored.period:
-            for edge in selection.span:
-                if (held := stored.period.window_at(edge)).start != edge:
-                    raise cut_error(held, self.paths[0], "--start or --end")
+        for period, path in self.periods.items():
+            self._regrouping.check_holds(period, selection.span)
+            for edge in selection.span or ():
+                if (held := period.window_at(edge)).start != edge:
+                    raise cut_error(held, path, "--start or --end")
         joins_keys = self.header.keyed != stored.keyed and len(selection.keys or ()) != 1
         joins_windows = self.header._replace(keyed=stored.keyed) != stored
         merges = len(self.paths) > 1 or joins_keys or joins_windows

@@ -4,11 +4,15 @@ import dataclasses
 from collections.abc import Iterable
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
-from dpsketch_beam.periods import Period, Window, format_instant
+from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.sketches.base import merged_template
 from dpsketch_beam.storage.sketch_files import FileHeader
 
 ALL = "all"
+# Enough to meet every length of month and every change of the clocks.
+_SAMPLE_YEARS = Window(parse_instant("2023-01-01"), parse_instant("2025-01-01"))
+_SAMPLE_WINDOWS = 1000
+_BLANK = FileHeader(published=False, keyed=False, windowed=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +34,19 @@ class Regrouping:
                 "Build them with --time and --window."
             )
         return cls(period)
+
+    def check_holds(self, stored: Period | None, span: Window | None = None) -> None:
+        """From the periods alone, so that which windows hold data has no say in a refusal."""
+        longer, (edge, end) = self.period, span or _SAMPLE_YEARS
+        for _ in range(_SAMPLE_WINDOWS):
+            if not longer or not stored or (edge := longer.window_at(edge).end) >= end:
+                return
+            if stored.window_at(edge).start != edge:
+                raise DpSketchError(
+                    f"windows of {longer} ({longer.timezone}) cut through the stored windows of "
+                    f"{stored} ({stored.timezone}), and a sketch cannot be split. Choose windows "
+                    "that hold whole stored ones."
+                )
 
     def header(self, stored: FileHeader) -> FileHeader:
         if self.all_time:
@@ -63,8 +80,9 @@ def cut_error(stored: Window, source: str, knife: str) -> DpSketchError:
 
 def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
     """The header of the named files together. Refuses files that do not match."""
-    remaining = iter(headers)
-    name, common = next(remaining)
+    # A writer that was given no records and knew nothing of them leaves a blank header.
+    remaining = ((name, header) for name, header in headers if header != _BLANK)
+    name, common = next(remaining, ("", _BLANK))
     common = common._replace(template=merged_template([common.template]))
     for other_name, other in remaining:
         try:

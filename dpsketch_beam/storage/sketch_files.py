@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple, TypeVar
 from google.protobuf.message import DecodeError, Message
 
 from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError
+from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.periods import Period, Window
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
 from dpsketch_beam.storage.atomic import atomic_output
@@ -127,8 +128,8 @@ def _checked(record: SketchRecord, header: FileHeader) -> SketchRecord:
         raise MismatchError("raw and published sketches cannot share a file. Write two files.")
     if (key is not None and not header.keyed) or (window is not None) != header.windowed:
         raise MismatchError("in one file, all sketches have a key or none does; so for windows.")
-    if window is not None and window.start >= window.end:
-        raise DpSketchError("a window must end after it starts.")
+    if window is not None and not INT64_MIN <= window.start < window.end <= INT64_MAX:
+        raise DpSketchError("a window must end after it starts, and its times must fit 64 bits.")
     if header.template is not None:
         header.template._check_matches(sketch)
     return record

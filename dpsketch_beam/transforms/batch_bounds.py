@@ -156,7 +156,8 @@ def _distinct_of_all(pieces: Iterable[Any]) -> Any:
 def _bounded(table: Any, bounds: Bounds, salt: bytes) -> Any:
     if not bounds:
         return table
-    ids, keys, windows = (_codes_and_hashes(table[name], salt) for name in ("id", "key", "start"))
+    ids, keys, starts, ends = (_codes_and_hashes(table[name], salt) for name in _IDENTITY)
+    windows = dense_codes(_both(starts, ends)[0])[0].astype(np.int64), starts[1] + ends[1]
     keep = np.ones(table.num_rows, bool)
     if bounds.windows is not None:
         owner = _both(ids, keys) if bounds.keys is None else ids

@@ -10,10 +10,16 @@ import apache_beam as beam
 from apache_beam.transforms.window import TimestampCombiner
 from apache_beam.typehints import typehints
 
-from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.transforms.combiners import SketchCombineFn
-from dpsketch_beam.transforms.windows import check_nested, check_windows
+from dpsketch_beam.transforms.windows import (
+    StoredWindows,
+    check_nested,
+    check_windows,
+    is_global,
+    overlap,
+)
 
 _TAG = "_dpsketch_lineage"
 
@@ -38,7 +44,7 @@ def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: 
 def lineage_of(pcoll: Any) -> Lineage:
     """Also refuses sources that do not match, and windows that are unsafe or cut a sketch."""
     check_pipeline(pcoll)
-    sources = _sources(pcoll, set())
+    sources = _sources(pcoll, {})
     for source in sources:
         _check_rewindowing(source.built_in, pcoll.windowing.windowfn)
     first = sources[0] if sources else Lineage()
@@ -66,20 +72,44 @@ def _check_rewindowing(built_in: Any, window_fn: Any) -> None:
         )
 
 
-def _sources(pcoll: Any, seen: set[int]) -> list[Lineage]:
+def _check_movable(built_in: Any, window_fn: Any) -> None:
+    """WindowInto places a sketch by its timestamp alone, whatever time it covers."""
+    unpatterned = isinstance(built_in, StoredWindows) and built_in.period is None
+    if (unpatterned or overlap(built_in) > 1) and not is_global(window_fn):
+        raise DpSketchError(
+            "WindowInto cannot move sketches out of sliding or irregular windows: they would land "
+            "in windows that do not hold their events. Build them in fixed windows, or move stored "
+            "ones with ReadSketches(window=...)."
+        )
+
+
+def _sources(pcoll: Any, seen: dict[int, list[Lineage]]) -> list[Lineage]:
     producer = getattr(pcoll, "producer", None)
     if hasattr(pcoll, _TAG):
         return [getattr(pcoll, _TAG)]
-    if producer is None or id(pcoll) in seen:
+    if producer is None:
         return []
-    seen.add(id(pcoll))
+    if id(pcoll) not in seen:
+        seen[id(pcoll)] = _sources_of_output(pcoll, producer, seen)
+    return seen[id(pcoll)]
+
+
+def _sources_of_output(pcoll: Any, producer: Any, seen: dict[int, list[Lineage]]) -> list[Lineage]:
     step = producer
     while step is not None:
         combine_fn = getattr(step.transform, "fn", None)
         if isinstance(combine_fn, SketchCombineFn):
             return [Lineage(combine_fn._template, None, pcoll.windowing)]
         step = step.parent
-    sources = [source for each in producer.inputs for source in _sources(each, seen)]
+    of_inputs = [_sources(each, seen) for each in producer.inputs]
+    sources = [source for found in of_inputs for source in found]
+    if not all(of_inputs):  # Sketches of unknown origin join the known ones here.
+        sources = [
+            each._replace(template=each.template and each.template._unvouched()) for each in sources
+        ]
+    if isinstance(producer.transform, beam.WindowInto):
+        for source in sources:
+            _check_movable(source.built_in.windowfn, pcoll.windowing.windowfn)
     if isinstance(producer.transform, beam.WindowInto | beam.Flatten):
         return sources
     # Any other step may add or drop keys.

@@ -81,13 +81,16 @@ class ReadSketches(beam.PTransform):
     ) -> None:
         super().__init__()
         patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
-        self._patterns = [os.fspath(each) for each in patterns]
+        self._patterns = [_anchored(os.fspath(each)) for each in patterns]
         self._window, self._timezone = window, timezone
 
     def expand(self, begin: Any) -> Any:
         paths = _matches(self._patterns)
-        header = common_header((path, _header_of(path)) for path in paths)
+        headers = {path: _header_of(path) for path in paths}
+        header = common_header(headers.items())
         regrouping = Regrouping.of(header, self._window, self._timezone)
+        for period in {each.period for each in headers.values()}:
+            regrouping.check_holds(period)
         keyed = header.keyed
 
         def read(path: str) -> Iterator[Any]:
@@ -157,6 +160,11 @@ def _window_fn(windowed: bool, period: Period | None) -> Any:
     if not windowed:
         return GlobalWindows()
     return StoredWindows() if period is None else declared(window_fn_of(period))
+
+
+def _anchored(pattern: str) -> str:
+    """Beam finds nothing for a local glob with no folder in it."""
+    return pattern if FileSystems.get_scheme(pattern) else os.path.abspath(pattern)
 
 
 def _matches(patterns: list[str]) -> list[str]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+FIELDS = "key window_start window_end estimate low high epsilon delta unit"
 EXACT = "count events.csv --id user --epsilon 1e6 --format json"
 DAILY = f"{EXACT} --key site --time seen --window 1d"
 
@@ -20,10 +21,7 @@ def test_counts_by_key_and_day(dpsketch):
     assert done.counts == {
         (site, f"2013-01-0{day}"): 10 * (day - 4) for site in "ab" for day in (5, 6, 7)
     }
-    assert (
-        list(done.rows[0])[:9]
-        == "key window_start window_end estimate low high epsilon delta unit".split()
-    )
+    assert list(done.rows[0])[:9] == FIELDS.split()
     assert done.rows[0]["window_end"] == "2013-01-06T00:00:00+00:00"
     assert (done.rows[0]["delta"], done.rows[0]["unit"]) == (1e-8, "id in each group")
     assert "121 rows, and skipped 1 that lack an id" in done.err
@@ -70,7 +68,8 @@ def test_windows_follow_the_zone_across_a_clock_change(dpsketch):
 
 def test_bounds_make_the_whole_id_the_unit(dpsketch):
     done = dpsketch(
-        f"{DAILY} --max-keys-per-id 1 --max-windows-per-id 1 --keys a,b --start 2013-01-05 --end 2013-01-08"
+        f"{DAILY} --max-keys-per-id 1 --max-windows-per-id 1 "
+        "--keys a,b --start 2013-01-05 --end 2013-01-08"
     )
     assert (sum(done.counts.values()), done.rows[0]["unit"]) == (35, "id")
 

@@ -77,6 +77,25 @@ def test_files_in_two_folders_are_charged_in_both(dpsketch, refused, days):
     assert "0 is left" in refused("estimate other/days --epsilon 1 --budget 1")
 
 
+def test_whether_a_release_is_refused_does_not_depend_on_which_windows_hold_data(
+    dpsketch, refused, days
+):
+    dpsketch("merge days --window 1w --keys z --out weeks")
+    assert "cut through" in refused("estimate weeks --window 1mo --epsilon 1")
+    assert "released twice" in refused("estimate days weeks --epsilon 1")
+    dps.write_sketches("blank", [])
+    assert len(dpsketch(f"estimate blank days {EXACT}").rows) == 6
+
+
+def test_keys_are_disjoint_only_within_the_same_files(dpsketch, refused, days):
+    dpsketch("merge days --out copy")
+    for key in "ab":
+        dpsketch(f"estimate days --keys {key} --epsilon 1 --budget 1")
+    assert "any one group is 1" in dpsketch("ledger").out
+    assert "0 is left" in refused("estimate copy --keys phone --epsilon 1 --budget 1")
+    assert "--ledger" in dpsketch("merge days --out elsewhere/days").err
+
+
 def test_inspect_describes_without_counting(dpsketch, days):
     (summary,) = dpsketch("inspect days --format json").rows
     assert (summary["state"], summary["records"], summary["window"]) == ("raw", 6, "1d (UTC)")
@@ -187,7 +206,8 @@ def test_bad_input_gets_one_message(refused, line, message):
 def test_offline_commands_import_nothing_heavy(dpsketch, days):
     program = (
         "import sys; from dpsketch_beam.cli.main import run\n"
-        "assert not run('merge days --out m'.split()) and not run('estimate m --epsilon 1'.split())\n"
+        "assert not run('merge days --out m'.split())\n"
+        "assert not run('estimate m --epsilon 1'.split())\n"
         "assert not {'apache_beam', 'pyarrow', 'scipy'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

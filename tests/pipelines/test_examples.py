@@ -17,7 +17,7 @@ def events(tmp_path, monkeypatch):
         seen = pa.array([(2 + day) * 86_400] * 10, pa.timestamp("s"))
         table = pa.table({"user": range(10 * day, 10 * day + 10), "site": ["a"] * 10, "seen": seen})
         pq.write_table(table, f"{day}.parquet")
-    return ["--input", "*.parquet", "--id", "user"]
+    return ["--input", "./*.parquet", "--id", "user"]
 
 
 def estimates(path):

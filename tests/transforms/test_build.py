@@ -131,6 +131,17 @@ def test_windows_that_would_cut_a_sketch_are_refused(longer):
         days | "Longer" >> beam.WindowInto(longer) | MergeSketches.PerKey()
 
 
+def test_sketches_are_not_moved_out_of_sliding_or_irregular_windows(tmp_path):
+    sliding = window.SlidingWindows(3 * DAY, DAY)
+    dps.write_sketches(tmp_path / "s", [("a", (0, 10**11), dps.KorSketch())])
+    for sketches in (
+        timed(new_pipeline(), EVENTS, sliding) | BuildSketch.PerKey(),
+        new_pipeline() | ReadSketches(tmp_path / "s"),
+    ):
+        with pytest.raises(dps.DpSketchError, match="cannot move"):
+            sketches | "Again" >> beam.WindowInto(sliding) | MergeSketches.PerKey()
+
+
 @pytest.mark.parametrize("key", ["é", "", 7, b"\xff", None, 2.5, True, ("eu", (1, None))])
 def test_a_key_and_its_window_survive_a_file(tmp_path, key):
     run(
@@ -168,7 +179,7 @@ def test_an_empty_file_still_knows_its_sketch(tmp_path):
 
 def test_published_sketches_are_stored_in_key_order_and_not_released_again(tmp_path):
     pairs = [(key, 1) for key in "zamb"]
-    publish = PublishSketches(1.0, keys="z a m b".split(), scheme="symmetric")
+    publish = PublishSketches(1.0, keys=list("zamb"), scheme="symmetric")
     run(
         lambda p: (
             p | beam.Create(pairs) | BuildSketch.PerKey() | publish | WriteSketches(tmp_path / "p")

@@ -62,6 +62,16 @@ def test_one_id_reaches_no_more_groups_than_the_bounds_allow(in_batches, keys, w
         assert set(collections.Counter(key for key, _ in reached).values()) == {windows}
 
 
+def test_windows_that_share_a_start_are_bounded_as_different_windows():
+    class Cumulative(window.FixedWindows):
+        def assign(self, context):
+            return [window.IntervalWindow(0, end) for end in (10, 20, 30)]
+
+    transform = CountDistinct.Globally(NO_NOISE, 1e-8, max_windows_per_id=1, sketch=WIDE)
+    found = run(lambda p: timed(p, [(1, n) for n in range(300)], Cumulative(10)) | transform)
+    assert sum(round(output.value.value) for output in found) == 300
+
+
 def test_sampling_is_fair_and_spends_no_place_on_unlisted_keys():
     events = [(key, person) for person in range(300) for key in ("a", "b", "unlisted")]
     transform = CountDistinct.PerKey(NO_NOISE, keys=["a", "b"], max_keys_per_id=1, sketch=WIDE)

@@ -147,6 +147,9 @@ class SjltSketch(RawSketch):
         empty._clipping = self._clipping
         return empty
 
+    def _unvouched(self) -> Self:
+        return type(self)(**self.parameters)
+
     def _absorb(self, other: Self) -> None:
         if not self._cells.merge(other._cells):
             raise self._fixed.overflow_error()
