@@ -23,7 +23,6 @@ class Fault(NamedTuple):
     """Of one of the case's events, with the fault in place."""
 
 
-_count_noise = noise._laplace_measurement
 _vector_noise = vector_noise._measurement
 
 
@@ -34,8 +33,8 @@ def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
 FAULTS = [
     Fault(
         "half the noise",
-        "privacy.noise._laplace_measurement",
-        lambda epsilon, sensitivity: _count_noise(2 * epsilon, sensitivity),
+        "sketches.kor.draw_laplace",
+        lambda epsilon: noise.draw_laplace(2 * epsilon),
         kor.ESTIMATE,
         step(2 * kor.EPSILON),
     ),
