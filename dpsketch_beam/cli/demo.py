@@ -4,6 +4,7 @@ import collections
 import contextlib
 import importlib.util
 import shlex
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -27,8 +28,9 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder for its files.")] = Path("demo-output"),
 ) -> None:
     """Count aircraft by New York airport and month in 2013, then merge the months into the year."""
-    flights = str(flights_file())
+    packaged = flights_file()
     out.mkdir(parents=True, exist_ok=True)
+    flights = str(shutil.copyfile(packaged, out / packaged.name))
     months, year = out / "months.sketch", out / "year.sketch"
     by_month, by_year, page = out / "months.jsonl", out / "year.jsonl", out / "dashboard.html"
 
