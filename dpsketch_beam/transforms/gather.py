@@ -7,19 +7,28 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.utils.timestamp import Duration
+from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
+from dpsketch_beam.transforms.windows import TICK
 
 _LABELS = beam.coders.FastPrimitivesCoder().as_deterministic_coder("group keys")
+_HELD_GROUPS = 10_000
 
 
-@functools.lru_cache(maxsize=2**16, typed=True)
 def label_of(keys: tuple[Any, ...]) -> bytes:
     """Bytes that are equal, on every worker, exactly when Beam would group the keys together."""
-    return bytes(_LABELS.encode(keys))
+    # A cache would take 1, 1.0 and True for one key, so only text goes through it.
+    return _text_label(keys[0]) if keys and type(keys[0]) is str else bytes(_LABELS.encode(keys))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _text_label(key: str) -> bytes:
+    return bytes(_LABELS.encode((key,)))
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -51,9 +60,9 @@ class GroupSketches:
 
 
 class _GatherFn(beam.CombineFn):
-    """Takes raw sketches, (group, id) pairs and None, which holds a public group's place.
+    """An accumulator is [sketch or None, inputs seen].
 
-    An accumulator is [sketch or None, inputs seen].
+    An input is a (group, id) pair, a raw sketch, an accumulator, or None to hold a group's place.
     """
 
     def __init__(self, sketches: GroupSketches) -> None:
@@ -70,7 +79,8 @@ class _GatherFn(beam.CombineFn):
             accumulator[0].add(element[1])
             accumulator[1] += 1
             return accumulator
-        return self.merge_accumulators([accumulator, [element, 1]])
+        part = element if type(element) is list else [element, 1]
+        return self.merge_accumulators([accumulator, part])
 
     def merge_accumulators(self, accumulators: Iterable[list[Any]]) -> list[Any]:
         remaining = iter(accumulators)
@@ -85,6 +95,30 @@ class _GatherFn(beam.CombineFn):
 
     def extract_output(self, accumulator: list[Any]) -> Any:
         return self.merge_accumulators([self.create_accumulator(), accumulator])
+
+
+class _GatherBundle(beam.DoFn):
+    """Beam lifts no combiner on a Flink stream, so every id would be shuffled and checkpointed."""
+
+    def __init__(self, combine_fn: _GatherFn) -> None:
+        super().__init__()
+        self._combine_fn = combine_fn
+
+    def start_bundle(self) -> None:
+        self._held: dict[Any, tuple[Group, Any]] = {}
+
+    def process(self, element: tuple[Group, Any], closing: Any = beam.DoFn.WindowParam) -> Any:
+        group, value = element
+        place = label_of(group[0]), group[2], closing
+        if place not in self._held:
+            self._held[place] = group, self._combine_fn.create_accumulator()
+        self._combine_fn.add_input(self._held[place][1], value)
+        return self.finish_bundle() if len(self._held) >= _HELD_GROUPS else None
+
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._held:
+            (*_, closing), gathered = self._held.popitem()
+            yield WindowedValue(gathered, closing.end - Duration(micros=TICK), [closing])
 
 
 def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: list[Group]) -> Any:
@@ -104,6 +138,8 @@ def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: lis
             empty.merge(sketch)
         return group, empty
 
+    if schedule.streaming:
+        groups = groups | "GatherBundle" >> untyped(beam.ParDo(_GatherBundle(_GatherFn(sketches))))
     if always:
         listed = groups.pipeline | "PublicGroups" >> beam.Create(always, reshuffle=False)
         places = listed | "HoldPlaces" >> untyped(beam.FlatMap(hold_place))

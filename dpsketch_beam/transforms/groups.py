@@ -18,7 +18,14 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.transforms.windows import TICK, StoredWindows, bounds_of, interval, is_global
+from dpsketch_beam.transforms.windows import (
+    TICK,
+    StoredWindows,
+    bounds_of,
+    interval,
+    is_global,
+    layout,
+)
 
 Group = tuple[tuple[Any, ...], Any, Any]
 
@@ -27,6 +34,7 @@ _LATE_DROPS = beam.metrics.Metrics.counter(METRICS, "dropped_late")
 # For this many more seconds, late data still reaches _LATE_DROPS. After that the runner drops it
 # and counts it in a metric of its own.
 _COUNTING_GRACE = 7 * 86_400
+_DAY_MICROS = 86_400 * 10**6
 
 
 class Schedule(NamedTuple):
@@ -35,12 +43,21 @@ class Schedule(NamedTuple):
     streaming: bool = False
     lateness: int = 0
     releases: int = 1
+    window_size: int = 0
 
     @property
     def windowing(self) -> Any:
         if self.streaming:
             return Windowing(StoredWindows(), allowed_lateness=_COUNTING_GRACE)
         return Windowing(beam_window.GlobalWindows())
+
+    @property
+    def windowing_by_id(self) -> Any:
+        """A runner remembers each key through the grace. Where keys are ids, it is kept short."""
+        if not self.streaming:
+            return self.windowing
+        grace = min(Duration(micros=self.window_size), Duration(_COUNTING_GRACE))
+        return Windowing(StoredWindows(), allowed_lateness=grace)
 
     def placed(self, group: Group, value: Any, micros: int) -> Any:
         """The element in each window that is to gather it.
@@ -68,7 +85,8 @@ def schedule_of(pcoll: Any, window_fn: Any, releases: int = 1) -> Schedule:
     options = pcoll.pipeline.options.view_as(StandardOptions)
     if not windowed or (pcoll.is_bounded and not options.streaming):
         return Schedule()
-    return Schedule(True, Duration.of(pcoll.windowing.allowed_lateness).micros, releases)
+    size = (layout(window_fn) or [_DAY_MICROS])[0]
+    return Schedule(True, Duration.of(pcoll.windowing.allowed_lateness).micros, releases, size)
 
 
 def with_windowing(pcoll: Any, windowing: Any) -> Any:

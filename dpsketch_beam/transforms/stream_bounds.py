@@ -40,7 +40,8 @@ def bound_stream(groups: Any, bounds: Bounds, schedule: Schedule, last_end: int 
         for keys in drawn if bounds.keys_span_windows else drawn[: bounds.keys]:
             yield (keys, start, end), person
 
-    tallies = groups | "ById" >> beam.MapTuple(by_id) | "KeysOfId" >> beam.CombinePerKey(_TallyFn())
+    visits = with_windowing(groups | "ById" >> beam.MapTuple(by_id), schedule.windowing_by_id)
+    tallies = visits | "KeysOfId" >> beam.CombinePerKey(_TallyFn())
     closed = on_time(tallies, lambda events: sum(events.values()), "IdOnTime")
     sampled = closed | "SampleKeys" >> untyped(beam.FlatMapTuple(sample_keys))
     limit = bounds.keys if bounds.keys_span_windows else bounds.windows

@@ -20,6 +20,7 @@ from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, v
 from dpsketch_beam.transforms import groups
 from dpsketch_beam.transforms.batch_bounds import new_salt
 from dpsketch_beam.transforms.batches import PoolingDoFn
+from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
@@ -84,6 +85,8 @@ class _Build(beam.PTransform):
         sums = clipped | "Sum" >> beam.CombinePerKey(self._sum)
         if schedule.streaming:
             sums = groups.on_time(sums, lambda total: len(total._origins), "SumOnTime")
+            # After a restart a sketch then has the same tag, so a merge can tell it is a repeat.
+            sums = checkpointed(sums)
         return tagged(groups.from_groups(sums, windowing), self._template, keyed, as_built=True)
 
 
@@ -95,7 +98,8 @@ class _BuildFromElements(_Build):
         window_fn, lateness = pcoll.windowing.windowfn, pcoll.windowing.allowed_lateness
         schedule = groups.schedule_of(pcoll, window_fn)
         records = groups.to_groups(pcoll, schedule, self._keyed)
-        of_id = records | "ById" >> beam.MapTuple(_by_id) | "RecordsOfId" >> beam.GroupByKey()
+        by_id = with_windowing(records | "ById" >> beam.MapTuple(_by_id), schedule.windowing_by_id)
+        of_id = by_id | "RecordsOfId" >> beam.GroupByKey()
         if schedule.streaming:
             of_id = groups.on_time(of_id, lambda found: sum(1 for _ in found), "IdOnTime")
         clipped = of_id | "Clip" >> untyped(beam.Map(_clip_id, self._template))

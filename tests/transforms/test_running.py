@@ -9,6 +9,7 @@ from apache_beam.transforms.window import FixedWindows
 
 import dpsketch_beam as dps
 from dpsketch_beam.transforms import RunningDistinct, WriteEstimates
+from dpsketch_beam.transforms.gather import keys_of, label_of
 from tests.beam_runs import NO_NOISE, new_pipeline, run, stream, timed
 
 SPAN = {"start": 0, "end": 50}
@@ -95,6 +96,11 @@ def test_the_bound_on_keys_covers_the_whole_run(runner):
     guarantee = outputs[0].value[1].guarantee
     assert (guarantee.epsilon, guarantee.unit) == (NO_NOISE, "id")
     assert "all 5 running totals" in guarantee.statement
+
+
+def test_a_key_has_one_label_whatever_was_labelled_before():
+    keys = [(1,), (1.0,), (True,), ("1",), ((1,),), ((1.0,),), ()]
+    assert [repr(keys_of(label_of(each))) for each in keys] == [repr(each) for each in keys]
 
 
 def test_the_runner_that_loses_totals_at_infinity_gets_a_warning(caplog):
