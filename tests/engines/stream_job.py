@@ -15,10 +15,10 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
+from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE, counts
 from tests.engines.observed import SEEN, as_bytes, keep, stored_sketches, written_rows
 from tests.engines.reference import kor_count, one_pass, templates, vector_record, vectors_of
-from tests.engines.scripted import scripted
 from tests.tolerances import normal_reach
 
 HOUR = 3600
@@ -99,7 +99,7 @@ def start(arguments, folder):
         36 * HOUR,
         _AFTER_A_GAP,
         _LAST_TIME * HOUR,  # In one step, past both the end and the expiry of the open windows.
-        lambda: _files(folder, "public") >= 5,
+        lambda: _files(folder, "public") >= 5 and _files(folder, "threshold") >= 3,
         _EXPIRED,
         _LAST,
         (_LAST_TIME + 20) * HOUR,

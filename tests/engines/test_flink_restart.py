@@ -7,6 +7,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
 from engines.flink import start_flink
+from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE
 from tests.engines.failing import EPSILON, KEYS, fail_once, values_shown
 from tests.engines.observed import (
@@ -19,7 +20,6 @@ from tests.engines.observed import (
     written_rows,
 )
 from tests.engines.reference import kor_count, one_pass
-from tests.engines.scripted import scripted
 
 pytestmark = [pytest.mark.engine, STOPS_A_LIVE_JOB]
 
@@ -54,7 +54,7 @@ def finished(tmp_path_factory):
         return has_written(folder, DAYS) and len(SEEN["stored"]) > 0
 
     with start_flink() as flink:
-        arguments = flink.pipeline_args(streaming=True, restarts=1)
+        arguments = flink.pipeline_args(streaming=True, restarts=3)
         pipeline = beam.Pipeline(options=PipelineOptions(arguments))
         stream = scripted(
             pipeline,

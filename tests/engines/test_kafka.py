@@ -17,7 +17,7 @@ from pipelines import replay_flights
 from tests.engines import example_runs
 from tests.engines.observed import PATIENCE_SECONDS, wait_until, written_rows
 
-pytestmark = pytest.mark.engine
+pytestmark = [pytest.mark.engine, pytest.mark.filterwarnings("ignore:.*_text is deprecated")]
 
 
 def send_malformed(servers):
@@ -48,8 +48,11 @@ def test_the_example_counts_a_topic(tmp_path):
 
 
 def descendants(pid):
-    lists = Path(f"/proc/{pid}/task").glob("*/children")
-    children = [int(each) for file in lists for each in file.read_text().split()]
+    """Each process here is started by its parent's main thread."""
+    try:
+        children = map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+    except OSError:  # It has just ended.
+        return []
     return [found for each in children for found in (each, *descendants(each))]
 
 
