@@ -23,11 +23,11 @@ _PATIENCE_SECONDS = 180
 
 # Workers are threads of this process, so what they note arrives here.
 _moments: list[float] = []
-_days_released: set[int] = set()
+_days_released: list[int] = []
 
 
 def run(quick: bool) -> list[Section]:
-    return [_speed(quick), _state(quick)]
+    return [_speed(quick), _state()]
 
 
 def _speed(quick: bool) -> Section:
@@ -87,8 +87,9 @@ def _note_moment(_: object) -> None:
     _moments.append(time.monotonic())
 
 
-def _state(quick: bool) -> Section:
-    fewer, ids = 10 if quick else 20, 50
+def _state() -> Section:
+    # A job remembers a closed group for a week, so the first stop comes after that.
+    fewer, ids = 10, 50
     stops = (fewer, 10 * fewer)
     section = Section(
         "State on Flink",
@@ -130,7 +131,7 @@ def _state(quick: bool) -> Section:
 
 
 def _note_day(_: object, window: Any = beam.DoFn.WindowParam) -> None:
-    _days_released.add(int(window.end) // DAY)
+    _days_released.append(int(window.end) // DAY)
 
 
 def _sizes_after(days: int, log: Path) -> tuple[int, int]:
@@ -139,7 +140,7 @@ def _sizes_after(days: int, log: Path) -> tuple[int, int]:
     def checkpoints() -> list[str]:
         return re.findall(r"Completed checkpoint \d+ for job \w+ \((\d+) bytes", log.read_text())
 
-    _wait_until(lambda: days in _days_released, log)
+    _wait_until(lambda: _days_released.count(days) == len(KEYS), log)
     settled = len(checkpoints()) + 5
     _wait_until(lambda: len(checkpoints()) >= settled, log)
     (resident,) = re.findall(r"VmRSS:\s*(\d+) kB", Path("/proc/self/status").read_text())
