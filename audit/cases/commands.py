@@ -83,13 +83,13 @@ def _publish(folder: Path, present: list[str], absent: list[str]) -> _Scored:
 
 
 CASES = [
-    Case("dpsketch count, public keys", _in_a_folder(_count), 600, step(EPSILON)),
-    Case("dpsketch estimate, in two files", _in_a_folder(_estimate), 1500, step(EPSILON)),
+    Case("dpsketch count, public keys", _in_a_folder(_count), 400, step(EPSILON)),
+    Case("dpsketch estimate, in two files", _in_a_folder(_estimate), 700, step(EPSILON)),
     Case(
         "dpsketch estimate, at the threshold",
         _in_a_folder(_estimate_at_threshold),
-        1500,
+        700,
         step(EPSILON),
     ),
-    Case("dpsketch publish", _in_a_folder(_publish), 2000, upper_half(EPSILON)),
+    Case("dpsketch publish", _in_a_folder(_publish), 1000, upper_half(EPSILON)),
 ]

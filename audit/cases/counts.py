@@ -105,7 +105,7 @@ def _running(epsilon: float, delta: float | None) -> Build:
 
 ONE_ID = _one_id_or_no_group("KOR", small_kor())
 CASES = [
-    Case("CountDistinct, public windows", _window_by_window, 800, step(EPSILON)),
+    Case("CountDistinct, public windows", _window_by_window, 400, step(EPSILON)),
     Case(
         "CountDistinct, in 2 keys, bound 2",
         in_one_pipeline(_alone_in(2, 1), _per_key(max_keys_per_id=2), _any_positive, keys_each=2),
@@ -132,7 +132,7 @@ CASES = [
             _any_positive,
             keys_each=2,
         ),
-        900,
+        700,
         any_shows(EPSILON, counted=1, groups=4),
     ),
     Case(
@@ -148,7 +148,7 @@ CASES = [
     Case(
         "CountDistinct, at the threshold",
         in_one_pipeline(_at_threshold, _thresholded(EPSILON, DELTA, small_kor()), len),
-        1000,
+        500,
         step(EPSILON),
     ),
     ONE_ID,

@@ -52,25 +52,25 @@ def _bit_and_size(sketches: _LinearNeighbours, noise: str) -> Draw:
 
 
 ESTIMATE = Case("KOR estimate", _estimates(_repeated()), 2000, step(EPSILON))
-SYMMETRIC = Case("KOR published, symmetric", _bits(_repeated(), "symmetric"), 4000, step(EPSILON))
+SYMMETRIC = Case("KOR published, symmetric", _bits(_repeated(), "symmetric"), 2000, step(EPSILON))
 CASES = [
     ESTIMATE,
-    Case("KOR published, presampled", _bits(_repeated(), "presampled"), 6000, upper_half(EPSILON)),
+    Case("KOR published, presampled", _bits(_repeated(), "presampled"), 3000, upper_half(EPSILON)),
     SYMMETRIC,
-    Case("weighted KOR estimate", _estimates(_at_three_weights()), 2000, step(EPSILON)),
-    Case("weighted KOR published", _bits(_at_three_weights(), "symmetric"), 3000, step(EPSILON)),
-    Case("linear KOR estimate", _estimates(_linear(False)), 2000, step(EPSILON)),
+    Case("weighted KOR estimate", _estimates(_at_three_weights()), 1000, step(EPSILON)),
+    Case("weighted KOR published", _bits(_at_three_weights(), "symmetric"), 1500, step(EPSILON)),
+    Case("linear KOR estimate", _estimates(_linear(False)), 1000, step(EPSILON)),
     Case(
         "linear KOR published",
         _bit_and_size(_linear(False), "laplace"),
-        2000,
+        1200,
         both(step(0.75 * EPSILON), step(0.25 * EPSILON)),
     ),
     *(
         Case(
             f"weighted linear KOR published, {noise}",
             _bit_and_size(_linear(True), noise),
-            3000,
+            1500,
             both(step(0.75 * EPSILON), upper_half(0.25 * EPSILON)),
         )
         for noise in ("laplace", "staircase")

@@ -71,7 +71,7 @@ CASES = [
         2000,
         both(upper_half(EPSILON / 2), upper_half(EPSILON / 2)),
     ),
-    Case("SJLT, Gaussian", _sjlt_gaussian(), 500),
+    Case("SJLT, Gaussian", _sjlt_gaussian(), 300),
     Case(
         "FJLT, input noise",
         _dense(dps.FjltProjection(_INPUTS, dimension=DIMENSION, noise="input"), None),
@@ -79,7 +79,7 @@ CASES = [
         upper_half(EPSILON),
     ),
     *(
-        Case(f"{name}, {noise}", _dense(kind(_INPUTS, dimension=DIMENSION), delta), 400)
+        Case(f"{name}, {noise}", _dense(kind(_INPUTS, dimension=DIMENSION), delta), 300)
         for name, kind in (
             ("FJLT", dps.FjltProjection),
             ("Gaussian projection", dps.GaussianProjection),

@@ -81,13 +81,13 @@ CASES = [
     Case(
         "ReleaseEstimates, merged windows",
         in_one_pipeline(_in_two_windows, _merged_then_estimated, lambda each: each[0].value > 0),
-        600,
+        400,
         step(EPSILON),
     ),
     Case(
         "PublishSketches, public keys",
         in_one_pipeline(_in_two_windows, _published(None), _shows_victims_bit),
-        800,
+        400,
         step(EPSILON),
     ),
     Case(

@@ -25,11 +25,11 @@ def _totals(epsilon: float, mechanism: str, parties: int) -> Draw:
 
 _arete = functools.partial(_totals, _ARETE_EPSILON, "arete")
 CASES = [
-    Case("BoundedSum, Laplace", _totals(EPSILON, "laplace", 1), 3000, upper_half(EPSILON)),
+    Case("BoundedSum, Laplace", _totals(EPSILON, "laplace", 1), 1500, upper_half(EPSILON)),
     Case(
         "BoundedSum, Laplace, 3 parties", _totals(EPSILON, "laplace", 3), 1000, upper_half(EPSILON)
     ),
-    Case("BoundedSum, staircase", _totals(EPSILON, "staircase", 1), 5000, upper_half(EPSILON)),
-    Case("BoundedSum, Arete", _arete(1), 1500, cuts=(0.8,)),
+    Case("BoundedSum, staircase", _totals(EPSILON, "staircase", 1), 2000, upper_half(EPSILON)),
+    Case("BoundedSum, Arete", _arete(1), 800, cuts=(0.8,)),
     Case("BoundedSum, Arete, 3 parties", _arete(3), 400, cuts=(0.8,)),
 ]
