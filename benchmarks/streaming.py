@@ -16,6 +16,7 @@ from apache_beam.runners.portability.fn_api_runner.execution import GroupingBuff
 from benchmarks.report import Section, cpu_seconds
 from dpsketch_beam import KorSketch
 from dpsketch_beam.privacy.budget import lone_budget
+from dpsketch_beam.sketches import touched_count
 from dpsketch_beam.sketches.running_total import RunningTotal
 from dpsketch_beam.transforms import CountDistinct
 
@@ -68,10 +69,12 @@ def _running_state(quick: bool) -> Section:
     fewer = 100 if quick else DAYS
     section = Section(
         "State of a running total",
-        "One key's state as a runner stores it, at its largest, and the peak of Python's memory. "
+        "One key's state as a runner stores it, at its largest, and the peak of Python's memory "
+        "apart from a cache of the last 4,096 estimates. "
         "Each period has 10,000 ids out of the same 100,000. The Flink part measures a whole job.",
         ["periods", "state, bytes", "peak memory, bytes"],
     )
+    _state_and_memory(1)  # The first draw of noise imports its library.
     sizes = [_state_and_memory(periods) for periods in (fewer, 10 * fewer)]
     for periods, (state, memory) in zip((fewer, 10 * fewer), sizes, strict=True):
         section.rows.append([f"{periods:,}", f"{state:,}", f"{memory:,}"])
@@ -79,7 +82,7 @@ def _running_state(quick: bool) -> Section:
         "State over ten times the periods, as a multiple", sizes[1][0] / sizes[0][0], 1.1
     )
     section.at_most(
-        "Memory over ten times the periods, as a multiple", sizes[1][1] / sizes[0][1], 1.5
+        "Memory over ten times the periods, as a multiple", sizes[1][1] / sizes[0][1], 1.25
     )
     return section
 
@@ -92,6 +95,7 @@ def _state_and_memory(periods: int) -> tuple[int, int]:
         sketch, total = KorSketch(), pickle.loads(state)
         sketch.update(rng.integers(100_000, size=10_000))
         total.close_period(sketch)
+        touched_count._figures.cache_clear()
         state = pickle.dumps(total)
         largest = max(largest, len(state))
     peak = tracemalloc.get_traced_memory()[1]
