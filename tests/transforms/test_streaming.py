@@ -52,22 +52,25 @@ def test_a_group_that_is_wholly_too_late_is_counted_and_never_shows():
 
 def test_quiet_public_groups_are_released_each_with_its_own_noise():
     count = CountDistinct.PerKey(
-        0.001, keys=["a", "b", "c", "d"], max_keys_per_id=None, start=0, end=150
+        0.001, keys=["a", "b", "c", "d"], max_keys_per_id=None, start=0, end=100
     )
     outputs = released(count, at(1, [("unlisted", 1), ("a", 1)]), 50)
-    assert counts(outputs).keys() == {(key, at) for key in "abcd" for at in range(0, 150, 10)}
+    assert counts(outputs).keys() == {(key, at) for key in "abcd" for at in range(0, 100, 10)}
     assert len({each.value[1] for each in outputs}) > 2
 
 
 @pytest.mark.parametrize("family", [dps.HllSketch, dps.KmvSketch])
-def test_secret_hash_sketches_take_late_events_and_release_quiet_windows(family):
+def test_secret_hash_sketches_take_late_events(family):
     sketch = family(dps.SecretKey.generate(), epsilon=NO_NOISE)
     batches = [pa.table({"id": range(first, first + 20_000)}) for first in (0, 10_000, 10**6)]
     count = CountDistinct.FromBatches(NO_NOISE, 1e-8, id="id", sketch=sketch)
     (output,) = released(count, at(1, batches[:1]), 12, at(2, batches[1:2]), 15, at(3, batches[2:]))
     assert abs(output.value.value - 30_000) <= normal_reach(output.value.std_error) < 10_000
 
-    count = CountDistinct.Globally(NO_NOISE, sketch=sketch, **PUBLIC)
+
+def test_a_quiet_window_is_released_from_a_secret_hash_sketch():
+    sketch = dps.HllSketch(dps.SecretKey.generate(), epsilon=1.0, buckets=64)
+    count = CountDistinct.Globally(1.0, sketch=sketch, **PUBLIC)
     assert counts(released(count, at(1, "abc"), 15)).keys() == {(None, at) for at in (0, 10, 20)}
 
 

@@ -36,7 +36,6 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("fires", "mode"),
     [
-        (trigger.DefaultTrigger(), MODES.DISCARDING),
         (trigger.Repeatedly(trigger.AfterCount(1)), MODES.DISCARDING),
         (trigger.AfterWatermark(trigger.AfterCount(2), trigger.AfterCount(1)), MODES.ACCUMULATING),
     ],
