@@ -15,6 +15,7 @@ from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.groups import (
     Group,
     Schedule,
+    canonical_key,
     in_window,
     split_key,
     window_of,
@@ -131,8 +132,15 @@ class MergeSketches:
 
 def _merged(pcoll: Any, keyed: bool) -> Any:
     if keyed:
-        return pcoll | "Merge" >> beam.CombinePerKey(MergeFn())
-    return pcoll | "Merge" >> beam.CombineGlobally(MergeFn()).without_defaults()
+        merged = pcoll | "Merge" >> beam.CombinePerKey(MergeFn())
+    else:
+        merged = pcoll | "Merge" >> beam.CombineGlobally(MergeFn()).without_defaults()
+    if pcoll.is_bounded:
+        return merged
+    # Flink adds an empty pane when a window expires.
+    return merged | "DropEmptyPanes" >> beam.Filter(
+        lambda each: split_key(each, keyed)[1] is not None
+    )
 
 
 def _in_own_window(group: Group, sketch: Any) -> Any:
@@ -159,7 +167,7 @@ def _without_repeats(pcoll: Any, keyed: bool) -> Any:
 
     def by_id(element: Any) -> tuple[Any, Any]:
         keys, value = split_key(element, keyed)
-        return (keys, id_text(value)), element
+        return (canonical_key(keys), id_text(value)), element
 
     return (
         pcoll

@@ -25,7 +25,9 @@ def checkpointed(drawn: Any) -> Any:
     """Most runners retry from the last shuffle. Flink replays a stream from its last checkpoint,
     through shuffles, so there the values also wait for a checkpoint. Prism refuses that request."""
     options = drawn.pipeline.options
-    settings = options.get_all_options(retain_unknown_options=True)
+    # Parsing every option takes a tenth of a second, and the in-process runner has no use for it.
+    is_local = type(drawn.pipeline.runner).__name__ == "FnApiRunner"
+    settings = {} if is_local else options.get_all_options(retain_unknown_options=True)
     streaming = options.view_as(StandardOptions).streaming or not drawn.is_bounded
     has_checkpoints = int(settings.get("checkpointing_interval") or 0) > 0
     if streaming and has_checkpoints:

@@ -13,6 +13,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.results import Row, group_order, json_lines, result_row
 from dpsketch_beam.transforms import outputs
+from dpsketch_beam.transforms.lineage import releases_of
 from dpsketch_beam.transforms.outputs import Entry
 from dpsketch_beam.transforms.windows import period_of
 
@@ -37,15 +38,18 @@ class WriteEstimates(beam.PTransform):
         window_fn, path = pcoll.windowing.windowfn, self._path
         period = period_of(window_fn)
         timezone = self._timezone or (period.timezone if period else "UTC")
-        extra = {"running": True} if getattr(window_fn, "running", False) else {}
+        extra: Row = {"running": True} if getattr(window_fn, "running", False) else {}
         if pcoll.is_bounded:
             return outputs.all_entries(pcoll) | "Write" >> beam.Map(
                 lambda packed: _write(path, outputs.unpacked(packed), timezone, extra, replace=True)
             )
 
-        def write_once(name: str, packed: Any) -> str:
+        is_numbered = releases_of(pcoll) > 1
+
+        def write_once(name: str, number: int, packed: Any) -> str:
+            fields = extra | ({"release": number} if is_numbered else {})
             target = FileSystems.join(path, f"{name}.jsonl")
-            return _write(target, outputs.unpacked(packed), timezone, extra, replace=False)
+            return _write(target, outputs.unpacked(packed), timezone, fields, replace=False)
 
         return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
 

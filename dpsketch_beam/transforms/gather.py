@@ -11,6 +11,7 @@ from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
@@ -48,13 +49,13 @@ class GroupSketches:
     ) -> None:
         self.template, self.as_built = template, as_built
         self._epsilon = epsilon
-        self._run = secrets.token_bytes(16)
+        self.run_name = secrets.token_hex(16)
 
     def empty(self, group: Group) -> Any:
         template = self.template
         if self._epsilon and isinstance(template, IdSketch) and template._has_secret_hash:
             keys, start, end = group
-            label = self._run + f"{start},{end},".encode() + label_of(keys)
+            label = f"{self.run_name},{start},{end},".encode() + label_of(keys)
             return template._for_group(label, self._epsilon)
         return template._empty()
 
@@ -140,6 +141,10 @@ def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: lis
 
     if schedule.streaming:
         groups = groups | "GatherBundle" >> untyped(beam.ParDo(_GatherBundle(_GatherFn(sketches))))
+    elif getattr(sketches.template, "_has_secret_hash", False):
+        once = groups.pipeline | "ThisRun" >> beam.Create([sketches.run_name], reshuffle=False)
+        claimed = once | "RunOnlyOnce" >> untyped(beam.FlatMap(_claim_run))
+        groups = (groups, claimed) | "AfterClaim" >> beam.Flatten()
     if always:
         listed = groups.pipeline | "PublicGroups" >> beam.Create(always, reshuffle=False)
         places = listed | "HoldPlaces" >> untyped(beam.FlatMap(hold_place))
@@ -149,6 +154,12 @@ def gather(groups: Any, sketches: GroupSketches, schedule: Schedule, always: lis
     if schedule.streaming:
         gathered = on_time(gathered, operator.itemgetter(1), "OnTime")
     return gathered | "Finish" >> beam.MapTuple(finish)
+
+
+def _claim_run(name: str) -> list[Any]:
+    """A pipeline object that is run twice would use its secret keys twice."""
+    claim_release(name)
+    return []
 
 
 def checked_raw(group: Group, sketch: object) -> tuple[Any, Any]:

@@ -21,7 +21,7 @@ from dpsketch_beam.transforms.windows import (
     overlap,
 )
 
-_TAG = "_dpsketch_lineage"
+_TAG, _RELEASES = "_dpsketch_lineage", "_dpsketch_releases"
 
 
 class Lineage(NamedTuple):
@@ -53,6 +53,20 @@ def lineage_of(pcoll: Any) -> Lineage:
         return first
     template = merged_template(source.template for source in sources)
     return first._replace(template=template, keyed=keyed, as_built=False)
+
+
+def marked_with_releases(pcoll: Any, releases: int) -> Any:
+    setattr(pcoll, _RELEASES, releases)
+    return pcoll
+
+
+def releases_of(pcoll: Any) -> int:
+    """How many times each group is released, by the nearest release upstream."""
+    while (
+        not hasattr(pcoll, _RELEASES) and getattr(pcoll, "producer", None) and pcoll.producer.inputs
+    ):
+        pcoll = pcoll.producer.inputs[0]
+    return getattr(pcoll, _RELEASES, 1)
 
 
 def check_pipeline(pcoll: Any) -> None:

@@ -15,6 +15,7 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
 from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
+from dpsketch_beam.transforms.lineage import releases_of
 from dpsketch_beam.transforms.windows import TICK, bounds_of, interval
 
 Entry = tuple[tuple[Any, ...], Window | None, Any]
@@ -63,7 +64,8 @@ def unpacked(packed: Any) -> Iterator[Entry]:
 
 
 def entries_of_each_release(pcoll: Any) -> Any:
-    """For a stream of released values: (name, entries), once for each release of each window."""
+    """For a stream of released values: (name, number, entries) for each release of each window."""
+    releases = releases_of(pcoll)
     schedule = schedule_of(pcoll, pcoll.windowing.windowfn)
 
     def entry(
@@ -72,15 +74,20 @@ def entries_of_each_release(pcoll: Any) -> Any:
         keys, value = split_key(element, None)
         start, end, until = window.start.micros, window.end.micros, time.micros + TICK
         name = f"{time_in_name(start)}-{time_in_name(end)}"
+        number = -(-(until - start) * releases // (end - start))
         if until < end:
             name += f"-until-{time_in_name(until)}"
         closing = interval((start, until if until < end else end + schedule.lateness))
-        yield WindowedValue((name, (keys, start, end, value)), time, [closing])
+        yield WindowedValue(((name, number), (keys, start, end, value)), time, [closing])
 
-    def named(element: tuple[str, Any], pane: Any = beam.DoFn.PaneInfoParam) -> Iterator[Any]:
-        name, packed = element[0], list(element[1])
+    def named(element: tuple[Any, Any], pane: Any = beam.DoFn.PaneInfoParam) -> Iterator[Any]:
+        (name, number), packed = element[0], list(element[1])
         if packed:  # Flink adds an empty pane when a window expires.
-            yield name + f"-late-{pane.index}" * (pane.timing == PaneInfoTiming.LATE), packed
+            yield (
+                name + f"-late-{pane.index}" * (pane.timing == PaneInfoTiming.LATE),
+                number,
+                packed,
+            )
 
     entries = with_windowing(
         pcoll | "ToEntries" >> untyped(beam.FlatMap(entry)), schedule.windowing

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.periods import Window
-from dpsketch_beam.transforms.groups import METRICS, Group
+from dpsketch_beam.transforms.groups import METRICS, Group, canonical_key
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.windows import CalendarWindows, is_global, layout, overlap
 
@@ -143,7 +143,10 @@ def dictionary_codes(column: Any) -> tuple[Codes, Any]:
 
 def _key_codes(column: Any) -> tuple[Codes, list[tuple[Any, ...]]]:
     codes, values = dictionary_codes(column)
-    return codes, [(key,) for key in values.to_pylist()] + [(None,)] * bool(column.null_count)
+    keys = values.to_pylist()
+    if not pa.types.is_string(values.type):
+        keys = map(canonical_key, keys)
+    return codes, [(key,) for key in keys] + [(None,)] * bool(column.null_count)
 
 
 def _complete_rows(table: Any, key: str | None) -> Any:

@@ -1,7 +1,6 @@
 """Distinct ids so far, released after every period under one epsilon."""
 
 import dataclasses
-import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import Window, format_instant
+from dpsketch_beam.periods import format_instant
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
 from dpsketch_beam.privacy.guarantee import noting
 from dpsketch_beam.sketches.kor import KorSketch
@@ -22,8 +21,10 @@ from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.combiners import checked_template
 from dpsketch_beam.transforms.count import UNSTATED, stated_key_bound
 from dpsketch_beam.transforms.gather import GroupSketches, gather, keys_of, label_of
-from dpsketch_beam.transforms.groups import Group, in_window, schedule_of, untyped, with_windowing
+from dpsketch_beam.transforms.groups import Group, from_groups, schedule_of, untyped, with_windowing
+from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline
+from dpsketch_beam.transforms.ordering import in_public_order
 from dpsketch_beam.transforms.release_plan import Request, check_fires_once
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
@@ -36,8 +37,6 @@ from dpsketch_beam.transforms.windows import (
     period_of,
     windows_between,
 )
-
-_LOG = logging.getLogger(__name__)
 
 _Part = tuple[int, KorSketch | None]
 """A period's index, and its sketch."""
@@ -59,7 +58,7 @@ class _Series:
     def close(self, label: bytes, total: RunningTotal, sketch: KorSketch | None) -> Iterator[Any]:
         end = self.ends[total.next_period]
         if (estimate := total.close_period(sketch)) is not None:
-            yield label, end, estimate
+            yield (keys_of(label), self.start, end), estimate
 
     def closes_at(self, period: int) -> Any:
         return Timestamp(micros=self.ends[period] + self.lateness)
@@ -69,10 +68,6 @@ class _Series:
         total = self.begin(min(sketches))
         while total.next_period < len(self.ends):
             yield from self.close(label, total, sketches.get(total.next_period))
-
-    def shaped(self, label: bytes, end: int, estimate: object) -> Iterator[Any]:
-        keys = keys_of(label)
-        yield in_window((*keys, estimate) if keys else estimate, Window(self.start, end))
 
 
 class _CloseEachPeriod(beam.DoFn):
@@ -127,15 +122,7 @@ class _CloseEachPeriod(beam.DoFn):
         timer.set(series.closes_at(total.next_period))
 
 
-def _warn_if_timers_hold_nothing(runner: object) -> None:
-    if type(runner).__name__ == "BundleBasedDirectRunner":
-        _LOG.warning(
-            "BundleBasedDirectRunner drops the running totals that are still open when the "
-            "watermark goes to infinity. Move it just past end and the lateness first."
-        )
-
-
-class _Running(beam.PTransform):
+class _Running(NamespacedTransform):
     def __init__(
         self, source: Elements | Batches, request: Request, sketch: KorSketch | None
     ) -> None:
@@ -173,15 +160,18 @@ class _Running(beam.PTransform):
         parts = gather(groups, sketches, schedule, firsts) | by_key_step
         parts = with_windowing(parts, Windowing(GlobalWindows()))
         if schedule.streaming:
-            _warn_if_timers_hold_nothing(pcoll.pipeline.runner)
             totals = parts | "ClosePeriods" >> untyped(beam.ParDo(_CloseEachPeriod(series)))
         else:
             totals = parts | beam.GroupByKey() | "ClosePeriods" >> beam.FlatMapTuple(series.whole)
-        shaped = checkpointed(totals) | "InWindows" >> untyped(beam.FlatMapTuple(series.shaped))
+        # The bundle-based runner commits each step's output, and its timers hold no watermark, so a
+        # Reshuffle would add nothing, and would drop the totals that close as the stream ends.
+        is_durable = type(pcoll.pipeline.runner).__name__ == "BundleBasedDirectRunner"
+        durable = totals if is_durable else checkpointed(totals)
+        ordered = durable if schedule.streaming else in_public_order(durable)
         declared = StoredWindows(period_of(window_fn), running=True)
         # A timer fires a tick after its period has closed.
         lateness = Duration(micros=schedule.lateness + TICK)
-        return with_windowing(shaped, Windowing(declared, allowed_lateness=lateness))
+        return from_groups(ordered, Windowing(declared, allowed_lateness=lateness))
 
     def _budget(self, periods: int) -> GroupBudget:
         request, keyed = self._request, self._source.keyed

@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.transforms.groups import METRICS, Group
+from dpsketch_beam.transforms.groups import METRICS, Group, canonical_key
 from dpsketch_beam.transforms.windows import Instant, is_global, micros_of, windows_between
 
 MAX_PUBLIC_GROUPS = 10_000_000
@@ -53,7 +52,7 @@ class Scope:
         return [(key, *window) for key, window in itertools.product(keys, windows)]
 
     def admitted(self, group: Group) -> Group | None:
-        """The group with its key as listed (1.0 becomes a listed 1), or None if it is outside."""
+        """The group, or None if it is outside."""
         keys, start, end = group
         if self.span and start is not None and (end <= self.span.start or start >= self.span.end):
             return None
@@ -61,7 +60,7 @@ class Scope:
             return group
         if not keys:
             raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
-        return ((self.keys[keys[0]],), start, end) if keys[0] in self.keys else None
+        return group if keys[0] in self.keys else None
 
     def filtered(self, groups: Any) -> Any:
         """A PCollection of (group, value), less the groups outside."""
@@ -76,10 +75,10 @@ class Scope:
             yield listed, value
 
 
-def _distinct_keys(keys: Iterable[Any]) -> dict[Any, Any]:
+def _distinct_keys(keys: Iterable[Any]) -> dict[Any, None]:
     if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
         raise DpSketchError(f"keys must be a list of keys, not a {type(keys).__name__}.")
-    plain = [key.item() if isinstance(key, np.generic) else key for key in keys]
+    plain = dict.fromkeys(map(canonical_key, keys))
     if not plain:
         raise DpSketchError("keys is empty, so nothing would be released. List at least one.")
-    return {key: key for key in plain}
+    return plain

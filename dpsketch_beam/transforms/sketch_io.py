@@ -54,12 +54,12 @@ class WriteSketches(beam.PTransform):
         if pcoll.is_bounded:
             entries = outputs.all_entries(pcoll)
             return entries | "Write" >> beam.Map(
-                lambda all: writer.write(path, outputs.unpacked(all))
+                lambda packed: writer.write(path, outputs.unpacked(packed))
             )
-        if not lineage.published:
+        if not lineage.published and not lineage.as_built:
             return pcoll | "WritePanes" >> untyped(beam.ParDo(_WritePanes(writer, path)))
 
-        def write_once(name: str, packed: Any) -> str:
+        def write_once(name: str, _number: int, packed: Any) -> str:
             return writer.write(f"{path}-{name}", outputs.unpacked(packed), replace=False)
 
         return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)

@@ -53,9 +53,9 @@ def bound_stream(groups: Any, bounds: Bounds, schedule: Schedule, last_end: int 
     def by_owner(
         element: tuple[Group, bytes], closing: Any = beam.DoFn.WindowParam
     ) -> Iterator[Any]:
-        (keys, start, _), person = element
+        (keys, start, end), person = element
         owner = (person, label_of(keys) if bounds.keys is None else b"")
-        item = label_of(keys) if bounds.keys_span_windows else b"%d" % start
+        item = label_of(keys) if bounds.keys_span_windows else b"%d,%d" % (start, end)
         closes = closing.end.micros
         yield GlobalWindows.windowed_value(
             (owner, (item, element, closes)), Timestamp(micros=closes - TICK)

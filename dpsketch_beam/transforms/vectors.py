@@ -24,6 +24,7 @@ from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
+from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline, tagged
 from dpsketch_beam.transforms.rows import Grouping, Rows, order_by_code
 from dpsketch_beam.transforms.scope import Scope
@@ -67,7 +68,7 @@ class _SumOfIdsFn(SjltCombineFn):
         return sketch
 
 
-class _Build(beam.PTransform):
+class _Build(NamespacedTransform):
     def __init__(self, sketch: SjltSketch | None = None) -> None:
         super().__init__()
         self._sum = _SumOfIdsFn(sketch)

@@ -18,10 +18,12 @@ from apache_beam.transforms import trigger, window
 import dpsketch_beam as dps
 from dpsketch_beam.transforms import (
     BuildSketch,
+    BuildVectorSketch,
     CountDistinct,
     MergeSketches,
     PublishSketches,
     ReleaseEstimates,
+    RunningDistinct,
     WriteSketches,
 )
 from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, timed, values
@@ -203,6 +205,41 @@ def test_noise_is_checkpointed_and_every_reader_sees_one_draw():
 
     first, second = values(build)
     assert first == second
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        CountDistinct.PerKey(NO_NOISE, 1e-8, max_keys_per_id=None),
+        RunningDistinct.PerKey(NO_NOISE, 1e-8, start=0, end=DAY, max_keys_per_id=None),
+    ],
+)
+def test_the_order_of_the_output_does_not_follow_the_rows(step):
+    events = [(0, (key, n)) for key in "mzab" for n in range(30)]
+    assert [key for key, _ in values(lambda p: timed(p, events, DAYS) | step)] == list("abmz")
+
+
+def test_keys_that_python_holds_equal_are_one_group_with_one_spelling():
+    pairs = [(key, n) for n, key in enumerate([True, 1.0, 1, (-0.0,), (0,), math.nan, math.nan])]
+    for bound in (None, 1):
+        step = CountDistinct.PerKey(NO_NOISE, 1e-8, max_keys_per_id=bound)
+        found = values(lambda p, step=step: p | beam.Create(pairs) | step)
+        assert {repr(key): round(each.value) for key, each in found} == {
+            "1": 3,
+            "(0,)": 2,
+            "None": 2,
+        }
+    records = [(key, ("ann", "feature", 1.0)) for key in (True, 1.0, 1)]
+    ((_, vector),) = values(lambda p: p | beam.Create(records) | BuildVectorSketch.PerKey())
+    assert vector.nonprivate_estimate() == pytest.approx(1, rel=0.01)
+
+
+def test_a_pipeline_with_a_secret_key_runs_only_once():
+    pipeline, template = new_pipeline(), dps.KmvSketch(dps.SecretKey.generate(), 1.0)
+    _ = pipeline | beam.Create([1]) | CountDistinct.Globally(1.0, sketch=template)
+    pipeline.run().wait_until_finish()
+    with pytest.raises(Exception, match="one release"):
+        pipeline.run().wait_until_finish()
 
 
 def test_an_estimate_s_timestamp_does_not_come_from_the_data():

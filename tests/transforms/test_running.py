@@ -10,7 +10,7 @@ from apache_beam.transforms.window import FixedWindows
 import dpsketch_beam as dps
 from dpsketch_beam.transforms import RunningDistinct, WriteEstimates
 from dpsketch_beam.transforms.gather import keys_of, label_of
-from tests.beam_runs import NO_NOISE, new_pipeline, run, stream, timed
+from tests.beam_runs import NO_NOISE, run, stream, timed
 
 SPAN = {"start": 0, "end": 50}
 
@@ -103,9 +103,10 @@ def test_a_key_has_one_label_whatever_was_labelled_before():
     assert [repr(keys_of(label_of(each))) for each in keys] == [repr(each) for each in keys]
 
 
-def test_the_runner_that_loses_totals_at_infinity_gets_a_warning(caplog):
-    _ = new_pipeline(True) | stream(5) | beam.WindowInto(FixedWindows(10)) | public()
-    assert "drops the running totals" in caplog.text
+def test_totals_that_are_open_when_the_stream_ends_are_released():
+    windows = beam.WindowInto(FixedWindows(10), allowed_lateness=5)
+    outputs = run(lambda p: p | stream(FIRST, 12, LATE, LAST) | windows | public(), True)
+    assert series(outputs) == TOTALS
 
 
 def test_only_a_kor_sketch_will_do():

@@ -64,6 +64,8 @@ def test_each_release_is_one_sorted_file(tmp_path):
         f"{SECOND}-until-19700101T000015Z.jsonl": [("a", 2), ("b", 0)],
         f"{SECOND}.jsonl": [("a", 2), ("b", 0)],
     }
+    for name, text in contents(tmp_path).items():
+        assert json.loads(text.splitlines()[0])["release"] == (1 if "until" in name else 2)
 
 
 def test_a_second_run_replaces_no_released_file(tmp_path):
