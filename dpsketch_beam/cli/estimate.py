@@ -44,7 +44,10 @@ def estimate(
     """Merge stored sketches and estimate each group. Raw ones spend epsilon, through a ledger."""
     stored = open_stored(context.params)
     if stored.header.published:
-        print_results(list(_rows(stored, _from_published(stored))), form)
+        estimates = list(_from_published(stored))
+        print_results(list(_rows(stored, estimates)), form)
+        if drowned := sum(each.std_error > each.value / 2 for _, _, each in estimates):
+            tell(f"Noise has drowned {drowned:,} of these estimates: read the interval alone.")
         tell("These sketches were already published, so this spent nothing.")
         return
     release = OfflineRelease(stored, epsilon, delta)

@@ -1,6 +1,7 @@
 """The entry point. Every failure ends as one message."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -65,4 +66,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # As an interrupt, a termination unwinds and removes unfinished files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Files are UTF-8 whatever the locale.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     sys.exit(run(sys.argv[1:]))

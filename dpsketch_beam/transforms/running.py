@@ -192,7 +192,12 @@ class RunningDistinct:
     One epsilon covers every total up to `end`, however often an id returns. Each estimate is in
     the window from `start` to its period's end. `max_keys_per_id` bounds an id over the whole run.
     The other arguments are as for `CountDistinct`; the sketch is a `KorSketch`.
+
+    Called directly, it is `PerKey` if `max_keys_per_id` is given, and `Globally` if not.
     """
+
+    def __new__(cls, *args: Any, **settings: Any) -> Any:
+        return (cls.PerKey if "max_keys_per_id" in settings else cls.Globally)(*args, **settings)
 
     class Globally(_Running):
         """Ids to estimates."""

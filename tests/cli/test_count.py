@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import dpsketch_beam as dps
+
 FIELDS = "key window_start window_end estimate low high epsilon delta unit"
 EXACT = "count events.csv --id user --epsilon 1e6 --format json"
 DAILY = f"{EXACT} --key site --time seen --window 1d"
@@ -156,6 +158,13 @@ def test_a_fault_late_in_the_data_leaves_no_sketch_file_and_shows_no_id(refused)
     message = refused("sketch events.csv --id user --time seen --window 1d --out s")
     assert "events.csv: line 123" in message
     assert "secret-ann" not in message
+
+
+def test_output_is_utf_8_in_any_locale(dpsketch):
+    dps.write_sketches("s", [("Zürich", None, dps.KorSketch().publish(1.0))])
+    line = [sys.executable, "-m", "dpsketch_beam", "estimate", "s", "--format", "csv"]
+    done = subprocess.run(line, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "Zürich" in done.stdout.decode()
 
 
 def test_the_installed_command_shows_progress_on_a_terminal(dpsketch):

@@ -138,6 +138,11 @@ def test_published_files_merge_and_estimate_for_free(dpsketch, refused, days):
     assert "already published" in refused("publish p --epsilon 1 --out x")
 
 
+def test_a_drowned_union_says_so(dpsketch):
+    dps.write_sketches("p", [(None, None, dps.KorSketch().publish(0.5)) for _ in range(20)])
+    assert "drowned 1 of these" in dpsketch("estimate p").err
+
+
 def test_vectors_are_sketched_merged_published_and_compared(dpsketch):
     dpsketch(f"{SKETCH} --sketch sjlt --feature site --dimension 64 --out v")
     dpsketch("merge v --window all --out total")

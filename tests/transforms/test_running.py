@@ -48,9 +48,7 @@ def series(outputs):
 
 
 def public(max_keys_per_id=None):
-    return RunningDistinct.PerKey(
-        NO_NOISE, keys=["a", "b"], max_keys_per_id=max_keys_per_id, **SPAN
-    )
+    return RunningDistinct(NO_NOISE, keys=["a", "b"], max_keys_per_id=max_keys_per_id, **SPAN)
 
 
 def test_a_stream_gives_the_totals_of_a_batch():
@@ -73,7 +71,7 @@ def test_arrow_batches_give_the_same_totals():
 
 
 def test_a_stream_with_no_events_has_every_total(tmp_path):
-    on_stream(RunningDistinct.Globally(NO_NOISE, **SPAN) | WriteEstimates(tmp_path), 25)
+    on_stream(RunningDistinct(NO_NOISE, **SPAN) | WriteEstimates(tmp_path), 25)
     rows = [json.loads(file.read_text()) for file in sorted(tmp_path.iterdir())]
     assert [(row["window_end"][17:19], row["estimate"], row["running"]) for row in rows] == [
         (str(end), 0, True) for end in range(10, 60, 10)
