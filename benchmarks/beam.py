@@ -18,7 +18,7 @@ from pipeline_dp import private_beam
 
 import dpsketch_beam as dps
 from benchmarks.event_data import write_events
-from benchmarks.report import Section, cpu_seconds
+from benchmarks.report import Section, cpu_seconds, cpu_seconds_in_turn
 from dpsketch_beam.cli.main import run as dpsketch
 from dpsketch_beam.transforms import BuildSketch, CountDistinct
 
@@ -85,10 +85,13 @@ def _against_peers(folder: str, rows: int) -> tuple[Section, float]:
         ["transform", "seconds", "rows a second", "bytes shuffled"],
     )
     path, seconds = write_events(folder, rows, 10), {}
-    for name, build in builds.items():
-        repeats = 1 if name == _PIPELINE_DP else 3
-        runs = [_run_pipeline(build, path) for _ in range(repeats)]
-        seconds[name], shuffled = min(runs)
+    runs: dict[str, list[tuple[float, int]]] = {name: [] for name in builds}
+    for _ in range(4):  # In turn, so that a busy spell falls on all alike. Slow ones run twice.
+        for name, build in builds.items():
+            if len(runs[name]) < 2 or runs[name][0][0] < 10:
+                runs[name].append(_run_pipeline(build, path))
+    for name, found in runs.items():
+        seconds[name], shuffled = min(found)
         section.rows.append(
             [name, f"{seconds[name]:.2f}", f"{rows / seconds[name]:,.0f}", f"{shuffled:,}"]
         )
@@ -126,8 +129,8 @@ def _command(folder: str, rows: int, pipeline_dp_rate: float) -> Section:
     )
     for keys in (10, 10_000):
         path = write_events(folder, rows, keys)
-        reading = cpu_seconds(functools.partial(_read, path))
-        counting = cpu_seconds(functools.partial(_count, path))
+        works = {work: functools.partial(work, path) for work in (_read, _count)}
+        reading, counting = cpu_seconds_in_turn(works, 3).values()
         section.rows.append(
             [f"{keys:,}", f"{reading:.2f}", f"{counting:.2f}", f"{rows / counting:,.0f}"]
         )

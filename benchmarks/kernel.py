@@ -11,9 +11,10 @@ import polars
 import pyarrow as pa
 
 import dpsketch_beam as dps
-from benchmarks.report import Section, cpu_seconds
+from benchmarks.report import Section, cpu_seconds_in_turn
 
 _PYTHON_LOOP_IDS = 200_000
+_Work = Callable[[], object]
 
 
 def run(quick: bool) -> list[Section]:
@@ -33,19 +34,22 @@ def run(quick: bool) -> list[Section]:
         'hashes do not treat 123 and "123" as one id. DataSketches takes a Python call an id.',
         ["", *columns],
     )
-    workers: dict[str, Callable[[Any], float]] = {
+    workers: dict[str, Callable[[Any], _Work]] = {
         "KOR": functools.partial(_ours, dps.KorSketch),
         "KOR, from a Python list": lambda column: _ours(dps.KorSketch, column.to_pylist()),
         "HLL, keyed": functools.partial(_ours, lambda: dps.HllSketch(dps.SecretKey.generate(), 1)),
         "KMV, keyed": functools.partial(_ours, lambda: dps.KmvSketch(dps.SecretKey.generate(), 1)),
-        "Polars": _polars,
+        "Polars": lambda column: polars.Series(column).approx_n_unique,
         "DuckDB": _duckdb,
         "DataSketches": _datasketches,
     }
-    times = {
-        name: {kind: work(column) * 1e9 for kind, column in columns.items()}
-        for name, work in workers.items()
-    }
+    times: dict[str, dict[str, float]] = {name: {} for name in workers}
+    for kind, column in columns.items():
+        works = {name: prepare(column) for name, prepare in workers.items()}
+        for name, seconds in cpu_seconds_in_turn(works, 3 if quick else 15).items():
+            times[name][kind] = (
+                seconds * 1e9 / (_PYTHON_LOOP_IDS if name == "DataSketches" else count)
+            )
     section.rows += [[name, *(f"{ns:.1f}" for ns in row.values())] for name, row in times.items()]
     for kind in ("int64", "16-byte text"):
         ours, python_peer = times["KOR"][kind], times["DataSketches"][kind]
@@ -62,22 +66,17 @@ def run(quick: bool) -> list[Section]:
     return [section]
 
 
-def _ours(empty: Callable[[], Any], column: Any) -> float:
-    return cpu_seconds(lambda: empty().update(column), 9) / len(column)
+def _ours(empty: Callable[[], Any], column: Any) -> _Work:
+    return lambda: empty().update(column)
 
 
-def _polars(column: Any) -> float:
-    return cpu_seconds(polars.Series(column).approx_n_unique, 9) / len(column)
-
-
-def _duckdb(column: Any) -> float:
+def _duckdb(column: Any) -> _Work:
     connection = duckdb.connect(config={"threads": 1})
     connection.from_arrow(pa.table({"id": column})).create("events")
-    query = "SELECT approx_count_distinct(id) FROM events"
-    return cpu_seconds(lambda: connection.execute(query).fetchall(), 9) / len(column)
+    return lambda: connection.execute("SELECT approx_count_distinct(id) FROM events").fetchall()
 
 
-def _datasketches(column: Any) -> float:
+def _datasketches(column: Any) -> _Work:
     values = column[:_PYTHON_LOOP_IDS].to_pylist()
 
     def work() -> None:
@@ -85,4 +84,4 @@ def _datasketches(column: Any) -> float:
         for value in values:
             update(value)
 
-    return cpu_seconds(work) / len(values)
+    return work

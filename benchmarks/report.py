@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dpsketch_beam.sketches.estimate import Estimate
+
+_Name = TypeVar("_Name")
 
 
 class Target(NamedTuple):
@@ -56,6 +58,14 @@ def accuracy(estimates: Sequence[Estimate], truth: float) -> Accuracy:
         float(abs(errors.mean()) * math.sqrt(len(errors)) / (errors.std(ddof=1) or 1)),
         float(np.mean([each.low <= truth <= each.high for each in estimates])),
     )
+
+
+def cpu_seconds_in_turn(
+    works: Mapping[_Name, Callable[[], object]], rounds: int
+) -> dict[_Name, float]:
+    """As `cpu_seconds`, but taking turns, so that a busy spell falls on all alike."""
+    times = [{name: cpu_seconds(work, 1) for name, work in works.items()} for _ in range(rounds)]
+    return {name: min(each[name] for each in times) for name in works}
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:

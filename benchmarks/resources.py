@@ -115,7 +115,8 @@ def _start_up(folder: str) -> Section:
     section = Section(
         "Start-up", "The whole process, on a file of 10 sketches; best of 7.", ["", "seconds"]
     )
-    seconds = {name: min(_python(*line).seconds for _ in range(7)) for name, line in lines.items()}
+    rounds = [[_python(*line).seconds for line in lines.values()] for _ in range(7)]
+    seconds = dict(zip(lines, np.min(rounds, axis=0).tolist(), strict=True))
     section.rows += [[name, f"{each:.2f}"] for name, each in seconds.items()]
     beam, *ours = seconds.values()
     section.at_most("Stretch: an offline command over importing Beam", max(ours) / beam, 1 / 3)

@@ -49,7 +49,7 @@ def column_length(column: Column) -> int:
 
 
 def id_texts(ids: Any) -> Any:
-    """An Arrow column of ids, each in the one spelling that `id_text` gives."""
+    """Ids as an Arrow column, each in the one spelling that `id_text` gives."""
     arrow = sys.modules["pyarrow"]
     parts = []
     for column in id_columns(ids):
@@ -59,10 +59,22 @@ def id_texts(ids: Any) -> Any:
             buffers = [None, arrow.py_buffer(offsets.astype(np.int64)), arrow.py_buffer(text)]
             parts.append(arrow.Array.from_buffers(arrow.large_binary(), len(offsets) - 1, buffers))
         elif isinstance(column, list):
-            parts.append(arrow.array(map(encoding.id_text, column), arrow.large_binary()))
+            parts.append(arrow.array(_spelled(column), arrow.large_binary()))
         else:
             parts.append(arrow.array(column).cast(arrow.large_string()).cast(arrow.large_binary()))
     return arrow.chunked_array(parts, arrow.large_binary())
+
+
+def _spelled(ids: list[Any]) -> list[bytes]:
+    """`id_text` of each, with short cuts for the usual types."""
+    return [
+        b"%d" % each
+        if type(each) is int
+        else each.encode()
+        if type(each) is str and each.isascii()
+        else encoding.id_text(each)
+        for each in ids
+    ]
 
 
 def _numpy_columns(ids: NDArray[Any]) -> Iterator[Column]:

@@ -5,6 +5,7 @@ are labels, so identity is exact. Which of an id's groups stay is decided by a h
 group alone: no other id has a say, and a retry decides the same.
 """
 
+import collections
 import dataclasses
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,11 +20,10 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.hashing.columns import id_texts
 from dpsketch_beam.hashing.hashes import Hashes, keyed_hashes, public_hashes
-from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.periods import Window
 from dpsketch_beam.transforms.batches import Emit, PoolingDoFn, SketchRows, ToRows
 from dpsketch_beam.transforms.gather import GroupSketches, keys_of, label_of
-from dpsketch_beam.transforms.groups import Group, untyped, with_windowing
+from dpsketch_beam.transforms.groups import Group, canonical_key, split_key, untyped, with_windowing
 from dpsketch_beam.transforms.rows import (
     Rows,
     dense_codes,
@@ -31,10 +31,12 @@ from dpsketch_beam.transforms.rows import (
     joint_codes,
     order_by_code,
 )
+from dpsketch_beam.transforms.scope import Scope
+from dpsketch_beam.transforms.windows import bounds_of
 
 SHARDS = 128
 _IDENTITY = ["id", "key", "start", "end"]
-_POOLED_ELEMENTS = 2**17
+_POOLED_ELEMENTS = 2**18
 _TIDY_ROWS = 2**22
 
 
@@ -78,22 +80,36 @@ class ShardRows(PoolingDoFn):
 
 
 class ShardElements(beam.DoFn):
-    """(group, id) pairs to shards."""
+    """Ids, or (key, id) pairs, to shards. All but listing an id is done once for many."""
+
+    def __init__(self, keyed: bool, scope: Scope) -> None:
+        super().__init__()
+        self._keyed, self._scope = keyed, scope
 
     def start_bundle(self) -> None:
-        self._pairs: set[tuple[Group, bytes]] = set()
+        self._ids: dict[Any, list[Any]] = collections.defaultdict(list)
+        self._pooled = 0
 
-    def process(self, element: tuple[Group, Any]) -> Iterator[Any]:
-        self._pairs.add((element[0], id_text(element[1])))
-        if len(self._pairs) >= _POOLED_ELEMENTS:
-            yield from self.finish_bundle()
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Any:
+        keys, value = split_key(element, self._keyed)
+        self._ids[keys, window].append(value)
+        self._pooled += 1
+        return self.finish_bundle() if self._pooled >= _POOLED_ELEMENTS else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        pairs, self._pairs = self._pairs, set()
-        if pairs:
-            groups, ids = zip(*pairs, strict=True)
-            ids_column = pa.array(ids, pa.large_binary())
-            yield from _shards(_group_table(groups).append_column("id", ids_column))
+        pooled = self._ids
+        self.start_bundle()
+        groups: list[Group] = []
+        sizes, ids = [], []
+        for (keys, window), values in pooled.items():
+            start, end = bounds_of(window) or (None, None)
+            if group := self._scope.counted((canonical_key(keys), start, end), len(values)):
+                groups.append(group)
+                sizes.append(len(values))
+                ids += values
+        if groups:
+            table = _group_table(groups).take(np.repeat(np.arange(len(groups)), sizes))
+            yield from _shards(table.append_column("id", id_texts(ids)))
 
 
 def sketch_bounded(

@@ -15,15 +15,19 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.transforms.groups import untyped, with_windowing
+from dpsketch_beam.transforms.ordering import in_public_order
 from dpsketch_beam.transforms.windows import bounds_of, interval
 
 _Ticketed = tuple[bytes, Any]
 _LONGEST_HOLD_SECONDS = 365 * 86_400
 
 
-def checkpointed(drawn: Any) -> Any:
-    """Most runners retry from the last shuffle. Flink replays a stream from its last checkpoint,
-    through shuffles, so there the values also wait for a checkpoint. Prism refuses that request."""
+def checkpointed(drawn: Any, in_closing_windows: bool) -> Any:
+    """Of (group, value) pairs, which in batch also come out sorted.
+
+    Most runners retry from the last shuffle. Flink replays a stream from its last checkpoint,
+    through shuffles, so there the values also wait for a checkpoint. Prism refuses that request.
+    """
     options = drawn.pipeline.options
     # Parsing every option takes a tenth of a second, and the in-process runner has no use for it.
     is_local = type(drawn.pipeline.runner).__name__ == "FnApiRunner"
@@ -31,7 +35,8 @@ def checkpointed(drawn: Any) -> Any:
     streaming = options.view_as(StandardOptions).streaming or not drawn.is_bounded
     has_checkpoints = int(settings.get("checkpointing_interval") or 0) > 0
     if streaming and has_checkpoints:
-        return _after_next_checkpoint(drawn)
+        durable = _after_next_checkpoint(drawn)
+        return durable if in_closing_windows else in_public_order(durable)
     # Unless it is told how often, Flink restarts just the jobs that take checkpoints.
     retries = -1 if (stated := settings.get("number_of_execution_retries")) is None else int(stated)
     if retries > 0 or (retries < 0 and has_checkpoints):
@@ -39,7 +44,10 @@ def checkpointed(drawn: Any) -> Any:
             "Flink would restart this job from its sources, and show a second draw of the noise. "
             "Give --number_of_execution_retries=0, or for a stream --checkpointing_interval."
         )
-    return drawn | "Checkpoint" >> beam.Reshuffle()
+    # The sort is a shuffle too.
+    return (
+        drawn | "Checkpoint" >> beam.Reshuffle() if in_closing_windows else in_public_order(drawn)
+    )
 
 
 def _after_next_checkpoint(drawn: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, cast
 import apache_beam as beam
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
@@ -84,6 +85,16 @@ class KorCombineFn(IdCombineFn):
 
     def __init__(self, sketch: KorSketch | None = None, weight: WeightFn | None = None) -> None:
         super().__init__(KorSketch() if sketch is None else sketch, weight)
+        self._buckets, self._levels, self._seed, _ = self._template._grid
+
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        if self._weight is not None:
+            return super().add_input(accumulator, element)
+        # KorSketch.add, less one Python call for each element.
+        accumulator._touched.add(
+            kernel.cell_of_id(element, self._seed, self._buckets, self._levels)
+        )
+        return accumulator
 
 
 class LinearKorCombineFn(IdCombineFn):
@@ -123,6 +134,8 @@ class KmvCombineFn(SecretHashCombineFn):
 
 
 def combine_fn_for(sketch: IdSketch, weight: WeightFn | None = None) -> IdCombineFn:
+    if isinstance(sketch, KorSketch):
+        return KorCombineFn(sketch, weight)
     if isinstance(sketch, SecretHashSketch):
         return SecretHashCombineFn(sketch, weight)
     if isinstance(sketch, LinearKorSketch):

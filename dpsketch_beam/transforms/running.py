@@ -24,7 +24,6 @@ from dpsketch_beam.transforms.gather import GroupSketches, gather, keys_of, labe
 from dpsketch_beam.transforms.groups import Group, from_groups, schedule_of, untyped, with_windowing
 from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline
-from dpsketch_beam.transforms.ordering import in_public_order
 from dpsketch_beam.transforms.release_plan import Request, check_fires_once
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
@@ -165,13 +164,15 @@ class _Running(NamespacedTransform):
             totals = parts | beam.GroupByKey() | "ClosePeriods" >> beam.FlatMapTuple(series.whole)
         # The bundle-based runner commits each step's output, and its timers hold no watermark, so a
         # Reshuffle would add nothing, and would drop the totals that close as the stream ends.
-        is_durable = type(pcoll.pipeline.runner).__name__ == "BundleBasedDirectRunner"
-        durable = totals if is_durable else checkpointed(totals)
-        ordered = durable if schedule.streaming else in_public_order(durable)
+        if (
+            not schedule.streaming
+            or type(pcoll.pipeline.runner).__name__ != "BundleBasedDirectRunner"
+        ):
+            totals = checkpointed(totals, schedule.streaming)
         declared = StoredWindows(period_of(window_fn), running=True)
         # A timer fires a tick after its period has closed.
         lateness = Duration(micros=schedule.lateness + TICK)
-        return from_groups(ordered, Windowing(declared, allowed_lateness=lateness))
+        return from_groups(totals, Windowing(declared, allowed_lateness=lateness))
 
     def _budget(self, periods: int) -> GroupBudget:
         request, keyed = self._request, self._source.keyed

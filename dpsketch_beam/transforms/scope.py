@@ -68,11 +68,15 @@ class Scope:
             return groups
         return groups | "KeepListed" >> beam.FlatMapTuple(self._keep)
 
-    def _keep(self, group: Group, value: Any) -> Iterator[tuple[Any, Any]]:
+    def counted(self, group: Group, elements: int) -> Group | None:
+        """As `admitted`, and counts the elements that are dropped."""
         if (listed := self.admitted(group)) is None:
-            _UNLISTED.inc()
-        else:
-            yield listed, value
+            _UNLISTED.inc(elements)
+        return listed
+
+    def _keep(self, group: Group, value: Any) -> Iterator[tuple[Any, Any]]:
+        if self.counted(group, 1):
+            yield group, value
 
 
 def _distinct_keys(keys: Iterable[Any]) -> dict[Any, None]:

@@ -9,7 +9,7 @@ import apache_beam as beam
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.transforms.batch_bounds import Bounds, ShardElements, ShardRows, sketch_bounded
 from dpsketch_beam.transforms.batches import Emit, SketchRows
-from dpsketch_beam.transforms.combiners import IdCombineFn
+from dpsketch_beam.transforms.combiners import combine_fn_for
 from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.groups import Group, Schedule, to_groups, untyped, with_windowing
 from dpsketch_beam.transforms.release_plan import is_default_trigger
@@ -68,14 +68,15 @@ class Elements:
         is_plain = not (schedule.streaming or feed.bounds or template._has_secret_hash)
         if is_plain and is_default_trigger(pcoll.windowing.triggerfn):
             # Nothing touches an element before the runner's own lifted combiner.
-            sketches = self.combine(pcoll, IdCombineFn(template))
+            sketches = self.combine(pcoll, combine_fn_for(template))
             return feed.scope.filtered(to_groups(sketches, schedule, self.keyed))
-        groups = feed.scope.filtered(to_groups(pcoll, schedule, self.keyed))
         if feed.bounds and not schedule.streaming:
+            sharder = ShardElements(self.keyed, feed.scope)
             bounded = sketch_bounded(
-                groups, ShardElements(), feed.bounds, feed.sketches, feed.emit, weighted=False
+                pcoll, sharder, feed.bounds, feed.sketches, feed.emit, weighted=False
             )
             return with_windowing(bounded, schedule.windowing)
+        groups = feed.scope.filtered(to_groups(pcoll, schedule, self.keyed))
         if feed.bounds:
             groups = bound_stream(groups, feed.bounds, schedule, _last_end(feed))
         return groups | "ForSketch" >> beam.MapTuple(lambda group, value: (group, (group, value)))

@@ -87,7 +87,7 @@ class _Build(NamespacedTransform):
         if schedule.streaming:
             sums = groups.on_time(sums, lambda total: len(total._origins), "SumOnTime")
             # After a restart a sketch then has the same tag, so a merge can tell it is a repeat.
-            sums = checkpointed(sums)
+            sums = checkpointed(sums, schedule.streaming)
         return tagged(groups.from_groups(sums, windowing), self._template, keyed, as_built=True)
 
 

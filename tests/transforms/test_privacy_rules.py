@@ -198,9 +198,9 @@ def test_noise_is_checkpointed_and_every_reader_sees_one_draw():
         released = pipeline | beam.Create(range(10**3)) | CountDistinct.Globally(0.01)
         steps, step = [], released.producer
         while "DrawNoise" not in step.full_label:
-            steps.append(step.full_label)
+            steps.append(step.transform)
             step = step.inputs[0].producer
-        assert any("GroupByKey" in label for label in steps)
+        assert any(isinstance(each, beam.GroupByKey) for each in steps)
         return (released | "A" >> beam.Map(str), released | "B" >> beam.Map(str)) | beam.Flatten()
 
     first, second = values(build)

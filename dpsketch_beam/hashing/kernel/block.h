@@ -24,6 +24,13 @@ typedef struct {
     uint64_t number[BLOCK];     /* the integer, or the length of the text */
 } Block;
 
+/* Asks for memory that is needed soon. The address may lie past its buffer: it is not read. */
+#ifdef __GNUC__
+#define prefetch(bytes, ahead) __builtin_prefetch((const void *)((uintptr_t)(bytes) + (ahead)))
+#else
+#define prefetch(bytes, ahead)
+#endif
+
 static inline uint64_t rotate(uint64_t word, int bits) {
     return word << bits | word >> (64 - bits);
 }

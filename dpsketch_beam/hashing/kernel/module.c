@@ -65,12 +65,15 @@ static PyObject *put_object(Block *block, int slot, PyObject *value) {
     return NULL;
 }
 
+/* One id, without the set-up of the vector loops. */
 static int hash_object(Hasher hasher, PyObject *value, uint64_t *hash) {
     Block block;
-    block.count = 1;
     PyObject *owner = put_object(&block, 0, value);
     if (!owner) return 0;
-    hash_block(hasher, &block, hash);
+    if (hasher.keys)
+        siphash_one(&block, hasher.keys, hash);
+    else
+        *hash = murmur_one(&block, hasher.seed);
     Py_DECREF(owner);
     return 1;
 }
@@ -197,22 +200,25 @@ static PyObject *keyed_hashes(PyObject *module, PyObject *args) {
     return hash_column(hasher, column, &out);
 }
 
-static PyObject *keyed_hash(PyObject *module, PyObject *args) {
+/* This and cell_of_id are called for each element, so they skip the parsing of a tuple. */
+static PyObject *keyed_hash(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     Hasher hasher = {0};
-    PyObject *value;
     uint64_t hash[2];
-    if (!PyArg_ParseTuple(args, "OO&", &value, read_keys, &hasher)) return NULL;
-    if (!hash_object(hasher, value, hash)) return NULL;
+    if (!(count == 2 || fail("keyed_hash takes 2 arguments")) || !read_keys(args[1], &hasher) ||
+        !hash_object(hasher, args[0], hash))
+        return NULL;
     return Py_BuildValue("KK", (unsigned long long)hash[0], (unsigned long long)hash[1]);
 }
 
-static PyObject *cell_of_id(PyObject *module, PyObject *args) {
-    Hasher hasher = {0};
-    PyObject *value;
-    uint32_t buckets, levels;
+static PyObject *cell_of_id(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+    uint32_t settings[3];
     uint64_t hash;
-    if (!PyArg_ParseTuple(args, "OIII", &value, &hasher.seed, &buckets, &levels)) return NULL;
-    if (!check_levels(levels) || !hash_object(hasher, value, &hash)) return NULL;
+    if (count != 4) return fail("cell_of_id takes 4 arguments"), NULL;
+    for (int i = 0; i < 3; i++) settings[i] = (uint32_t)PyLong_AsUnsignedLongMask(args[i + 1]);
+    Hasher hasher = {.seed = settings[0]};
+    uint32_t buckets = settings[1], levels = settings[2];
+    if (PyErr_Occurred() || !check_levels(levels) || !hash_object(hasher, args[0], &hash))
+        return NULL;
     return PyLong_FromUnsignedLong(cell_of_hash(hash, buckets, levels));
 }
 
@@ -272,10 +278,11 @@ static PyObject *add_features(PyObject *module, PyObject *args) {
 }
 
 #define FUNCTION(name) {#name, name, METH_VARARGS, NULL}
+#define FAST_FUNCTION(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
-    FUNCTION(public_hashes),  FUNCTION(keyed_hashes),    FUNCTION(keyed_hash),
-    FUNCTION(cell_of_id),     FUNCTION(hashes_to_cells), FUNCTION(set_bits),
-    FUNCTION(order_by_group), FUNCTION(add_features),    {NULL},
+    FUNCTION(public_hashes),   FUNCTION(keyed_hashes),    FAST_FUNCTION(keyed_hash),
+    FAST_FUNCTION(cell_of_id), FUNCTION(hashes_to_cells), FUNCTION(set_bits),
+    FUNCTION(order_by_group),  FUNCTION(add_features),    {NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};

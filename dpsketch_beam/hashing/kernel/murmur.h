@@ -65,32 +65,43 @@ VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t l
             h1[i] ^= scramble1(load64(last_word + length * i) >> 8 * (8 - left));
     for (size_t i = 0; i < count; i++)
         hashes[i] = murmur_finish(h1[i] ^ length, h2[i] ^ length, 0, 0);
-    for (size_t i = 0; length <= LONGEST_DECIMAL && i < count; i++) {
+    for (size_t i = 0; i < count; i++) {
         uint64_t number;
-        if (parse_decimal(texts + length * i, length, &number))
+        prefetch(texts, length * (i + BLOCK));
+        if (length <= LONGEST_DECIMAL && parse_decimal(texts + length * i, length, &number))
             hashes[i] = murmur_integer(number, seed);
     }
 }
 
-/* Two passes: the first depends on each id's length, the second runs in vector lanes. */
+typedef struct {
+    uint64_t h1, h2, tail1, tail2;
+} Unfinished;
+
+/* The part that depends on the id's kind and length. */
+static inline Unfinished murmur_start(const Block *block, int slot, uint32_t seed) {
+    const uint8_t *text = block->text[slot];
+    uint64_t length = block->number[slot], left = length, h1 = seed, h2 = seed;
+    if (!text) {
+        uint64_t start = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
+        return (Unfinished){start, start, block->number[slot], 0};
+    }
+    for (; left >= 16; left -= 16, text += 16) murmur_absorb(&h1, &h2, text);
+    return (Unfinished){h1 ^ length, h2 ^ length, left >= 8 ? load64(text) : load_short(text, left),
+                        left > 8 ? load64(text + left - 8) >> 8 * (16 - left) : 0};
+}
+
+static inline uint64_t murmur_one(const Block *block, uint32_t seed) {
+    Unfinished id = murmur_start(block, 0, seed);
+    return murmur_finish(id.h1, id.h2, id.tail1, id.tail2);
+}
+
+/* Two passes, so that the second runs in vector lanes. */
 VECTORIZED static void murmur_block(const Block *block, uint32_t seed, uint64_t *restrict hashes) {
-    uint64_t state1[BLOCK], state2[BLOCK], tail1[BLOCK], tail2[BLOCK];
+    uint64_t h1[BLOCK], h2[BLOCK], tail1[BLOCK], tail2[BLOCK];
     int count = block->count;
     for (int i = 0; i < count; i++) {
-        const uint8_t *text = block->text[i];
-        if (!text) {
-            state1[i] = state2[i] = (uint64_t)(seed ^ INTEGER_SEED_MASK) ^ 8;
-            tail1[i] = block->number[i];
-            tail2[i] = 0;
-            continue;
-        }
-        uint64_t length = block->number[i], left = length, h1 = seed, h2 = seed;
-        for (; left >= 16; left -= 16, text += 16) murmur_absorb(&h1, &h2, text);
-        state1[i] = h1 ^ length;
-        state2[i] = h2 ^ length;
-        tail1[i] = left >= 8 ? load64(text) : load_short(text, left);
-        tail2[i] = left > 8 ? load64(text + left - 8) >> 8 * (16 - left) : 0;
+        Unfinished id = murmur_start(block, i, seed);
+        h1[i] = id.h1, h2[i] = id.h2, tail1[i] = id.tail1, tail2[i] = id.tail2;
     }
-    for (int i = 0; i < count; i++)
-        hashes[i] = murmur_finish(state1[i], state2[i], tail1[i], tail2[i]);
+    for (int i = 0; i < count; i++) hashes[i] = murmur_finish(h1[i], h2[i], tail1[i], tail2[i]);
 }

@@ -54,22 +54,34 @@ VECTORIZED static void siphash_integers(const uint8_t *restrict integers, size_t
         sip_finish(sip_absorb(start, load64(integers + 8 * i)), 8ull << 56, hashes + 2 * i);
 }
 
-/* Two passes, as in murmur_block. */
+/* Absorbs all but the id's last word, which it gives. */
+static inline SipState sip_body(const Block *block, int slot, const uint8_t *keys,
+                                uint64_t *last_word) {
+    const uint8_t *text = block->text[slot];
+    uint64_t left = block->number[slot];
+    if (!text) {
+        *last_word = 8ull << 56;
+        return sip_absorb(sip_start(keys + 16), block->number[slot]);
+    }
+    SipState s = sip_start(keys);
+    for (; left >= 8; left -= 8, text += 8) s = sip_absorb(s, load64(text));
+    *last_word = block->number[slot] << 56 | load_short(text, left);
+    return s;
+}
+
+static inline void siphash_one(const Block *block, const uint8_t *keys, uint64_t *two_words) {
+    uint64_t last_word;
+    SipState s = sip_body(block, 0, keys, &last_word);
+    sip_finish(s, last_word, two_words);
+}
+
+/* Two passes, so that the second runs in vector lanes. */
 VECTORIZED static void siphash_block(const Block *block, const uint8_t *keys,
                                      uint64_t *restrict hashes) {
     uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], last_word[BLOCK];
     int count = block->count;
     for (int i = 0; i < count; i++) {
-        const uint8_t *text = block->text[i];
-        SipState s = sip_start(text ? keys : keys + 16);
-        if (text) {
-            uint64_t left = block->number[i];
-            for (; left >= 8; left -= 8, text += 8) s = sip_absorb(s, load64(text));
-            last_word[i] = block->number[i] << 56 | load_short(text, left);
-        } else {
-            s = sip_absorb(s, block->number[i]);
-            last_word[i] = 8ull << 56;
-        }
+        SipState s = sip_body(block, i, keys, last_word + i);
         v0[i] = s.v0, v1[i] = s.v1, v2[i] = s.v2, v3[i] = s.v3;
     }
     for (int i = 0; i < count; i++) {
