@@ -124,7 +124,9 @@ def _command(folder: str, rows: int, pipeline_dp_rate: float) -> Section:
     section = Section(
         "Speed of `dpsketch count`",
         f"Parquet, {rows:,} rows, not counting the start of Python and the imports. Reading is "
-        "pyarrow's batched read of the two columns. PipelineDP's rate is from the table above.",
+        "pyarrow's batched read of the two columns. PipelineDP's rate is from the table above. "
+        "With many keys the time goes to work for each group: Python calls for each million rows, "
+        "then serializing, shuffling and writing its result.",
         ["keys", "reading, seconds", "counting, seconds", "rows a second"],
     )
     for keys in (10, 10_000):

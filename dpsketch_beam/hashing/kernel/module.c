@@ -120,10 +120,13 @@ static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer te
     uint64_t start = offset_at(&offsets, 0);
     for (size_t at = 0; at < count; at += BLOCK) {
         int size = block.count = count - at < BLOCK ? (int)(count - at) : BLOCK;
-        uint64_t length = hasher.keys ? 0 : even_length(&offsets, at, size);
+        uint64_t length = even_length(&offsets, at, size);
         if (length >= LONG_TEXT && start <= (uint64_t)text.len &&
             length <= (text.len - start) / size) {
-            murmur_even_texts(bytes + start, length, size, hasher.seed, hashes + at);
+            if (hasher.keys)
+                siphash_even_texts(bytes + start, length, size, hasher.keys, hashes + 2 * at);
+            else
+                murmur_even_texts(bytes + start, length, size, hasher.seed, hashes + at);
             start += length * size;
             continue;
         }

@@ -54,6 +54,34 @@ VECTORIZED static void siphash_integers(const uint8_t *restrict integers, size_t
         sip_finish(sip_absorb(start, load64(integers + 8 * i)), 8ull << 56, hashes + 2 * i);
 }
 
+/* The twin of murmur_even_texts. */
+VECTORIZED static void siphash_even_texts(const uint8_t *restrict texts, size_t length,
+                                          size_t count, const uint8_t *keys,
+                                          uint64_t *restrict hashes) {
+    uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], words[BLOCK];
+    size_t left = length % 8;
+    SipState start = sip_start(keys);
+    for (size_t i = 0; i < count; i++)
+        v0[i] = start.v0, v1[i] = start.v1, v2[i] = start.v2, v3[i] = start.v3;
+    for (size_t at = 0; at + 8 <= length; at += 8) {
+        for (size_t i = 0; i < count; i++) words[i] = load64(texts + length * i + at);
+        for (size_t i = 0; i < count; i++) {
+            SipState s = sip_absorb((SipState){v0[i], v1[i], v2[i], v3[i]}, words[i]);
+            v0[i] = s.v0, v1[i] = s.v1, v2[i] = s.v2, v3[i] = s.v3;
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        words[i] = left ? load64(texts + length * i + length - 8) >> 8 * (8 - left) : 0;
+    for (size_t i = 0; i < count; i++)
+        sip_finish((SipState){v0[i], v1[i], v2[i], v3[i]}, length << 56 | words[i], hashes + 2 * i);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t number;
+        prefetch(texts, length * (i + BLOCK));
+        if (length <= LONGEST_DECIMAL && parse_decimal(texts + length * i, length, &number))
+            sip_finish(sip_absorb(sip_start(keys + 16), number), 8ull << 56, hashes + 2 * i);
+    }
+}
+
 /* Absorbs all but the id's last word, which it gives. */
 static inline SipState sip_body(const Block *block, int slot, const uint8_t *keys,
                                 uint64_t *last_word) {
