@@ -10,6 +10,7 @@ from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedV
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
+from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.transforms import CountDistinct, ReleaseEstimates
 from dpsketch_beam.transforms.groups import on_time, untyped
 from tests.beam_runs import NO_NOISE, counts, run, stream, values
@@ -103,13 +104,13 @@ def test_early_releases_split_epsilon():
 
 
 def test_rolling_counts_hash_each_event_once_and_keep_the_lateness(monkeypatch):
-    hashed, add = collections.Counter(), dps.KorSketch.add
+    hashed, cell_of_id = collections.Counter(), kernel.cell_of_id
 
-    def counting_add(sketch, value):
+    def counting(value, *grid):
         hashed[value] += 1
-        add(sketch, value)
+        return cell_of_id(value, *grid)
 
-    monkeypatch.setattr(dps.KorSketch, "add", counting_add)
+    monkeypatch.setattr(kernel, "cell_of_id", counting)
     rolling = (
         transforms.BuildSketch.Globally()
         | "Slide" >> beam.WindowInto(SlidingWindows(30, 10))
