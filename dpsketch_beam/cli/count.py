@@ -13,10 +13,9 @@ from dpsketch_beam.cli.recording import Recording, rows_of
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
-from dpsketch_beam.periods import Window, format_instant, parse_span
+from dpsketch_beam.periods import format_instant, parse_span
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon
 from dpsketch_beam.storage.accounting import new_entry
-from dpsketch_beam.storage.results import Row, clipped
 from dpsketch_beam.storage.spending import Coverage
 
 
@@ -61,7 +60,8 @@ def count(
     verbatim_ids: o.VerbatimIds = False,
 ) -> None:
     """Count distinct ids in event files, privately. Arguments after -- go to Beam."""
-    span, public_keys = parse_span(start, end, timezone), spelled_as_in_files(o.parse_keys(keys))
+    span, listed = parse_span(start, end, timezone), o.parse_keys(keys)
+    public_keys = listed and sorted(set(spelled_as_in_files(listed)))
     privacy: dict[str, Any] = {
         "epsilon": check_epsilon(epsilon),
         "delta": delta and check_delta(delta),
@@ -94,10 +94,11 @@ def count(
     request = {"command": "count", "sketch": family, "running": running}
     request |= source.description() | privacy | settings
     is_public = (key is None or public_keys) and (source.period is None or span)
-    coverage = Coverage(tuple(public_keys) if public_keys else None, span, key or "")
+    clock = f"{time} in {timezone}" if time else ""
+    coverage = Coverage(tuple(public_keys) if public_keys else None, span, key or "", clock)
     entry = new_entry(request, epsilon, 0.0 if is_public else delta, coverage)
     rows = rows_of(Recording(ledger, budget, refresh).release(entry, draw, []))
-    print_results([_within(row, span, timezone) for row in rows] if span else rows, form)
+    print_results(rows, form)
 
 
 def _check_usage(
@@ -135,9 +136,3 @@ def _template(
         SecretKey.generate().save(key_file)
     # Each group is built for its own share of epsilon; this one only turns downsampling on.
     return make_template(family, key_file=key_file, epsilon=1.0, **settings)
-
-
-def _within(row: Row, span: Window, timezone: str) -> Row:
-    covered = clipped(parse_span(row["window_start"], row["window_end"]), span) or span
-    start, end = (format_instant(edge, timezone) for edge in covered)
-    return row | {"window_start": start, "window_end": end}

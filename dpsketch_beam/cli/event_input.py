@@ -4,12 +4,16 @@ import contextlib
 import dataclasses
 import logging
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
 from dpsketch_beam.storage.regrouping import ALL
+
+# Keys that no reader respells, for which an offline command need not import pyarrow.
+_PLAIN_KEY = re.compile(r"(?!(?:nan|nat|null)$)[\w-]+", re.ASCII | re.IGNORECASE)
 
 
 class EventInput:
@@ -57,10 +61,12 @@ def quiet_beam() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def spelled_as_in_files(keys: list[str] | None) -> list[str] | None:
+def spelled_as_in_files(keys: list[str]) -> list[str]:
     """So that `--keys 2.0` finds the key that the readers spell 2."""
+    if all(map(_PLAIN_KEY.fullmatch, keys)):
+        return keys
     import pyarrow
 
     from dpsketch_beam.events.keys import read_keys
 
-    return keys and sorted(set(read_keys(pyarrow.array(keys)).to_pylist()))
+    return list(read_keys(pyarrow.array(keys)).to_pylist())

@@ -46,15 +46,18 @@ class Recording:
         paths, selection = release.stored.paths, release.stored.selection
         guarantee = release.budget.guarantee
         request = request | dataclasses.asdict(selection)
+        del request["spellings"]  # They follow from the keys.
         request |= {"files": sorted(set(map(os.path.realpath, paths)))}
         # Files do not name their key column, so only the same files are sure to share one.
         key_column = hashlib.sha256(json.dumps(request["files"]).encode()).hexdigest()
         request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
+        taken = selection.listed_names()
+        clock = release.stored.built_in_zone
         entry = new_entry(
             request,
             guarantee.epsilon,
-            guarantee.delta + request.get("noise_delta", 0.0),
-            Coverage(tuple(selection.keys) if selection.keys else None, selection.span, key_column),
+            release.template._stated_delta(release.budget) + request.get("noise_delta", 0.0),
+            Coverage(tuple(taken) if taken else None, selection.span, key_column, clock),
             release.template.parameters.get("key"),
         )
         return self.release(entry, draw, ledgers_beside(paths))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dpsketch_beam.cli.event_input import spelled_as_in_files
 from dpsketch_beam.cli.options import parse_keys
 from dpsketch_beam.cli.terminal import progress
 from dpsketch_beam.errors import DpSketchError
@@ -32,13 +33,15 @@ def open_stored(options: Mapping[str, Any]) -> StoredSketches:
     """The files and the selection that a command's parameters name."""
     paths = find_sketch_files(options["files"])
     zone = options["timezone"] or stored_timezone(read_header(paths[0]))
+    keys = parse_keys(options["keys"])
     selection = Selection(
         options["window"],
         zone,
         options["merge_keys"],
-        parse_keys(options["keys"]),
+        keys,
         parse_span(options["start"], options["end"], zone),
         options["disjoint"],
+        keys and spelled_as_in_files(keys),
     )
     return StoredSketches(paths, selection)
 

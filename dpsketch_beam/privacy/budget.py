@@ -55,6 +55,8 @@ def plan_release(
             f"Raise it to {overlap} or more."
         )
     draws = (keys or 1) * (windows or overlap) * releases
+    if delta and not divide_down(delta, draws):  # A share of 0 would mark the group as public.
+        raise DpSketchError(f"delta {delta:g} is too small to split {draws:,} ways. Raise it.")
 
     notes = []
     if keyed and keys:

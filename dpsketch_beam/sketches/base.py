@@ -150,6 +150,10 @@ class RawSketch(Sketch):
     def _check_budget(self, budget: GroupBudget) -> None:
         """Refuse, from the parameters alone, a release whose guarantee would not hold."""
 
+    def _stated_delta(self, budget: GroupBudget) -> float:
+        """The delta that a release under this budget will state."""
+        return budget.guarantee.delta
+
     def _claim_release(self) -> None:
         """Note that a release is about to be made, and refuse it if only one was allowed."""
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import parse_span
+from dpsketch_beam.privacy.budget import lone_budget
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
@@ -91,7 +92,8 @@ class Ledger:
     ) -> bytes:
         if not isinstance(sketch, RawSketch):
             raise DpSketchError(f"a ledger releases raw sketches, not {type(sketch).__name__}.")
-        epsilon, delta = check_epsilon(epsilon), request.get("delta") or 0.0
+        epsilon = check_epsilon(epsilon)
+        delta = sketch._stated_delta(lone_budget(epsilon)) + (request.get("delta") or 0.0)
         request = {**request, "epsilon": epsilon, "keys": coverage.keys, "span": coverage.span}
         entry = new_entry(request, epsilon, delta, coverage, sketch.parameters.get("key"))
         return account([self._path], entry, draw, self._budget, refresh).result

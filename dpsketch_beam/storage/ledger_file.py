@@ -25,10 +25,13 @@ CREATE TABLE releases (
     key_column TEXT NOT NULL,
     span_start INTEGER,         -- microseconds since 1970, or NULL for all time
     span_end INTEGER,
+    clock TEXT NOT NULL,
     secret_key TEXT UNIQUE,     -- the fingerprint of a key that has had its one release
     result BLOB NOT NULL
 )"""
-_FIELDS = "made_at, request, epsilon, delta, keys, key_column, span_start, span_end, secret_key"
+_FIELDS = (
+    "made_at, request, epsilon, delta, keys, key_column, span_start, span_end, clock, secret_key"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,9 @@ class LedgerFile:
     def entries(self) -> list[LedgerEntry]:
         rows = self._connection.execute(f"SELECT {_FIELDS} FROM releases ORDER BY number")
         entries = []
-        for made_at, request, epsilon, delta, keys, column, start, end, secret_key in rows:
+        for made_at, request, epsilon, delta, keys, column, start, end, clock, secret_key in rows:
             span = None if start is None else Window(start, end)
-            coverage = Coverage(keys and tuple(json.loads(keys)), span, column)
+            coverage = Coverage(keys and tuple(json.loads(keys)), span, column, clock)
             entries.append(LedgerEntry(made_at, request, epsilon, delta, coverage, secret_key))
         return entries
 
@@ -65,9 +68,10 @@ class LedgerFile:
         return found
 
     def append(self, entry: LedgerEntry, result: bytes) -> None:
-        keys, span, column = dataclasses.astuple(entry.coverage)
+        keys, span, column, clock = dataclasses.astuple(entry.coverage)
         values = [entry.made_at, entry.request, entry.epsilon, entry.delta]
-        values += [keys and json.dumps(keys), column, *(span or (None, None)), entry.secret_key]
+        values += [keys and json.dumps(keys), column, *(span or (None, None))]
+        values += [clock, entry.secret_key]
         marks = ", ".join("?" * (len(values) + 1))
         self._connection.execute(
             f"INSERT INTO releases ({_FIELDS}, result) VALUES ({marks})", [*values, result]

@@ -7,7 +7,7 @@ from typing import Any
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.base import RawSketch, Sketch
-from dpsketch_beam.storage.keys import Key, key_text
+from dpsketch_beam.storage.keys import Key, canonical_key, key_text
 from dpsketch_beam.storage.regrouping import Regrouping, common_header, cut_error, stored_timezone
 from dpsketch_beam.storage.sketch_files import FileHeader, open_sketch_file, read_header
 
@@ -25,6 +25,15 @@ class Selection:
     span: Window | None = None
     disjoint: bool = False
     """The caller's promise that no id is in two of the sketches that are merged."""
+    spellings: Sequence[str] | None = None
+    """Each of `keys` as the readers of event files would have stored it, such as 2 for 2.0."""
+
+    def listed_names(self) -> dict[str, str] | None:
+        """From each stored key that is taken, as text, to the listed key that takes it."""
+        if self.keys is None:
+            return None
+        respelled = zip(self.spellings or self.keys, self.keys, strict=True)
+        return dict(respelled) | {key: key for key in self.keys}
 
 
 class StoredSketches:
@@ -36,7 +45,8 @@ class StoredSketches:
         stored = common_header(headers)
         self.periods = {header.period: path for path, header in headers if header.period}
         self._regrouping = Regrouping.of(stored, selection.window, selection.timezone)
-        self.timezone = selection.timezone or stored_timezone(stored)
+        self.built_in_zone = stored_timezone(stored)
+        self.timezone = selection.timezone or self.built_in_zone
         self.header: FileHeader = self._regrouping.header(stored)._replace(
             keyed=stored.keyed and not selection.merge_keys
         )
@@ -67,15 +77,18 @@ class StoredSketches:
     ) -> Iterator[tuple[str, GroupName, Sketch]]:
         """As text, a stored key 7 and a stored key "7" are one key."""
         span, keyed = self.selection.span, self.header.keyed
-        wanted = None if self.selection.keys is None else set(self.selection.keys)
+        wanted = self.selection.listed_names()
         for path in self.paths:
             with open_sketch_file(path, advance) as (_, records):
-                for key, window, sketch in records:
-                    if wanted is not None and key_text(key) not in wanted:
+                for stored_key, window, sketch in records:
+                    text = key_text(key := canonical_key(stored_key))
+                    if wanted is not None and text not in wanted:
                         continue
                     if span and window and not _is_inside(window, span, path):
                         continue
-                    name = (key_text(key) if keys_as_text else key) if keyed else None
+                    if keys_as_text:
+                        key = text if wanted is None else wanted[text]
+                    name = key if keyed else None
                     yield path, (name, self._regrouping.window_for(window, path)), sketch
 
     def _check_selection(self, stored: FileHeader) -> None:

@@ -9,8 +9,8 @@ from dpsketch_beam.sketches.base import merged_template
 from dpsketch_beam.storage.sketch_files import FileHeader
 
 ALL = "all"
-# Enough to meet every length of month and every change of the clocks.
-_SAMPLE_YEARS = Window(parse_instant("2023-01-01"), parse_instant("2025-01-01"))
+# Enough to meet every length of month, change of the clocks and first weekday of a year.
+_SAMPLE_YEARS = Window(parse_instant("2023-01-01"), parse_instant("2063-01-01"))
 _SAMPLE_WINDOWS = 1000
 _BLANK = FileHeader(published=False, keyed=False, windowed=False)
 

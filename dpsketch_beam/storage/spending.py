@@ -21,10 +21,29 @@ class Coverage:
     span: Window | None = None
     key_column: str = ""
     """Keys of different columns do not tell rows apart, so they always overlap."""
+    clock: str = ""
+    """What placed the rows in time. Nor do spans by different clocks tell rows apart."""
 
 
 def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:
     """The highest total on any one key at any one time within `wanted`."""
+    by_clock: dict[str, list[tuple[Coverage, float]]] = {}
+    for release in releases:
+        by_clock.setdefault(release[0].clock, []).append(release)
+    any_time = dataclasses.replace(wanted, span=None)
+    peaks = (
+        _most_by_one_clock(wanted if clock == wanted.clock else any_time, own)
+        for clock, own in by_clock.items()
+    )
+    return sum(peaks, Fraction(0))
+
+
+def as_written(amount: float) -> Fraction:
+    """Three releases at 0.1 fit a budget of 0.3."""
+    return Fraction(repr(float(amount)))
+
+
+def _most_by_one_clock(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:
     span = wanted.span or _ALL_TIME
     everywhere: list[tuple[Window, Fraction]] = []
     by_key: dict[str, list[tuple[Window, Fraction]]] = {}
@@ -38,11 +57,6 @@ def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> 
                 by_key.setdefault(key, []).append(charge)
     own = [by_key.get(key, []) for key in wanted.keys] if wanted.keys else by_key.values()
     return max(_peak([*everywhere, *charges]) for charges in {(), *map(tuple, own)})
-
-
-def as_written(amount: float) -> Fraction:
-    """Three releases at 0.1 fit a budget of 0.3."""
-    return Fraction(repr(float(amount)))
 
 
 def _peak(charges: Iterable[tuple[Window, Fraction]]) -> Fraction:

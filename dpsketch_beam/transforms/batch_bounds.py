@@ -21,9 +21,10 @@ from numpy.typing import NDArray
 from dpsketch_beam.hashing.columns import id_texts
 from dpsketch_beam.hashing.hashes import Hashes, keyed_hashes, public_hashes
 from dpsketch_beam.periods import Window
+from dpsketch_beam.storage.keys import canonical_key
 from dpsketch_beam.transforms.batches import Emit, PoolingDoFn, SketchRows, ToRows
 from dpsketch_beam.transforms.gather import GroupSketches, keys_of, label_of
-from dpsketch_beam.transforms.groups import Group, canonical_key, split_key, untyped, with_windowing
+from dpsketch_beam.transforms.groups import Group, split_key, untyped, with_windowing
 from dpsketch_beam.transforms.rows import (
     Rows,
     dense_codes,

@@ -9,13 +9,13 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.keys import canonical_key
 from dpsketch_beam.transforms.batch_bounds import Bounds
 from dpsketch_beam.transforms.combiners import MergeFn, WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.groups import (
     Group,
     Schedule,
-    canonical_key,
     in_window,
     split_key,
     window_of,

@@ -8,12 +8,12 @@ import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import find_zone
+from dpsketch_beam.periods import Window, find_zone
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.storage.keys import key_text
-from dpsketch_beam.storage.results import Row, group_order, json_lines, result_row
+from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
 from dpsketch_beam.transforms import outputs
-from dpsketch_beam.transforms.lineage import releases_of
+from dpsketch_beam.transforms.lineage import releases_of, span_of
 from dpsketch_beam.transforms.outputs import Entry
 from dpsketch_beam.transforms.windows import period_of
 
@@ -39,9 +39,10 @@ class WriteEstimates(beam.PTransform):
         period = period_of(window_fn)
         timezone = self._timezone or (period.timezone if period else "UTC")
         extra: Row = {"running": True} if getattr(window_fn, "running", False) else {}
+        span = span_of(pcoll)
         if pcoll.is_bounded:
             return outputs.all_entries(pcoll) | "Write" >> beam.Map(
-                lambda packed: _write(path, outputs.unpacked(packed), timezone, extra, replace=True)
+                lambda packed: _write(path, _within(span, packed), timezone, extra, replace=True)
             )
 
         is_numbered = releases_of(pcoll) > 1
@@ -49,9 +50,13 @@ class WriteEstimates(beam.PTransform):
         def write_once(name: str, number: int, packed: Any) -> str:
             fields = extra | ({"release": number} if is_numbered else {})
             target = FileSystems.join(path, f"{name}.jsonl")
-            return _write(target, outputs.unpacked(packed), timezone, fields, replace=False)
+            return _write(target, _within(span, packed), timezone, fields, replace=False)
 
         return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+
+
+def _within(span: Window | None, packed: Any) -> Iterable[Entry]:
+    return ((keys, clipped(at, span), value) for keys, at, value in outputs.unpacked(packed))
 
 
 def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, replace: bool) -> str:

@@ -6,12 +6,10 @@ ends when its own window's allowed lateness does. That window's on-time pane hol
 is to be counted, and each of its late panes holds only events that came too late.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms import window as beam_window
 from apache_beam.transforms.core import Windowing
@@ -20,6 +18,7 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
+from dpsketch_beam.storage.keys import canonical_key
 from dpsketch_beam.transforms.windows import (
     TICK,
     StoredWindows,
@@ -141,21 +140,6 @@ def split_key(element: Any, keyed: bool | None) -> tuple[tuple[Any, ...], Any]:
     if keyed and not is_pair:
         raise DpSketchError(f"expected (key, value) pairs, not {type(element).__name__}.")
     return ((element[0],), element[1]) if is_pair and keyed is not False else ((), element)
-
-
-def canonical_key(key: Any) -> Any:
-    """One spelling for keys that Python holds equal and Beam does not, such as 1, 1.0 and True.
-
-    Otherwise one person's row could choose the spelling that is released, or be bounded apart
-    under each. NaN equals nothing, so it is the null key.
-    """
-    if isinstance(key, np.generic) and key.dtype.kind in "biufSU":
-        key = key.item()
-    if type(key) is tuple:
-        return tuple(map(canonical_key, key))
-    if isinstance(key, bool) or (isinstance(key, float) and key.is_integer()):
-        return int(key)
-    return None if isinstance(key, float) and math.isnan(key) else key
 
 
 def on_time(combined: Any, count_inputs: Callable[[Any], int], label: str) -> Any:

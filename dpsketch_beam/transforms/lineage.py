@@ -11,6 +11,7 @@ from apache_beam.transforms.window import TimestampCombiner
 from apache_beam.typehints import typehints
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.transforms.combiners import SketchCombineFn
 from dpsketch_beam.transforms.windows import (
@@ -21,7 +22,7 @@ from dpsketch_beam.transforms.windows import (
     overlap,
 )
 
-_TAG, _RELEASES = "_dpsketch_lineage", "_dpsketch_releases"
+_TAG, _RELEASES, _SPAN = "_dpsketch_lineage", "_dpsketch_releases", "_dpsketch_span"
 
 
 class Lineage(NamedTuple):
@@ -60,12 +61,22 @@ def marked_with_releases(pcoll: Any, releases: int) -> Any:
     return pcoll
 
 
+def marked_with_span(pcoll: Any, span: Window | None) -> Any:
+    setattr(pcoll, _SPAN, span)
+    return pcoll
+
+
+def span_of(pcoll: Any) -> Window | None:
+    """The range outside which events were left out, if one count alone is upstream."""
+    while not hasattr(pcoll, _SPAN) and len(inputs := _inputs_of(pcoll)) == 1:
+        pcoll = inputs[0]
+    return getattr(pcoll, _SPAN, None)
+
+
 def releases_of(pcoll: Any) -> int:
     """How many times each group is released, by the nearest release upstream."""
-    while (
-        not hasattr(pcoll, _RELEASES) and getattr(pcoll, "producer", None) and pcoll.producer.inputs
-    ):
-        pcoll = pcoll.producer.inputs[0]
+    while not hasattr(pcoll, _RELEASES) and (inputs := _inputs_of(pcoll)):
+        pcoll = inputs[0]
     return getattr(pcoll, _RELEASES, 1)
 
 
@@ -73,6 +84,10 @@ def check_pipeline(pcoll: Any) -> None:
     check_windows(pcoll.windowing.windowfn)
     if any(kind.__name__ == "DaskRunner" for kind in type(pcoll.pipeline.runner).__mro__):
         raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
+
+
+def _inputs_of(pcoll: Any) -> Any:
+    return pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
 
 
 def _check_rewindowing(built_in: Any, window_fn: Any) -> None:

@@ -15,7 +15,7 @@ from dpsketch_beam.transforms.groups import Group, to_groups
 from dpsketch_beam.transforms.lineage import lineage_of, tagged
 from dpsketch_beam.transforms.release_plan import Draw, ReleasePlan, Request, draw_estimate
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import Instant, is_global
+from dpsketch_beam.transforms.windows import Instant, check_uncut, is_global
 
 
 class _ReleaseSketches(beam.PTransform):
@@ -44,8 +44,10 @@ class _ReleaseSketches(beam.PTransform):
         request, window_fn, lineage = self._request, pcoll.windowing.windowfn, lineage_of(pcoll)
         if lineage.published:
             raise DpSketchError("these sketches are already published. Call their estimate().")
-        if request.scope.span and is_global(window_fn):
-            raise DpSketchError("start and end choose windows, and these sketches have none.")
+        if span := request.scope.span:
+            if is_global(window_fn):
+                raise DpSketchError("start and end choose windows, and these sketches have none.")
+            check_uncut(window_fn, span)
         keyed = lineage.keyed
         if keyed is None:
             keyed = request.scope.keys is not None or request.delta is not None

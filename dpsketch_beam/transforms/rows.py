@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.periods import Window
-from dpsketch_beam.transforms.groups import METRICS, Group, canonical_key
+from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.transforms.groups import METRICS, Group
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.windows import CalendarWindows, is_global, layout, overlap
 

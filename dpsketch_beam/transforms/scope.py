@@ -8,7 +8,8 @@ import apache_beam as beam
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.transforms.groups import METRICS, Group, canonical_key
+from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.transforms.groups import METRICS, Group
 from dpsketch_beam.transforms.windows import Instant, is_global, micros_of, windows_between
 
 MAX_PUBLIC_GROUPS = 10_000_000

@@ -16,7 +16,7 @@ from apache_beam.transforms.window import GlobalWindows
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
 from dpsketch_beam.storage import sketch_files
-from dpsketch_beam.storage.keys import key_text
+from dpsketch_beam.storage.keys import canonical_key, key_text
 from dpsketch_beam.storage.regrouping import Regrouping, common_header
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
@@ -123,7 +123,9 @@ class _Writer:
         records: Iterable[SketchRecord] = map(_record, itertools.chain(first, remaining))
         if first:
             seen = sketch_files.header_like(_record(first[0]))
-            header = seen._replace(keyed=bool(first[0][0]), period=header.period)
+            # A record's own template could word the guarantee as only some groups would.
+            template = header.template if _are_alike(header, seen) else seen.template
+            header = seen._replace(keyed=bool(first[0][0]), period=header.period, template=template)
         if header.published:
             records = sorted(records, key=lambda each: group_order(key_text(each.key), each.window))
         with outputs.whole_file(path, not header.published, replace) as file:
@@ -151,9 +153,16 @@ class _WritePanes(beam.DoFn):
             yield in_window(self._writer.write("-".join(parts), entries), window)
 
 
+def _are_alike(*headers: FileHeader) -> bool:
+    first, second = (each.template for each in headers)
+    if first is None or second is None:
+        return False
+    return type(first) is type(second) and first.parameters == second.parameters
+
+
 def _record(entry: Entry) -> SketchRecord:
     keys, window, sketch = entry
-    return SketchRecord(keys[0] if keys else None, window, sketch)
+    return SketchRecord(canonical_key(keys[0]) if keys else None, window, sketch)
 
 
 def _window_fn(windowed: bool, period: Period | None) -> Any:

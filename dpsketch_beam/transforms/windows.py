@@ -149,6 +149,16 @@ def check_nested(inner: Any, outer: Any) -> None:
         )
 
 
+def check_uncut(window_fn: Any, span: Window) -> None:
+    """Refuse a range that ends inside the windows of sketches. Sliding ones have no common edge."""
+    has_edges = _is_listable(window_fn) and overlap(window_fn) == 1
+    if has_edges and not all(_is_edge(window_fn, edge) for edge in span):
+        raise DpSketchError(
+            "start or end falls inside a window, and a sketch cannot be split. Move them to the "
+            "windows' edges."
+        )
+
+
 def interval(window: tuple[int, int]) -> Any:
     return beam_window.IntervalWindow(Timestamp(micros=window[0]), Timestamp(micros=window[1]))
 

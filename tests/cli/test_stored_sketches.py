@@ -3,12 +3,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 
 import dpsketch_beam as dps
+from dpsketch_beam.cli.event_input import spelled_as_in_files
+from dpsketch_beam.events.keys import read_keys
+from dpsketch_beam.events.text_cells import MISSING_MARKS
 from dpsketch_beam.periods import Period, Window, parse_instant
 from dpsketch_beam.privacy import downsampling
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord, write_sketch_file
+from tests.sketches.families import holding
 from tests.tolerances import laplace_reach
 
 SKETCH = "sketch events.csv --id user --key site --time seen --window 1d"
@@ -40,6 +45,48 @@ def test_public_groups_are_all_estimated_and_the_rest_are_dropped(dpsketch, days
         ("z", "2013-01-08"): 0,
     }
     assert {row["delta"] for row in done.rows} == {0}
+
+
+def test_stored_keys_that_python_holds_equal_are_one_key(dpsketch):
+    parts = [(key, None, holding(dps.KorSketch(), [n])) for n, key in enumerate([1.0, True, 1])]
+    dps.write_sketches("parts", parts)
+    assert dpsketch(f"estimate parts --keys 1 {EXACT}").counts == {("1", None): 3}
+    assert dpsketch(f"estimate parts {EXACT}").counts == {("1", None): 3}
+
+
+def test_keys_are_found_and_charged_as_the_event_file_spelled_them(dpsketch, refused):
+    Path("versions.csv").write_text("user,version\n1,2.0\n2,2.0\n3,N/A\n4,null\n5,null\n")
+    dpsketch("sketch versions.csv --id user --key version --out versions")
+    for missing in ("N/A", "null"):
+        found = dpsketch(f"estimate versions --keys 2.0,{missing} {EXACT}").counts
+        assert found == {("2.0", None): 2, (missing, None): 3}
+    assert "2e+06 is spent" in refused(f"estimate versions --keys 2 {EXACT} --budget 2e6")
+
+
+@pytest.mark.parametrize("key", sorted(MISSING_MARKS - {""}))
+def test_no_mark_of_a_missing_key_takes_the_short_cut(key):
+    assert spelled_as_in_files([key]) == read_keys(pa.array([key])).to_pylist()
+
+
+def test_weeks_do_not_go_into_years_whichever_of_them_hold_data(dpsketch, refused):
+    dpsketch("sketch events.csv --id user --time seen --window 1w --out weeks")
+    assert "cut through the stored windows" in refused("estimate weeks --window 12mo --epsilon 1")
+
+
+def test_part_of_a_window_is_not_stored_as_the_whole(refused, days):
+    line = "merge days --window 1w --start 2013-01-05 --end 2013-01-07 --out weeks"
+    assert "falls inside a window of 1w" in refused(line)
+
+
+def test_times_by_different_clocks_do_not_tell_releases_apart(dpsketch, refused):
+    def count(day, zone):
+        span = f"--start 2013-01-0{day} --end 2013-01-0{day + 1} --timezone {zone}"
+        return f"count events.csv --id user --time seen {span} --epsilon 1 --ledger l --budget 2"
+
+    for day in (1, 2, 3):
+        dpsketch(count(day, "UTC"))
+    assert "now 2." in dpsketch(count(6, "Asia/Tokyo")).err
+    assert "2 is spent" in refused(count(6, "Europe/Oslo"))
 
 
 def test_small_groups_are_withheld(dpsketch, days):

@@ -8,6 +8,7 @@ import pytest
 import dpsketch_beam as dps
 from dpsketch_beam.privacy import downsampling
 from dpsketch_beam.storage.accounting import account, new_entry
+from dpsketch_beam.storage.ledger_file import locked_ledger
 from dpsketch_beam.storage.spending import Coverage
 from tests.sketches.families import empty, holding
 
@@ -54,6 +55,13 @@ def test_a_secret_key_s_release_is_remembered_across_processes(tmp_path, monkeyp
     for again in ({"name": "y"}, {"name": "x", "refresh": True}):
         with pytest.raises(dps.PrivacyError, match="one release"):
             ledger.private_estimate(sketch.copy(), 1, **again)
+
+
+def test_the_delta_that_is_recorded_is_the_one_that_is_stated(tmp_path):
+    sketch = dps.KmvSketch(dps.SecretKey.generate(), 1, 64, min_cardinality=200, downsample=False)
+    estimate = dps.Ledger(tmp_path / "l").private_estimate(holding(sketch, range(200)), 1, name="x")
+    with locked_ledger(str(tmp_path / "l")) as ledger:
+        assert ledger.entries()[0].delta == estimate.guarantee.delta > 0
 
 
 RACER = """

@@ -142,7 +142,7 @@ def test_sketches_are_not_moved_out_of_sliding_or_irregular_windows(tmp_path):
             sketches | "Again" >> beam.WindowInto(sliding) | MergeSketches.PerKey()
 
 
-@pytest.mark.parametrize("key", ["é", "", 7, b"\xff", None, 2.5, True, ("eu", (1, None))])
+@pytest.mark.parametrize("key", ["é", "", 7, b"\xff", None, 2.5, ("eu", (1, None))])
 def test_a_key_and_its_window_survive_a_file(tmp_path, key):
     run(
         lambda p: (

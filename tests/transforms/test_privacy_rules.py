@@ -4,6 +4,9 @@ import base64
 import bz2
 import collections
 import contextlib
+import datetime
+import enum
+import json
 import logging
 import math
 import pickle
@@ -16,6 +19,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms import trigger, window
 
 import dpsketch_beam as dps
+from dpsketch_beam.storage.sketch_files import read_header
 from dpsketch_beam.transforms import (
     BuildSketch,
     BuildVectorSketch,
@@ -24,9 +28,11 @@ from dpsketch_beam.transforms import (
     PublishSketches,
     ReleaseEstimates,
     RunningDistinct,
+    SjltCombineFn,
+    WriteEstimates,
     WriteSketches,
 )
-from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, timed, values
+from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, stream, timed, values
 from tests.tolerances import assert_chance, assert_chance_at_most
 
 DAYS = window.FixedWindows(DAY)
@@ -232,6 +238,84 @@ def test_keys_that_python_holds_equal_are_one_group_with_one_spelling():
     records = [(key, ("ann", "feature", 1.0)) for key in (True, 1.0, 1)]
     ((_, vector),) = values(lambda p: p | beam.Create(records) | BuildVectorSketch.PerKey())
     assert vector.nonprivate_estimate() == pytest.approx(1, rel=0.01)
+
+
+class Site(enum.StrEnum):
+    EU = "eu"
+
+
+Place = collections.namedtuple("Place", ["site", "floor"])
+
+
+@pytest.mark.parametrize(
+    ("listed", "given", "released"),
+    [
+        (Site.EU, "eu", "'eu'"),
+        ("eu", Site.EU, "'eu'"),
+        (("eu", 1), Place(Site.EU, 1.0), "('eu', 1)"),
+    ],
+)
+def test_a_key_of_a_subclass_makes_no_group_beside_the_public_one(listed, given, released):
+    # On a stream, since in one batch bundle Beam's lifted combiner joins equal keys by itself.
+    step = CountDistinct.PerKey(NO_NOISE, keys=[listed], start=0, end=DAY, max_keys_per_id=None)
+    outputs = run(
+        lambda p: (
+            p
+            | stream([(1, "ann")])
+            | beam.Map(lambda person: (given, person))
+            | beam.WindowInto(DAYS)
+            | step
+        ),
+        streaming=True,
+    )
+    assert [(repr(key), round(each.value)) for (key, each), _, _ in outputs] == [(released, 1)]
+
+
+def test_a_key_of_another_type_is_refused_without_being_shown():
+    step = CountDistinct.FromBatches(1.0, 1e-8, id="id", key="born", max_keys_per_id=None)
+    table = pa.table({"id": [1], "born": [datetime.date(1971, 2, 3)]})
+    with pytest.raises(Exception, match="a key of type date cannot be used") as refusal:
+        values(lambda p: p | beam.Create([table]) | step)
+    assert "1971" not in str(refusal.value)
+
+
+def test_the_first_row_does_not_choose_how_a_key_is_stored(tmp_path):
+    pairs = [(1.0, "ann"), (1, "bob"), (True, "cy")]
+    values(lambda p: p | beam.Create(pairs) | BuildSketch.PerKey() | WriteSketches(tmp_path / "s"))
+    assert [repr(record.key) for record in dps.read_sketches(tmp_path / "s")] == ["1"]
+
+
+@pytest.mark.parametrize("unclipped", [[], [("us", ("feature", 1.0))]])
+def test_the_first_record_does_not_choose_the_guarantee_of_a_file(tmp_path, unclipped):
+    def build(p):
+        clipped = p | "A" >> beam.Create([("eu", ("ann", "f", 1.0))]) | BuildVectorSketch.PerKey()
+        pairs = p | "B" >> beam.Create(unclipped).with_output_types(tuple[str, tuple[str, float]])
+        promised = pairs | beam.CombinePerKey(SjltCombineFn())
+        return (clipped, promised) | beam.Flatten() | WriteSketches(tmp_path / "s")
+
+    values(build)
+    (assumption,) = read_header(tmp_path / "s").template.publish(1.0).guarantee.assumptions
+    assert assumption.startswith("one id changes the values")
+
+
+def test_a_range_cannot_cut_a_sketch():
+    days = timed(new_pipeline(), [(1, "ann")], DAYS) | BuildSketch.Globally()
+    with pytest.raises(dps.DpSketchError, match="falls inside a window"):
+        days | ReleaseEstimates(1.0, start=0, end=DAY + 1)
+
+
+def test_a_count_of_part_of_a_window_is_written_as_that_part(tmp_path):
+    step = CountDistinct.Globally(NO_NOISE, start=3600, end=7200)
+    events = [(1, "ann"), (3601, "bob")]
+    values(lambda p: timed(p, events, DAYS) | step | WriteEstimates(tmp_path / "r"))
+    row = json.loads((tmp_path / "r").read_text())
+    assert (row["window_start"][11:16], row["window_end"][11:16]) == ("01:00", "02:00")
+    assert round(row["estimate"]) == 1
+
+
+def test_a_delta_too_small_to_split_does_not_lift_the_threshold():
+    with pytest.raises(dps.DpSketchError, match="too small to split"):
+        new_pipeline() | beam.Create([]) | CountDistinct.PerKey(1, math.ulp(0), max_keys_per_id=2)
 
 
 def test_a_pipeline_with_a_secret_key_runs_only_once():

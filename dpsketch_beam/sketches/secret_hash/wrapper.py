@@ -172,6 +172,9 @@ class SecretHashSketch(IdSketch):
             )
         self._recipe.terms(budget)
 
+    def _stated_delta(self, budget: GroupBudget) -> float:
+        return self._recipe.terms(budget).guarantee.delta
+
     def _claim_release(self) -> None:
         downsampling.claim_release(self._fingerprint)
 
