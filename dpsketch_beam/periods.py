@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cache, lru_cache
 from itertools import chain
 from typing import NamedTuple
@@ -196,13 +196,14 @@ def format_instant(micros: int, timezone: str = "UTC") -> str:
     return (_EPOCH + int(micros) * _MICROSECOND).astimezone(zone).isoformat()
 
 
-def parse_instant(text: str, timezone: str = "UTC") -> int:
+def parse_instant(instant: str | date, timezone: str = "UTC") -> int:
     """Read an ISO 8601 date or date-time.
 
     With no offset it is the first moment at which the zone's clocks show that time or later,
     so a date is always where its `1d` window starts.
     """
     zone = find_zone(timezone)
+    text = str(instant)
     try:
         moment = datetime.fromisoformat(text.strip().upper())
     except ValueError:
@@ -282,7 +283,9 @@ def _first_instant_from(wall: int, zone: tzinfo) -> int:
     return wall - old_offset if wall - old_offset < change else max(wall - new_offset, change)
 
 
-def parse_span(start: str | None, end: str | None, timezone: str = "UTC") -> Window | None:
+def parse_span(
+    start: str | date | None, end: str | date | None, timezone: str = "UTC"
+) -> Window | None:
     """The range between two ISO 8601 times, or None if neither is given."""
     if start is None and end is None:
         return None

@@ -63,7 +63,8 @@ def _pairs(first: _Groups, second: _Groups) -> Iterator[tuple[Any, Any, Any, Any
     shared: list[Any] = list(first.keys() & second.keys())
     if not shared:
         raise DpSketchError(
-            "the files share no key and window. Choose keys with --key-a and --key-b."
+            "the files share no key and window. Publish both with the same --window and "
+            "--timezone, or choose keys with --key-a and --key-b."
         )
     if unpaired := len(first.keys() ^ second.keys()):
         tell(f"Left out {unpaired:,} groups that only one side has.")

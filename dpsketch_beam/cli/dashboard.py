@@ -13,6 +13,8 @@ from dpsketch_beam.dashboard.sources import find_files
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.atomic import atomic_output
 
+_PAGE_START = b"<!doctype html>"
+
 
 def dashboard(
     results: Annotated[
@@ -42,9 +44,16 @@ def _serve(sources: list[str], port: int) -> None:
 def _write(sources: list[str], out: Path) -> None:
     files = find_files(sources)
     results = [result for file in files for result in read_results(file).results]
-    if out.exists() and any(map(out.samefile, files)):
-        raise DpSketchError(f"--out {out} would replace a results file. Choose another name.")
+    if out.is_file() and out.stat().st_size and not _is_page(out):
+        raise DpSketchError(
+            f"--out {out} would replace a file that is no web page. Choose another name."
+        )
     page = standalone_page(results)
     with atomic_output(out) as file:
         file.write(page)
     typer.echo(f"Wrote {out} from {len(results):,} result rows", err=True)
+
+
+def _is_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_PAGE_START)).lower() == _PAGE_START

@@ -19,7 +19,8 @@ from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
 
-_Estimates = Iterable[tuple[str | None, Window | None, Estimate]]
+_Estimates = Iterable[tuple[str | None, Window | None, Estimate, str | None]]
+"""(key, window, estimate, what it measures)."""
 
 
 def estimate(
@@ -46,7 +47,7 @@ def estimate(
     if stored.header.published:
         estimates = list(_from_published(stored))
         print_results(list(_rows(stored, estimates)), form)
-        if drowned := sum(each.std_error > each.value / 2 for _, _, each in estimates):
+        if drowned := sum(each.std_error > each.value / 2 for _, _, each, _ in estimates):
             tell(f"Noise has drowned {drowned:,} of these estimates: read the interval alone.")
         tell("These sketches were already published, so this spent nothing.")
         return
@@ -55,7 +56,8 @@ def estimate(
     def draw() -> bytes:
         with file_progress(stored.paths) as advance:
             drawn = release.draw(lambda sketch, share: sketch._draw_estimate(share), advance)
-            return "".join(json_lines(_rows(stored, drawn))).encode()
+            measured = ((*each, release.template._measure) for each in drawn)
+            return "".join(json_lines(_rows(stored, measured))).encode()
 
     result = Recording(ledger, budget, refresh).release_stored(
         release, {"command": "estimate"}, draw
@@ -64,8 +66,9 @@ def estimate(
 
 
 def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:
-    for key, window, value in estimates:
-        yield result_row(key, clipped(window, stored.selection.span), value, stored.timezone)
+    for key, window, value, measure in estimates:
+        covered = clipped(window, stored.selection.span)
+        yield result_row(key, covered, value, stored.timezone, measure=measure)
 
 
 def _from_published(stored: StoredSketches) -> _Estimates:
@@ -75,7 +78,7 @@ def _from_published(stored: StoredSketches) -> _Estimates:
     for group in sorted(groups, key=lambda name: group_order(*name)):
         paths, sketches = zip(*groups[group], strict=True)
         try:
-            yield group[0], group[1], _estimate_of_all(list(sketches))
+            yield group[0], group[1], _estimate_of_all(list(sketches)), sketches[0]._measure
         except MismatchError as error:
             names = " with ".join(list(dict.fromkeys(paths))[:3])
             raise DpSketchError(f"cannot combine {names}: {error}") from None

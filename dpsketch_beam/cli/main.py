@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from typing import Annotated, Any
 
 import typer
 
@@ -16,6 +17,7 @@ BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
+_MISTAKEN_FOR_LISTS = ("--id", "--key", "--keys", "--time")
 
 
 def _app(wanted: str | None) -> typer.Typer:
@@ -26,15 +28,44 @@ def _app(wanted: str | None) -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback(help="Differentially private distinct counts, from sketches that merge.")(_nothing)
+    app.callback(help="Differentially private distinct counts, from sketches that merge.")(
+        _before_command
+    )
     runs_others = wanted == "demo"
     for name in [wanted] if wanted in _COMMANDS and not runs_others else _COMMANDS:
         app.command()(getattr(importlib.import_module(f"dpsketch_beam.cli.{name}"), str(name)))
     return app
 
 
-def _nothing() -> None:
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        from importlib import metadata  # Slow to import.
+
+        print(f"dpsketch {metadata.version('dpsketch-beam')}")
+        raise typer.Exit
+
+
+def _before_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
     """With a callback, Typer expects a command's name even when there is only one."""
+
+
+def _check_none_dropped(app: typer.Typer, own: list[str], for_beam: list[str]) -> None:
+    """An option that is dropped in silence would spend epsilon on another question."""
+    given = [argument.partition("=")[0] for argument in own]
+    for name in _MISTAKEN_FOR_LISTS:
+        if given.count(name) > 1:
+            mend = "List the keys in one, as A,B" if name == "--keys" else "Name one column"
+            raise DpSketchError(f"{name} is given more than once. {mend}.")
+    if for_beam:
+        group: Any = typer.main.get_command(app)
+        ours = {name for option in group.commands[own[0]].params for name in option.opts}
+        for name in (argument.partition("=")[0] for argument in for_beam):
+            if name.startswith("--") and name in ours:
+                raise DpSketchError(f"{name} is after --, so it would go to Beam. Move it before.")
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -43,7 +74,9 @@ def run(arguments: Sequence[str]) -> int:
     if own and own[0] in _BEAM_COMMANDS and "--" in own:
         own, for_beam = own[: own.index("--")], own[own.index("--") + 1 :]
     try:
-        _app(own[0] if own else None)(args=own, prog_name="dpsketch", obj=for_beam)
+        app = _app(own[0] if own else None)
+        _check_none_dropped(app, own, for_beam)
+        app(args=own, prog_name="dpsketch", obj=for_beam)
     except SystemExit as stop:
         return int(stop.code or 0)
     except DpSketchError as error:

@@ -7,7 +7,6 @@ import typer
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
 from dpsketch_beam.cli.terminal import tell
-from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.accounting import ledgers_beside
 from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.results import group_order
@@ -28,12 +27,7 @@ def merge(
 ) -> None:
     """Merge sketches across files, and into longer windows. Spends nothing."""
     stored = open_stored(context.params)
-    period = stored.header.period
-    if period and any(period.window_at(edge).start != edge for edge in stored.selection.span or ()):
-        raise DpSketchError(
-            f"--start or --end falls inside a window of {period}, so part of it would be stored as "
-            "the whole. Move them to the windows' edges, or leave them out."
-        )
+    stored.check_storable()
     prepare_output(out, stored.header.published)
     with file_progress(stored.paths) as advance:
         groups = stored.merged(advance=advance)

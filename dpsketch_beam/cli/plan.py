@@ -22,9 +22,7 @@ def plan(
     form: o.FormatOption = Format.TABLE,
 ) -> None:
     """Choose the size of KOR sketches. Reads no data."""
-    found = plan_buckets(
-        epsilon, error, sketches, scheme=None if scheme == "raw" else scheme, ids=ids
-    )
+    found = plan_buckets(epsilon, error, sketches, scheme=scheme, ids=ids)
     if form == Format.TABLE:
         print(f"Use --buckets {found.buckets}. Expect a standard error of {found.error:.2%}.")
         print(f"A published sketch takes {found.published_bytes:,} bytes.")

@@ -13,7 +13,6 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.base import check_publishing_options
 from dpsketch_beam.storage.atomic import atomic_output
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.results import clipped
 from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
 
 
@@ -53,6 +52,7 @@ def publish(
     stored = open_stored(context.params)
     if stored.header.published:
         raise DpSketchError("these sketches are already published. Hand them out as they are.")
+    stored.check_storable()
     release = OfflineRelease(stored, epsilon, delta)
     names = ("scheme", "size_share", "size_noise", "noise_delta")
     options = {name: context.params[name] for name in names if context.params[name] is not None}
@@ -60,12 +60,11 @@ def publish(
     prepare_output(out, published=True)
 
     def draw() -> bytes:
-        span, header = stored.selection.span, stored.header._replace(published=True, template=None)
+        header = stored.header._replace(published=True, template=None)
         file = io.BytesIO()
         with file_progress(stored.paths) as advance:
             drawn = release.draw(lambda raw, share: raw._draw_published(share, **options), advance)
-            records = (SketchRecord(key, at and clipped(at, span), each) for key, at, each in drawn)
-            write_records(file, header, records)
+            write_records(file, header, map(SketchRecord._make, drawn))
         return file.getvalue()
 
     recording = Recording(ledger, budget, refresh)

@@ -47,14 +47,15 @@ def open_stored(options: Mapping[str, Any]) -> StoredSketches:
 
 
 def prepare_output(out: Path, published: bool) -> None:
-    """Only a sketch file is ever replaced, and a raw one never by a published one."""
+    """Only a sketch file is ever replaced, and only by one of its own kind."""
     if out.is_dir():
         raise DpSketchError(f"--out {out} is a folder. Name a file.")
     if out.is_file() and out.stat().st_size:
         if not is_sketch_file(out):
             raise DpSketchError(f"--out {out} would replace a file that holds no sketches.")
-        if published and not read_header(out).published:
-            raise DpSketchError(f"--out {out} would replace raw sketches. Choose another name.")
+        if read_header(out).published != published:
+            held = "raw" if published else "published"
+            raise DpSketchError(f"--out {out} would replace {held} sketches. Choose another name.")
     out.parent.mkdir(parents=True, exist_ok=True)
 
 

@@ -63,6 +63,8 @@ def parse_result(row: object) -> Result:
         raise FormatError("this is not a JSON object")
     if missing := [field for field in REQUIRED_FIELDS if field not in row]:
         raise FormatError(f"this is not a released result: it lacks {', '.join(missing)}")
+    if row.get("measure") is not None:
+        raise FormatError("this row has a measure, so it is a comparison or a norm, not a count")
     low, high = _bound(row, "low", -math.inf), _bound(row, "high", math.inf)
     if low is not None and high is not None and low > high:
         raise FormatError("low is above high")

@@ -95,6 +95,8 @@ def _splits(text: bytes, delimiter: str) -> list[list[bytes]]:
 
 def _is_title(earlier: Header, later: Header) -> bool:
     """Of two lines that hold the wanted names, whether the earlier only mentions them."""
+    if len(later.fields) == 1 and earlier.delimiter == SPACES:
+        return len(earlier.fields) > 1 and b"  " not in earlier.text
     if len(later.names) < 2 or not all(map(could_be_name, later.names)):
         return False
     if earlier.delimiter == SPACES:

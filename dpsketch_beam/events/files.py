@@ -21,6 +21,8 @@ FREE_EXPANSION_BYTES = 64 << 20
 _GZIP_MAGIC = b"\x1f\x8b"
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _NOT_DATA = re.compile(r"\..*|(readme|licen[cs]e)(\.txt|\.md)?")
+# What Spark and Hadoop leave beside their output.
+_JOB_MARKER = re.compile(r"_(SUCCESS|(started|committed)_\w+|(common_)?metadata)")
 _UNPACKING_ERRORS = (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error)
 _DAMAGED_ARCHIVE = "the compressed data is truncated or corrupt. Copy or export the file again."
 
@@ -117,7 +119,8 @@ def _matching_files(pattern: str) -> list[str]:
         raise DpSketchError(f"{pattern} is a folder. Name the files in it, as in '{inside}'.")
     if os.path.exists(pattern):
         raise DpSketchError(f"{pattern} is a pipe or a device. Save the events to a file first.")
-    matches = sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))
+    files = filter(os.path.isfile, glob.glob(pattern, recursive=True))
+    matches = sorted(path for path in files if not _JOB_MARKER.fullmatch(os.path.basename(path)))
     if not matches:
         raise DpSketchError(f"no file matches {pattern}. Check the path.")
     return matches

@@ -28,6 +28,7 @@ _NAMES = parserinfo()
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _FLAGS = re.ASCII | re.IGNORECASE
 _NUMBER = re.compile(r"[-+]?\d{1,25}(\.\d*)?(e[-+]?\d{1,2})?", _FLAGS)
+_ROUNDED = re.compile(r"\d(\.\d{1,5})?E\+\d\d")
 _COMPACT = re.compile(
     r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?([.,]\d+)?(z|[-+]\d\d:?(?:\d\d)?)?)?", _FLAGS
 )
@@ -76,6 +77,11 @@ class TimeParser:
         )
 
     def _parse_number(self, text: str) -> Moment:
+        if _ROUNDED.fullmatch(text):
+            raise UnreadableTextError(
+                "a time that a spreadsheet has rounded (like 1.71007E+12), which can be hours out. "
+                "Export it again with all its digits."
+            )
         number = int(text) if text.lstrip("+-").isdigit() else float(text)
         whole, unit = int(number // 1), self._options.epoch_unit
         if unit is None and whole == number and _is_compact_date(str(whole)):

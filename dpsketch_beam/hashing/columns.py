@@ -27,6 +27,8 @@ def id_columns(ids: Ids) -> Iterator[Column]:
         raise InvalidIdError(
             f"expected a collection of ids, not one {type(ids).__name__}. Use add() for one id."
         )
+    if (dimensions := getattr(ids, "ndim", 1)) != 1:  # A data frame would give its column names.
+        raise InvalidIdError(f"an array of ids must have one dimension, not {dimensions}.")
     # Whoever holds an Arrow array has imported pyarrow; nobody else should pay for it.
     arrow = sys.modules.get("pyarrow")
     if isinstance(ids, np.ndarray):
@@ -78,8 +80,6 @@ def _spelled(ids: list[Any]) -> list[bytes]:
 
 
 def _numpy_columns(ids: NDArray[Any]) -> Iterator[Column]:
-    if ids.ndim != 1:
-        raise InvalidIdError(f"an array of ids must have one dimension, not {ids.ndim}.")
     if ids.dtype.kind not in "iufOSUT" and len(ids):
         raise encoding.wrong_type_error(ids.dtype.name)
     if hasattr(ids, "mask") and np.any(ids.mask):

@@ -12,7 +12,8 @@ def check_epsilon(epsilon: object, name: str = "epsilon") -> float:
     value = _real(epsilon)
     if not MIN_EPSILON <= value < MAX_EPSILON:
         raise DpSketchError(
-            f"{name} must be a finite, positive number ({MIN_EPSILON:g} or more), not {epsilon!r}."
+            f"{name} must be a finite, positive number ({MIN_EPSILON:g} or more, and under "
+            f"{MAX_EPSILON:g}), not {epsilon!r}."
         )
     return value
 

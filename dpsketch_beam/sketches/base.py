@@ -27,6 +27,8 @@ class Sketch(abc.ABC):
 
     _family: ClassVar[str]
     """Its field in the `family` of the wire messages."""
+    _measure: ClassVar[str | None] = None
+    """What its estimate is of, unless that is a count."""
 
     @property
     @abc.abstractmethod

@@ -6,11 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dpsketch_beam.errors import MismatchError
 from dpsketch_beam.sketches.base import check_combinable
 from dpsketch_beam.sketches.estimate import Z_95, Estimate, count_estimate
 from dpsketch_beam.sketches.level_fit import BLURRED_ERROR
 from dpsketch_beam.sketches.published_kor import PublishedKorSketch
 from dpsketch_beam.sketches.published_linear_kor import PublishedLinearKorSketch
+from dpsketch_beam.sketches.secret_hash.published import PublishedSecretHashSketch
 from dpsketch_beam.sketches.union import fit_jointly, spread
 
 _Mix = Callable[[float, float, float], Estimate]
@@ -46,6 +48,8 @@ def compare_sets(
             mix(0.5, -0.5, 0.5),
             mix(-0.5, 0.5, 0.5),
         )
+    if isinstance(a, PublishedSecretHashSketch):
+        raise MismatchError("secret-hash sketches cannot be compared. Publish KOR sketches.")
     mix = _inclusion_exclusion(*check_combinable([a, b], PublishedKorSketch))
     return SetComparison(mix(-1, -1, 2), mix(0, 0, 1), mix(1, 1, -1), mix(0, -1, 1), mix(-1, 0, 1))
 
@@ -54,6 +58,8 @@ def _linear_mix(a: PublishedLinearKorSketch, b: PublishedLinearKorSketch) -> _Mi
     """The two sizes and the symmetric difference have independent errors."""
     differing = a._symmetric_difference(b)
     sides = (differing.value - differing.low, differing.high - differing.value)
+    if not differing.low:  # A side that stops at 0 says too little of the error, once others add.
+        sides = max(sides[0], Z_95 * differing.std_error), sides[1]
 
     def mix(of_a: float, of_b: float, of_differing: float) -> Estimate:
         value = of_a * a._size.value + of_b * b._size.value + of_differing * differing.value

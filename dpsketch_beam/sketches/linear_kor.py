@@ -82,6 +82,10 @@ class LinearKorSketch(IdSketch):
         self._check_publishing(size_share, size_noise)
         return always_shown(self._draw_published(lone_budget(epsilon), size_share, size_noise))
 
+    def nonprivate_estimate(self) -> float:
+        """The size with no noise and no guarantee. For testing; never release it."""
+        return self._size / _WHOLE
+
     def _check_publishing(
         self, size_share: float = SIZE_SHARE, size_noise: str = "laplace"
     ) -> None:

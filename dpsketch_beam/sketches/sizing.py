@@ -12,6 +12,8 @@ from dpsketch_beam.sketches.published_kor import SYMMETRIC, channel_for, touch_m
 from dpsketch_beam.sketches.touched_count import count_spread
 from dpsketch_beam.sketches.union import is_hopeless, product_variances
 
+_RAW = "raw"
+
 
 @dataclasses.dataclass(frozen=True)
 class BucketPlan:
@@ -26,13 +28,13 @@ def plan_buckets(
     error: float,
     sketches: int = 1,
     *,
-    scheme: str | None = SYMMETRIC,
+    scheme: str = SYMMETRIC,
     ids: int = 1_000_000,
 ) -> BucketPlan:
     """The fewest buckets, a power of two, for this relative standard error on a union of `ids`.
 
     `sketches` is how many published sketches make the union, each at `epsilon`. With
-    `scheme=None` nothing is published: raw sketches are merged, and one estimate is released.
+    `scheme="raw"` nothing is published: raw sketches are merged, and one estimate is released.
     """
     epsilon, target = check_epsilon(epsilon), check_fraction(error, "error")
     sketches = check_integer(sketches, "sketches", 1, 100_000)
@@ -48,14 +50,14 @@ def plan_buckets(
     reachable = (
         f"{best.error:.1%}, with {best.buckets:,} buckets" if best.error < 1 else "over 100%"
     )
+    others = ", combine fewer sketches, or merge them while they are raw" * (scheme != _RAW)
     raise DpSketchError(
-        f"no size reaches an error of {target:.2%}: the best is {reachable}. "
-        "Raise epsilon, combine fewer sketches, or merge them while they are raw."
+        f"no size reaches an error of {target:.2%}: the best is {reachable}. Raise epsilon{others}."
     )
 
 
-def _std_error(grid: KorGrid, epsilon: float, sketches: int, scheme: str | None, ids: int) -> float:
-    if scheme is None:
+def _std_error(grid: KorGrid, epsilon: float, sketches: int, scheme: str, ids: int) -> float:
+    if scheme == _RAW:
         variance, slope = count_spread(grid, ids)
         return math.sqrt(variance + laplace_variance(epsilon)) / slope if slope else math.inf
     model, channels = touch_model(grid), [channel_for(scheme, epsilon)] * sketches

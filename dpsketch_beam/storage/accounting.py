@@ -104,7 +104,8 @@ def _check_allowed(ledger: LedgerFile, entry: LedgerEntry, budget: float | None)
         raise PrivacyError(
             f"epsilon {entry.epsilon:g} is over the budget of {budget:g}: {float(spent):g} is "
             f"spent on these groups and {left:g} is left (ledger {ledger.path}). Ask for less, or "
-            "narrow this and earlier requests with --keys, --start and --end."
+            "narrow requests with --keys, --start and --end. Keys count apart only within the same "
+            "files or key column, and times within one time column and zone."
         )
 
 

@@ -1,6 +1,7 @@
 """The budget ledger, for sketches in memory."""
 
 import dataclasses
+import datetime
 import json
 import os
 from collections.abc import Callable
@@ -18,13 +19,16 @@ from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.storage.ledger_file import locked_ledger
 from dpsketch_beam.storage.spending import Coverage
 
+_Time = str | datetime.date | None
+
 
 class Ledger:
     """Records each release before returning it, and refuses one that would pass `budget`.
 
     `name` identifies a request. Asking again with the same name and options returns the recorded
     answer, whatever the sketch now holds, unless `refresh` is set. `key`, `start` and `end`
-    (ISO 8601) say which groups the sketch covers; left out, it is charged to all.
+    (ISO 8601 text, dates or datetimes) say which groups the sketch covers; left out, it is
+    charged to all.
     """
 
     def __init__(self, path: str | os.PathLike[str], budget: float | None = None) -> None:
@@ -37,8 +41,8 @@ class Ledger:
         *,
         name: str,
         key: str | None = None,
-        start: str | None = None,
-        end: str | None = None,
+        start: _Time = None,
+        end: _Time = None,
         refresh: bool = False,
     ) -> Estimate:
         def draw() -> bytes:
@@ -59,8 +63,8 @@ class Ledger:
         *,
         name: str,
         key: str | None = None,
-        start: str | None = None,
-        end: str | None = None,
+        start: _Time = None,
+        end: _Time = None,
         refresh: bool = False,
         **options: Any,
     ) -> Any:
@@ -74,9 +78,7 @@ class Ledger:
             self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
         )
 
-    def spent(
-        self, key: str | None = None, start: str | None = None, end: str | None = None
-    ) -> float:
+    def spent(self, key: str | None = None, start: _Time = None, end: _Time = None) -> float:
         """The most epsilon spent on any one of these groups."""
         with locked_ledger(self._path) as ledger:
             return spent_on(ledger.entries(), _covering(key, start, end))
@@ -99,5 +101,5 @@ class Ledger:
         return account([self._path], entry, draw, self._budget, refresh).result
 
 
-def _covering(key: str | None, start: str | None, end: str | None) -> Coverage:
+def _covering(key: str | None, start: _Time, end: _Time) -> Coverage:
     return Coverage(None if key is None else (str(key),), parse_span(start, end))

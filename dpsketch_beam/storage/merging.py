@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from dpsketch_beam.errors import DpSketchError, MismatchError
+from dpsketch_beam.errors import DpSketchError, MismatchError, PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.base import RawSketch, Sketch
 from dpsketch_beam.storage.keys import Key, canonical_key, key_text
@@ -43,7 +43,7 @@ class StoredSketches:
         self.paths, self.selection = paths, selection
         headers = [(path, read_header(path)) for path in paths]
         stored = common_header(headers)
-        self.periods = {header.period: path for path, header in headers if header.period}
+        self._periods = {header.period: path for path, header in headers if header.period}
         self._regrouping = Regrouping.of(stored, selection.window, selection.timezone)
         self.built_in_zone = stored_timezone(stored)
         self.timezone = selection.timezone or self.built_in_zone
@@ -91,14 +91,28 @@ class StoredSketches:
                     name = key if keyed else None
                     yield path, (name, self._regrouping.window_for(window, path)), sketch
 
+    def check_storable(self) -> None:
+        """Refuse to store part of a window, which a later reader would take for the whole."""
+        period, edges = self.header.period, self.selection.span or ()
+        if period and any(period.window_at(edge).start != edge for edge in edges):
+            raise DpSketchError(
+                f"--start or --end falls inside a window of {period}, so part of it would be "
+                "stored as the whole. Move them to the windows' edges, or leave them out."
+            )
+
     def _check_selection(self, stored: FileHeader) -> None:
         selection = self.selection
         if selection.keys is not None and not stored.keyed:
-            raise DpSketchError("these sketches have no keys, so --keys cannot choose among them.")
+            raise DpSketchError("these sketches have no keys, so none can be chosen by its key.")
         if selection.span and not stored.windowed:
             raise DpSketchError("these sketches have no windows for --start and --end to choose.")
+        if len(self._periods) > 1 and selection.window is None and not stored.published:
+            raise PrivacyError(
+                "these files have windows of different lengths or zones, so one event would be "
+                "released twice. Give --window, or take each kind of file alone."
+            )
         # Refuse from the header where it can tell, so that the data has no say in the outcome.
-        for period, path in self.periods.items():
+        for period, path in self._periods.items():
             self._regrouping.check_holds(period, selection.span)
             for edge in selection.span or ():
                 if (held := period.window_at(edge)).start != edge:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import MAX_WINDOWS, Window
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
 from dpsketch_beam.privacy.parameters import check_delta
@@ -25,11 +25,6 @@ class OfflineRelease:
         epsilon = self.template.parameters.get("epsilon") if epsilon is None else epsilon
         if epsilon is None:
             raise DpSketchError("these sketches are raw. Give --epsilon, the privacy to spend.")
-        if len(stored.periods) > 1 and stored.selection.window is None:
-            raise PrivacyError(
-                "these files have windows of different lengths or zones, so one event would be "
-                "released twice. Give --window, or release each kind of file alone."
-            )
         self._public_groups = _public_groups(stored)
         if delta or self._public_groups is None:
             check_delta(delta)

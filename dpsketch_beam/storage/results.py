@@ -31,7 +31,7 @@ def result_row(
         "epsilon": estimate.guarantee.epsilon,
         "delta": estimate.guarantee.delta,
         "unit": estimate.guarantee.unit,
-        **extra,
+        **{name: value for name, value in extra.items() if value is not None},
         "guarantee": estimate.guarantee.statement,
     }
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, NamedTuple, TypeVar
@@ -55,7 +56,7 @@ def write_sketches(
     A window is (start, end) in microseconds since 1970. The first record sets whether the file
     is raw or published, keyed or not, and windowed or not.
     """
-    remaining = (SketchRecord(key, window and Window(*window), s) for key, window, s in records)
+    remaining = (SketchRecord(key, _window_of(window), s) for key, window, s in records)
     first = list(itertools.islice(remaining, 1))
     header = header_like(first[0]) if first else FileHeader(False, False, False)
     write_sketch_file(path, header, itertools.chain(first, remaining))
@@ -118,6 +119,13 @@ def _naming(path: Path) -> Iterator[None]:
         raise FormatError(f"cannot read {os.fspath(path)}: {error}") from None
     except OSError as error:
         raise DpSketchError(f"cannot read {os.fspath(path)}: {error.strerror or error}.") from None
+
+
+def _window_of(edges: tuple[int, int] | None) -> Window | None:
+    try:
+        return None if edges is None else Window(*map(operator.index, edges))
+    except TypeError:
+        raise DpSketchError("a window is (start, end), in whole microseconds since 1970.") from None
 
 
 def _checked(record: SketchRecord, header: FileHeader) -> SketchRecord:

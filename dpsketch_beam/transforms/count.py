@@ -9,7 +9,7 @@ from dpsketch_beam.transforms.batch_bounds import Bounds
 from dpsketch_beam.transforms.build import id_template
 from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, marked_with_span
+from dpsketch_beam.transforms.lineage import check_pipeline, marked
 from dpsketch_beam.transforms.release_plan import ReleasePlan, Request, draw_estimate
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
@@ -52,7 +52,7 @@ class _Count(NamespacedTransform):
         )
         feed = Feed(window_fn, plan.schedule, request.scope, bounds, sketches)
         estimates = plan.release(source.groups(pcoll, feed), sketches, draw_estimate)
-        return marked_with_span(estimates, request.scope.span)
+        return marked(estimates, span=request.scope.span)
 
 
 class CountDistinct:

@@ -13,7 +13,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
 from dpsketch_beam.transforms import outputs
-from dpsketch_beam.transforms.lineage import releases_of, span_of
+from dpsketch_beam.transforms.lineage import release_of
 from dpsketch_beam.transforms.outputs import Entry
 from dpsketch_beam.transforms.windows import period_of
 
@@ -39,13 +39,13 @@ class WriteEstimates(beam.PTransform):
         period = period_of(window_fn)
         timezone = self._timezone or (period.timezone if period else "UTC")
         extra: Row = {"running": True} if getattr(window_fn, "running", False) else {}
-        span = span_of(pcoll)
+        releases, span, extra["measure"] = release_of(pcoll)
         if pcoll.is_bounded:
             return outputs.all_entries(pcoll) | "Write" >> beam.Map(
                 lambda packed: _write(path, _within(span, packed), timezone, extra, replace=True)
             )
 
-        is_numbered = releases_of(pcoll) > 1
+        is_numbered = releases > 1
 
         def write_once(name: str, number: int, packed: Any) -> str:
             fields = extra | ({"release": number} if is_numbered else {})

@@ -22,7 +22,7 @@ from dpsketch_beam.transforms.windows import (
     overlap,
 )
 
-_TAG, _RELEASES, _SPAN = "_dpsketch_lineage", "_dpsketch_releases", "_dpsketch_span"
+_TAG, _RELEASE = "_dpsketch_lineage", "_dpsketch_release"
 
 
 class Lineage(NamedTuple):
@@ -35,6 +35,16 @@ class Lineage(NamedTuple):
     published: bool = False
     as_built: bool = False
     """Whether the pipeline's shape alone shows that each group is a single, unmerged sketch."""
+
+
+class Release(NamedTuple):
+    """What a sink needs to know to label released values."""
+
+    releases: int = 1
+    """How many times each group is released."""
+    span: Window | None = None
+    """The range outside which events were left out."""
+    measure: str | None = None
 
 
 def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: bool) -> Any:
@@ -56,38 +66,24 @@ def lineage_of(pcoll: Any) -> Lineage:
     return first._replace(template=template, keyed=keyed, as_built=False)
 
 
-def marked_with_releases(pcoll: Any, releases: int) -> Any:
-    setattr(pcoll, _RELEASES, releases)
+def marked(pcoll: Any, **facts: Any) -> Any:
+    setattr(pcoll, _RELEASE, release_of(pcoll)._replace(**facts))
     return pcoll
 
 
-def marked_with_span(pcoll: Any, span: Window | None) -> Any:
-    setattr(pcoll, _SPAN, span)
-    return pcoll
-
-
-def span_of(pcoll: Any) -> Window | None:
-    """The range outside which events were left out, if one count alone is upstream."""
-    while not hasattr(pcoll, _SPAN) and len(inputs := _inputs_of(pcoll)) == 1:
-        pcoll = inputs[0]
-    return getattr(pcoll, _SPAN, None)
-
-
-def releases_of(pcoll: Any) -> int:
-    """How many times each group is released, by the nearest release upstream."""
-    while not hasattr(pcoll, _RELEASES) and (inputs := _inputs_of(pcoll)):
-        pcoll = inputs[0]
-    return getattr(pcoll, _RELEASES, 1)
+def release_of(pcoll: Any) -> Release:
+    """Of the nearest release upstream. Past a join, its labels may not hold for every value."""
+    inputs = pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
+    if hasattr(pcoll, _RELEASE) or not inputs:
+        return getattr(pcoll, _RELEASE, Release())
+    first = release_of(inputs[0])
+    return first if len(inputs) == 1 else Release(first.releases)
 
 
 def check_pipeline(pcoll: Any) -> None:
     check_windows(pcoll.windowing.windowfn)
     if any(kind.__name__ == "DaskRunner" for kind in type(pcoll.pipeline.runner).__mro__):
         raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
-
-
-def _inputs_of(pcoll: Any) -> Any:
-    return pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
 
 
 def _check_rewindowing(built_in: Any, window_fn: Any) -> None:

@@ -15,7 +15,7 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
 from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
-from dpsketch_beam.transforms.lineage import releases_of
+from dpsketch_beam.transforms.lineage import release_of
 from dpsketch_beam.transforms.windows import TICK, bounds_of, interval
 
 Entry = tuple[tuple[Any, ...], Window | None, Any]
@@ -65,7 +65,7 @@ def unpacked(packed: Any) -> Iterator[Entry]:
 
 def entries_of_each_release(pcoll: Any) -> Any:
     """For a stream of released values: (name, number, entries) for each release of each window."""
-    releases = releases_of(pcoll)
+    releases = release_of(pcoll).releases
     schedule = schedule_of(pcoll, pcoll.windowing.windowfn)
 
     def entry(

@@ -15,7 +15,7 @@ from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.gather import GroupSketches, gather
 from dpsketch_beam.transforms.groups import Group, Schedule, from_groups, schedule_of
-from dpsketch_beam.transforms.lineage import Lineage, lineage_of, marked_with_releases
+from dpsketch_beam.transforms.lineage import Lineage, lineage_of, marked
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.windows import check_windows, declared, is_global, overlap
 
@@ -101,7 +101,8 @@ class ReleasePlan:
         gathered = gather(groups, sketches, self.schedule, self.public_groups)
         drawn = gathered | "DrawNoise" >> beam.FlatMapTuple(add_noise)
         durable = checkpointed(drawn, self.schedule.streaming)
-        return marked_with_releases(from_groups(durable, self._windowing), self.schedule.releases)
+        released = from_groups(durable, self._windowing)
+        return marked(released, releases=self.schedule.releases, measure=sketches.template._measure)
 
 
 def draw_estimate(sketch: RawSketch, budget: GroupBudget) -> object:

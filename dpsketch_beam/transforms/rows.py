@@ -144,6 +144,8 @@ def dictionary_codes(column: Any) -> tuple[Codes, Any]:
 
 def _key_codes(column: Any) -> tuple[Codes, list[tuple[Any, ...]]]:
     codes, values = dictionary_codes(column)
+    if pa.types.is_temporal(values.type) or pa.types.is_decimal(values.type):
+        values = values.cast(pa.string())
     keys = values.to_pylist()
     if not pa.types.is_string(values.type):
         keys = map(canonical_key, keys)

@@ -23,7 +23,7 @@ from dpsketch_beam.transforms.count import UNSTATED, stated_key_bound
 from dpsketch_beam.transforms.gather import GroupSketches, gather, keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, from_groups, schedule_of, untyped, with_windowing
 from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, marked_with_span
+from dpsketch_beam.transforms.lineage import check_pipeline, marked
 from dpsketch_beam.transforms.release_plan import Request, check_fires_once
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
@@ -173,7 +173,7 @@ class _Running(NamespacedTransform):
         # A timer fires a tick after its period has closed.
         lateness = Duration(micros=schedule.lateness + TICK)
         estimates = from_groups(totals, Windowing(declared, allowed_lateness=lateness))
-        return marked_with_span(estimates, self._span)
+        return marked(estimates, span=self._span)
 
     def _budget(self, periods: int) -> GroupBudget:
         request, keyed = self._request, self._source.keyed

@@ -10,6 +10,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import MAX_WINDOWS, Period, Window, parse_instant
+from dpsketch_beam.storage.regrouping import ALL
 
 Instant: TypeAlias = str | datetime.datetime | datetime.date | Timestamp | float
 """ISO 8601 text, a date or datetime (UTC unless it has a zone), or seconds since 1970."""
@@ -67,6 +68,8 @@ def window_fn_of(window: Any) -> Any:
     """A WindowFn from a WindowFn, a Period, or text such as "1d". Beam's own where one fits."""
     if isinstance(window, beam_window.WindowFn):
         return window
+    if window == ALL:
+        return beam_window.GlobalWindows()
     period = window if isinstance(window, Period) else Period.parse(str(window))
     if period.timezone == "UTC" and period.unit in _FIXED_UNITS:
         offset = _FIRST_MONDAY if period.unit == "w" else 0
@@ -170,10 +173,8 @@ def bounds_of(window: Any) -> Window | None:
 
 
 def micros_of(instant: Instant) -> int:
-    if isinstance(instant, str):
+    if isinstance(instant, str | datetime.date):
         return parse_instant(instant)
-    if isinstance(instant, datetime.date):
-        return parse_instant(instant.isoformat())
     return int(Timestamp.of(instant).micros)
 
 

@@ -5,6 +5,7 @@ import os
 import pty
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pyarrow as pa
@@ -127,7 +128,7 @@ def test_arguments_after_the_dashes_go_to_beam(dpsketch, refused):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--id person", "user, site, seen"),
+        ("--key person", "user, site, seen"),
         ("--epsilon 0", "epsilon must be"),
         ("--epsilon nan", "epsilon must be"),
         ("--key site --delta 2", "delta must be"),
@@ -181,3 +182,24 @@ def test_the_installed_command_shows_progress_on_a_terminal(dpsketch):
     assert round(json.loads(done.stdout)["estimate"]) == 35
     os.close(reader)
     os.close(terminal)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--key site --keys a --keys=b", "--keys is given more than once"),
+        ("--key site --key seen", "--key is given more than once"),
+        ("--key site -- --max-keys-per-id 1", "--max-keys-per-id is after --"),
+    ],
+)
+def test_no_option_is_dropped_in_silence(refused, options, cause):
+    assert cause in refused(f"count events.csv --id user --epsilon 1 {options}")
+
+
+def test_the_version_is_the_installed_one(dpsketch):
+    assert dpsketch("--version").out == f"dpsketch {metadata.version('dpsketch-beam')}\n"
+
+
+def test_a_glob_passes_over_spark_s_marker(dpsketch, tmp_path):
+    (tmp_path / "_SUCCESS").touch()
+    assert dpsketch("count '*' --id user --epsilon 1e6 --format json").counts == {(None, None): 35}

@@ -73,9 +73,34 @@ def test_weeks_do_not_go_into_years_whichever_of_them_hold_data(dpsketch, refuse
     assert "cut through the stored windows" in refused("estimate weeks --window 12mo --epsilon 1")
 
 
-def test_part_of_a_window_is_not_stored_as_the_whole(refused, days):
-    line = "merge days --window 1w --start 2013-01-05 --end 2013-01-07 --out weeks"
+@pytest.mark.parametrize("command", ["merge", "publish --epsilon 1"])
+def test_part_of_a_window_is_not_stored_as_the_whole(refused, days, command):
+    line = f"{command} days --window 1w --start 2013-01-05 --end 2013-01-07 --out weeks"
     assert "falls inside a window of 1w" in refused(line)
+
+
+def test_windows_that_overlap_do_not_hide_in_a_merge(dpsketch, refused, days):
+    dpsketch("merge days --window 1w --out weeks")
+    assert "released twice" in refused("merge days weeks --out both")
+
+
+def test_no_output_replaces_a_file_of_another_kind(dpsketch, refused, days):
+    dpsketch("publish days --epsilon 1 --out public")
+    assert "would replace published" in refused("merge days --out public")
+    Path("results").write_text(dpsketch(f"estimate days {EXACT}").out)
+    assert "would replace" in refused("dashboard results --out days")
+    for _ in range(2):
+        dpsketch("dashboard results --out page")
+
+
+def test_a_norm_is_named_and_is_not_charted_as_a_count(dpsketch, refused):
+    dpsketch("sketch events.csv --id user --sketch sjlt --feature site --out vector")
+    dpsketch("publish vector --epsilon 1 --out public")
+    for name in ("vector", "public"):
+        done = dpsketch(f"estimate {name} --epsilon 1 --format json")
+        assert [row["measure"] for row in done.rows] == ["squared_norm"]
+    Path("norms").write_text(done.out)
+    assert "not a count" in refused("dashboard norms --out page")
 
 
 def test_times_by_different_clocks_do_not_tell_releases_apart(dpsketch, refused):

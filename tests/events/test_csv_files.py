@@ -51,6 +51,10 @@ def test_a_legacy_code_page_needs_its_name(read, refusal):
     assert "--encoding" in message
 
 
+def test_a_title_above_a_single_column_is_not_the_header(read):
+    assert read("User report\nuser\nann\nbob\n") == ["ann", "bob"]
+
+
 def test_a_title_that_is_a_column_name_is_not_the_header(read, refusal):
     assert read("User\n" + CLEAN) == read("User,\n" + CLEAN) == ["17850", "0123"]
     semicolons = "User\n" + CLEAN.replace(",", ";")

@@ -66,6 +66,10 @@ def test_parquet_times_without_a_zone_take_the_given_one(times, column):
     assert times({"user": [1], "t": column}, timezone="Europe/Oslo") == ["2013-01-30 23:00:00"]
 
 
+def test_a_time_that_a_spreadsheet_rounded_is_refused(refusal):
+    assert "rounded" in refusal("user,t\nsecret,1.71007E+12\n", "user,,t")
+
+
 def test_int96_is_utc(times):
     sink = pa.BufferOutputStream()
     events = pa.table({"user": [1], "t": [datetime(2013, 1, 31)]})

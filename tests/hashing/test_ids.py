@@ -54,6 +54,14 @@ def test_text_hashes_as_mmh3_does(text, seed):
     assert hashed([text], seed) == [mmh3.hash128(text.encode(), seed) >> 64]
 
 
+def test_a_data_frame_is_not_taken_for_its_column_names():
+    class Frame(list):
+        ndim = 2
+
+    with pytest.raises(InvalidIdError, match="one dimension"):
+        hashed(Frame(["user"]))
+
+
 def test_golden_vectors():
     assert dict(zip(GOLDEN, hashed(list(GOLDEN)), strict=True)) == GOLDEN
 

@@ -146,13 +146,13 @@ def test_a_refused_merge_changes_nothing():
     assert published.to_bytes() == before
 
 
-@pytest.mark.parametrize(("scheme", "count"), [(None, 1), ("presampled", 1), ("symmetric", 3)])
+@pytest.mark.parametrize(("scheme", "count"), [("raw", 1), ("presampled", 1), ("symmetric", 3)])
 def test_a_plan_gives_the_fewest_buckets_and_the_error_that_estimates_then_report(scheme, count):
     plan = dps.plan_buckets(2.0, 0.02, count, scheme=scheme, ids=200_000)
     assert 0.02 / 1.5 < plan.error <= 0.02
     raw = built(range(200_000), buckets=plan.buckets)
     found = raw.private_estimate(2.0)
-    if scheme:
+    if scheme != "raw":
         found = dps.union([raw.publish(2.0, scheme) for _ in range(count)])
     assert found.std_error / found.value == pytest.approx(plan.error, rel=0.2)
 
@@ -160,3 +160,12 @@ def test_a_plan_gives_the_fewest_buckets_and_the_error_that_estimates_then_repor
 def test_a_plan_that_cannot_be_met_says_what_can():
     with pytest.raises(dps.DpSketchError, match="the best is"):
         dps.plan_buckets(1.0, 0.01, 20)
+
+
+def test_intervals_cover_when_linear_sets_are_equal():
+    raw = built(range(2000), family=dps.LinearKorSketch)
+    # Equal shares of error from the sizes and the bits are the hardest case.
+    found = [
+        dps.compare_sets(*(raw.publish(2, size_share=0.15) for _ in "ab")) for _ in range(1500)
+    ]
+    assert_covers([each.union for each in found], 2000, coverage=0.95)

@@ -1,3 +1,4 @@
+import datetime
 import signal
 import sqlite3
 import subprocess
@@ -62,6 +63,13 @@ def test_the_delta_that_is_recorded_is_the_one_that_is_stated(tmp_path):
     estimate = dps.Ledger(tmp_path / "l").private_estimate(holding(sketch, range(200)), 1, name="x")
     with locked_ledger(str(tmp_path / "l")) as ledger:
         assert ledger.entries()[0].delta == estimate.guarantee.delta > 0
+
+
+def test_times_may_be_dates(tmp_path):
+    ledger, days = dps.Ledger(tmp_path / "l"), [datetime.date(2013, 1, day) for day in (1, 2)]
+    ledger.private_estimate(SKETCH, 1, name="x", start=days[0], end=days[1])
+    assert ledger.spent(start="2013-01-01T23:00", end=datetime.datetime(2013, 1, 3)) == 1
+    assert ledger.spent(start=days[1], end="2013-01-03") == 0
 
 
 RACER = """

@@ -95,3 +95,8 @@ def test_merging_holds_the_output_groups_and_not_the_input(tmp_path):
         tracemalloc.stop()
     assert merged == {("k", None): dense}
     assert peak < (tmp_path / "s").stat().st_size / 2
+
+
+def test_a_window_of_other_than_whole_microseconds_is_refused(tmp_path):
+    with pytest.raises(dps.DpSketchError, match="whole microseconds"):
+        dps.write_sketches(tmp_path / "s", [(None, ("2013-01-01", 0.5), dps.KorSketch())])

@@ -271,11 +271,15 @@ def test_a_key_of_a_subclass_makes_no_group_beside_the_public_one(listed, given,
     assert [(repr(key), round(each.value)) for (key, each), _, _ in outputs] == [(released, 1)]
 
 
-def test_a_key_of_another_type_is_refused_without_being_shown():
-    step = CountDistinct.FromBatches(1.0, 1e-8, id="id", key="born", max_keys_per_id=None)
+def test_a_date_is_text_in_a_batch_and_refused_unseen_elsewhere():
+    step = CountDistinct.FromBatches(
+        NO_NOISE, id="id", key="born", keys=["1971-02-03"], max_keys_per_id=None
+    )
     table = pa.table({"id": [1], "born": [datetime.date(1971, 2, 3)]})
+    assert counts(run(lambda p: p | beam.Create([table]) | step)) == {("1971-02-03", None): 1}
+    step = CountDistinct.PerKey(1.0, 1e-8, max_keys_per_id=1)
     with pytest.raises(Exception, match="a key of type date cannot be used") as refusal:
-        values(lambda p: p | beam.Create([table]) | step)
+        values(lambda p: p | beam.Create([(datetime.date(1971, 2, 3), 1)]) | step)
     assert "1971" not in str(refusal.value)
 
 
@@ -311,6 +315,12 @@ def test_a_count_of_part_of_a_window_is_written_as_that_part(tmp_path):
     row = json.loads((tmp_path / "r").read_text())
     assert (row["window_start"][11:16], row["window_end"][11:16]) == ("01:00", "02:00")
     assert round(row["estimate"]) == 1
+
+
+def test_a_norm_is_not_written_as_a_count(tmp_path):
+    steps = BuildVectorSketch.Globally() | ReleaseEstimates(1.0) | WriteEstimates(tmp_path / "r")
+    values(lambda p: p | beam.Create([("ann", "feature", 1.0)]) | steps)
+    assert json.loads((tmp_path / "r").read_text())["measure"] == "squared_norm"
 
 
 def test_a_delta_too_small_to_split_does_not_lift_the_threshold():

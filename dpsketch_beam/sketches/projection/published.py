@@ -23,6 +23,7 @@ class PublishedProjection(PublishedSketch):
     Sketches of different epsilon, delta or `l1_bound` combine, since each carries its own noise.
     """
 
+    _measure = "squared_norm"
     _family = "projection"
 
     def __init__(

@@ -38,6 +38,7 @@ class SjltSketch(RawSketch):
     collide, an id therefore moves each block by at most its own steps, in L1 and so in L2 norm.
     """
 
+    _measure = "squared_norm"
     _family = "projection"
 
     def __init__(
