@@ -1,5 +1,6 @@
 """Peak memory, offline merging and start-up time, each in a process of its own."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -113,8 +114,12 @@ def _start_up(folder: str) -> Section:
         ],
     }
     section = Section(
-        "Start-up", "The whole process, on a file of 10 sketches; best of 7.", ["", "seconds"]
+        "Start-up",
+        "The whole process, on a file of 10 sketches; best of 7. Both packages are compiled to "
+        "bytecode, as pip leaves them.",
+        ["", "seconds"],
     )
+    compileall.compile_dir(Path(dps.__file__).parent, quiet=1)
     rounds = [[_python(*line).seconds for line in lines.values()] for _ in range(7)]
     seconds = dict(zip(lines, np.min(rounds, axis=0).tolist(), strict=True))
     section.rows += [[name, f"{each:.2f}"] for name, each in seconds.items()]

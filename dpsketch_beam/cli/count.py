@@ -8,8 +8,8 @@ import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.event_input import EventInput, quiet_beam, spelled_as_in_files
-from dpsketch_beam.cli.output import Format, print_results
-from dpsketch_beam.cli.recording import Recording, rows_of
+from dpsketch_beam.cli.output import Format, print_recorded
+from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
@@ -97,8 +97,7 @@ def count(
     clock = f"{time} in {timezone}" if time else ""
     coverage = Coverage(tuple(public_keys) if public_keys else None, span, key or "", clock)
     entry = new_entry(request, epsilon, 0.0 if is_public else delta, coverage)
-    rows = rows_of(Recording(ledger, budget, refresh).release(entry, draw, []))
-    print_results(rows, form)
+    print_recorded(Recording(ledger, budget, refresh).release(entry, draw, []), form)
 
 
 def _check_usage(

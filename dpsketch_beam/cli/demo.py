@@ -11,11 +11,10 @@ from typing import Annotated
 import typer
 
 from dpsketch_beam.cli.output import Format, print_rows
-from dpsketch_beam.cli.recording import rows_of
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, format_instant
-from dpsketch_beam.storage.results import Row
+from dpsketch_beam.storage.results import Row, rows_of
 
 _ZONE = "America/New_York"
 _COLUMNS = f"--id tailnum --key origin --time time_hour --window 1mo --timezone {_ZONE}".split()

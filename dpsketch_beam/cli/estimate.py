@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_results
-from dpsketch_beam.cli.recording import Recording, rows_of
+from dpsketch_beam.cli.output import Format, print_recorded, print_results
+from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.sketch_paths import file_progress, open_stored
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError, MismatchError
@@ -62,7 +62,7 @@ def estimate(
     result = Recording(ledger, budget, refresh).release_stored(
         release, {"command": "estimate"}, draw
     )
-    print_results(rows_of(result), form)
+    print_recorded(result, form)
 
 
 def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:

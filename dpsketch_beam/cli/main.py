@@ -1,5 +1,6 @@
 """The entry point. Every failure ends as one message."""
 
+import gc
 import importlib
 import io
 import os
@@ -18,6 +19,8 @@ _COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
 _MISTAKEN_FOR_LISTS = ("--id", "--key", "--keys", "--time")
+# Imports and sketches make many objects and few cycles. Python's default is 700.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _app(wanted: str | None) -> typer.Typer:
@@ -73,6 +76,8 @@ def run(arguments: Sequence[str]) -> int:
     own, for_beam = list(arguments), []
     if own and own[0] in _BEAM_COMMANDS and "--" in own:
         own, for_beam = own[: own.index("--")], own[own.index("--") + 1 :]
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         app = _app(own[0] if own else None)
         _check_none_dropped(app, own, for_beam)
@@ -93,6 +98,8 @@ def run(arguments: Sequence[str]) -> int:
         # Another library's message could quote a row.
         tell(f"dpsketch: failed with {type(error).__name__}. DPSKETCH_DEBUG=1 shows the details.")
         return FAILURE
+    finally:
+        gc.set_threshold(*thresholds)
     return 0
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from dpsketch_beam.cli.terminal import printable
-from dpsketch_beam.storage.results import Row, json_lines
+from dpsketch_beam.storage.results import Row, json_lines, rows_of
 
 RESULT_FIELDS = ("key", "window_start", "window_end", "estimate", "low", "high")
 _GUARANTEE_FIELDS = ("epsilon", "delta", "unit", "guarantee")
@@ -18,6 +18,14 @@ class Format(enum.StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
+
+
+def print_recorded(result: bytes, form: Format) -> None:
+    """From JSON Lines, as a ledger keeps them."""
+    if form == Format.JSON:
+        print(result.decode(), end="", flush=True)
+    else:
+        print_results(rows_of(result), form)
 
 
 def print_results(rows: Sequence[Row], form: Format) -> None:

@@ -13,7 +13,6 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
 from dpsketch_beam.storage.ledger_file import LedgerEntry
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.results import Row
 from dpsketch_beam.storage.spending import Coverage
 
 
@@ -65,7 +64,3 @@ class Recording:
 
 def ledger_path(given: Path) -> str:
     return os.path.abspath(given / LEDGER_NAME if given.is_dir() else given)
-
-
-def rows_of(result: bytes) -> list[Row]:
-    return [json.loads(line) for line in result.splitlines()]

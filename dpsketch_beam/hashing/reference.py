@@ -3,6 +3,7 @@
 import itertools
 import struct
 from collections.abc import Iterator
+from typing import Any
 
 import mmh3
 import numpy as np
@@ -58,11 +59,15 @@ def set_bits(bitmap: bytearray, cells: NDArray[np.uint32]) -> None:
     np.bitwise_or.at(np.frombuffer(bitmap, np.uint8), cells >> 3, masks)
 
 
-def order_by_group(
-    codes: NDArray[np.int32], ends: NDArray[np.int64], order: NDArray[np.int64]
+def count_bits(bitmap: bytearray) -> int:
+    return int.from_bytes(bitmap).bit_count()
+
+
+def sort_by_group(
+    codes: NDArray[np.int32], rows: NDArray[Any], ends: NDArray[np.int64], out: NDArray[Any]
 ) -> None:
-    """Fill `order` with the rows sorted by code, stably, and `ends` with where each code ends."""
-    order[:] = np.argsort(codes, kind="stable")
+    """Fill `out` with the rows sorted by code, stably, and `ends` with where each code ends."""
+    out[:] = rows[np.argsort(codes, kind="stable")]
     ends[:] = np.cumsum(np.bincount(codes, minlength=len(ends)))
 
 

@@ -1,6 +1,8 @@
 """A released number."""
 
 import dataclasses
+import functools
+from typing import Any
 
 from dpsketch_beam.privacy.guarantee import Guarantee
 
@@ -21,11 +23,23 @@ class Estimate:
     std_error: float
     guarantee: Guarantee = dataclasses.field(repr=False)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Beam pickles each estimate several times, and the default is slow for nested classes.
+        figures = self.value, self.low, self.high, self.std_error
+        return _revive, (*figures, *vars(self.guarantee).values())
+
     def __str__(self) -> str:
         value, low, high = (
             rounded_text(x, self.std_error) for x in (self.value, self.low, self.high)
         )
         return f"{value} (95% interval {low} to {high})"
+
+
+_shared_guarantee = functools.lru_cache(maxsize=64)(Guarantee)
+
+
+def _revive(value: float, low: float, high: float, std_error: float, *stated: Any) -> Estimate:
+    return Estimate(value, low, high, std_error, _shared_guarantee(*stated))
 
 
 def rounded_text(number: float, std_error: float) -> str:

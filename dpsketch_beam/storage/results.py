@@ -9,6 +9,7 @@ from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.sketches.estimate import Estimate
 
 Row = dict[str, Any]
+_as_json = json.JSONEncoder(allow_nan=False).encode
 
 
 def clipped(window: Window | None, span: Window | None) -> Window | None:
@@ -37,7 +38,11 @@ def result_row(
 
 
 def json_lines(rows: Iterable[Row]) -> Iterable[str]:
-    return (json.dumps(row, allow_nan=False) + "\n" for row in rows)
+    return (_as_json(row) + "\n" for row in rows)
+
+
+def rows_of(lines: bytes) -> list[Row]:
+    return [json.loads(line) for line in lines.splitlines()]
 
 
 def group_order(key: str | None, window: Window | None) -> tuple[str, Window]:

@@ -30,7 +30,7 @@ from dpsketch_beam.transforms.rows import (
     dense_codes,
     dictionary_codes,
     joint_codes,
-    order_by_code,
+    split_by_code,
 )
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.windows import bounds_of
@@ -146,11 +146,9 @@ def _group_table(groups: Sequence[Group]) -> Any:
 
 def _shards(table: Any) -> Iterator[Any]:
     shard_of_row = (public_hashes(table["id"], 0) % np.uint64(SHARDS)).astype(np.int32)
-    order, ends = order_by_code(shard_of_row, SHARDS)
     table = table.combine_chunks()
-    for shard, rows in enumerate(np.split(order, ends[:-1])):
-        if len(rows):
-            yield GlobalWindows.windowed_value((shard, _distinct(table.take(rows))))
+    for shard, rows in split_by_code(shard_of_row, SHARDS, np.arange(len(table))):
+        yield GlobalWindows.windowed_value((shard, _distinct(table.take(rows))))
 
 
 def _distinct(table: Any) -> Any:

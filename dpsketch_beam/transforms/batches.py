@@ -17,8 +17,9 @@ from dpsketch_beam.transforms.windows import bounds_of
 ToRows = Callable[[Any, Window | None], Iterable[Rows]]
 Emit = Callable[[Group, Any], Any]
 
-# Work for each group is done once in this many rows, so many groups cost little more than few.
+# Python works on each group once a pool, so a pool grows with the groups that the last one had.
 _POOLED_ROWS = 2**20
+_POOLED_ROWS_A_GROUP = 500
 _POOLED_BYTES = 64 * 2**20
 _HELD_SKETCH_BYTES = 256 * 2**20
 _BYTES_ROUND_A_SKETCH = 500
@@ -40,6 +41,7 @@ class PoolingDoFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._pool: list[Any] = []
         self._pooled_rows = self._pooled_bytes = 0
+        self._row_limit = _POOLED_ROWS
         self._window: Window | None = None
 
     def process(self, batch: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
@@ -52,7 +54,7 @@ class PoolingDoFn(beam.DoFn):
         self._pool.append(table)
         self._pooled_rows += table.num_rows
         self._pooled_bytes += table.nbytes
-        if self._pooled_rows >= _POOLED_ROWS or self._pooled_bytes >= _POOLED_BYTES:
+        if self._pooled_rows >= self._row_limit or self._pooled_bytes >= _POOLED_BYTES:
             yield from self._drain()
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -62,6 +64,7 @@ class PoolingDoFn(beam.DoFn):
         pool, self._pool, self._pooled_rows, self._pooled_bytes = self._pool, [], 0, 0
         if pool:
             for rows in self._to_rows(pa.concat_tables(pool), self._window):
+                self._row_limit = max(_POOLED_ROWS, _POOLED_ROWS_A_GROUP * len(rows.groups))
                 yield from self.consume(rows)
 
     def _selected(self, batch: Any) -> Any:

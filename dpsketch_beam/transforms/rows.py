@@ -1,6 +1,7 @@
 """Finds the group of every row of an Arrow table, without a Python call for each row."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -32,14 +33,9 @@ class Rows(NamedTuple):
 
     def deal(self, values: NDArray[Any]) -> Iterator[tuple[Group, NDArray[Any]]]:
         """Each group that has rows, with its share of `values`, which has an entry for each row."""
-        if len(self.groups) == 1:
-            ends = [len(values)]
-        else:
-            order, found = order_by_code(self.codes, len(self.groups))
-            values, ends = values.take(order, axis=0), found.tolist()
-        for group, start, end in zip(self.groups, [0, *ends], ends, strict=False):
-            if group is not None and end > start:
-                yield group, values[start:end]
+        for code, share in split_by_code(self.codes, len(self.groups), values):
+            if (group := self.groups[code]) is not None:
+                yield group, share
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,11 +95,16 @@ def checked_layout(window_fn: Any) -> tuple[int, int, int]:
     return known
 
 
-def order_by_code(codes: Codes, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """(The rows sorted by code, where each code's rows end)."""
-    order, ends = np.empty(len(codes), np.int64), np.empty(count, np.int64)
-    kernel.order_by_group(np.ascontiguousarray(codes, np.int32), ends, order)
-    return order, ends
+def split_by_code(
+    codes: NDArray[Any], count: int, rows: NDArray[Any]
+) -> Iterator[tuple[int, NDArray[Any]]]:
+    """Each code that occurs, with its rows in their order. Codes are below `count`."""
+    rows, ends = np.ascontiguousarray(rows), np.full(count, len(rows), np.int64)
+    if count > 1:
+        unsorted, rows = rows, np.empty_like(rows)
+        kernel.sort_by_group(np.ascontiguousarray(codes, np.int32), unsorted, ends, rows)
+    edges = enumerate(itertools.pairwise([0, *ends.tolist()]))
+    return ((code, rows[start:end]) for code, (start, end) in edges if end > start)
 
 
 def dense_codes(numbers: NDArray[np.int64]) -> tuple[Codes, NDArray[np.int64]]:
@@ -138,8 +139,8 @@ def dictionary_codes(column: Any) -> tuple[Codes, Any]:
     wide = pa.dictionary(pa.int32(), column.type.value_type)
     chunks = column.cast(wide).unify_dictionaries().chunks
     values = chunks[0].dictionary
-    codes = [chunk.indices.fill_null(len(values)).to_numpy() for chunk in chunks]
-    return np.concatenate(codes), values
+    codes = pa.chunked_array([chunk.indices for chunk in chunks])
+    return (codes.fill_null(len(values)) if codes.null_count else codes).to_numpy(), values
 
 
 def _key_codes(column: Any) -> tuple[Codes, list[tuple[Any, ...]]]:

@@ -7,7 +7,6 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.core import Windowing
-from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.hashes import Hashes, joined, keyed_hash_runs
@@ -26,7 +25,7 @@ from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
 from dpsketch_beam.transforms.labels import NamespacedTransform
 from dpsketch_beam.transforms.lineage import check_pipeline, tagged
-from dpsketch_beam.transforms.rows import Grouping, Rows, order_by_code
+from dpsketch_beam.transforms.rows import Grouping, Rows, split_by_code
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches
 from dpsketch_beam.transforms.windows import declared, is_global
@@ -187,7 +186,7 @@ class _ShardRows(PoolingDoFn):
         packed["group"] = rows.codes
         packed = packed[np.array([group is not None for group in rows.groups])[rows.codes]]
         labels = [group and (label_of(group[0]), *group[1:]) for group in rows.groups]
-        for shard, part in _split(packed["id"][:, 0] % _SHARDS, packed):
+        for shard, part in split_by_code(packed["id"][:, 0] % _SHARDS, _SHARDS, packed):
             used, part["group"] = np.unique(part["group"], return_inverse=True)
             element = shard, ([labels[code] for code in used], part.tobytes())
             yield beam.window.GlobalWindows.windowed_value(element)
@@ -217,16 +216,9 @@ def _clip_shard(
     owners = np.concatenate([[0], np.cumsum(is_new)])
     kept, steps = clip(owners, rows["feature"], rows["value"], template._fixed)
     features, labels = rows["feature"][kept], list(codes)
-    for code, places in _split(rows["group"][kept], np.arange(len(kept))):
+    for code, places in split_by_code(rows["group"][kept], len(labels), np.arange(len(kept))):
         label, start, end = labels[code]
         yield (keys_of(label), start, end), (features[places], steps[places])
-
-
-def _split(codes: NDArray[Any], values: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
-    """Each code that occurs, with its entries of `values`."""
-    order, ends = order_by_code(codes.astype(np.int32), int(codes.max(initial=0)) + 1)
-    parts = np.split(values[order], ends[:-1])
-    return ((code, part) for code, part in enumerate(parts) if len(part))
 
 
 def _by_id(group: Group, record: Any) -> tuple[Any, Any]:

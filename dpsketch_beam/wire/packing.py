@@ -14,14 +14,15 @@ def deflate(data: bytes | bytearray) -> bytes:
     return compressor.compress(data) + compressor.flush()
 
 
-def inflate(data: bytes, size: int) -> bytes:
-    """Exactly `size` bytes. A stream that holds more is never expanded past that."""
+def inflate(data: bytes, size: int, least: int | None = None) -> bytes:
+    """Exactly `size` bytes, or `least` to `size`. A longer stream is never expanded past that."""
     decompressor = zlib.decompressobj()
     try:
         plain = decompressor.decompress(data, size + 1)
     except zlib.error:
         raise corrupt("a compressed field does not decompress") from None
-    if len(plain) != size or not decompressor.eof or decompressor.unused_data:
+    fits = (size if least is None else least) <= len(plain) <= size
+    if not fits or not decompressor.eof or decompressor.unused_data:
         raise corrupt(f"a compressed field does not hold the {size:,} bytes that it should")
     return plain
 

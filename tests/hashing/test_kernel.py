@@ -146,11 +146,14 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
     found = []
     for kernel in (_kernel, reference):
         cells, bitmap = np.empty(len(words), np.uint32), bytearray(3 * levels)
-        order, ends = np.empty(len(words), np.int64), np.empty(24 * levels, np.int64)
+        ends = np.empty(24 * levels, np.int64)
         kernel.hashes_to_cells(np.array(words, np.uint64), 24, levels, cells)
         kernel.set_bits(bitmap, cells)
-        kernel.order_by_group(cells.view(np.int32), ends, order)
-        found.append((cells.tolist(), bitmap, order.tolist(), ends.tolist()))
+        dealt = []
+        for rows in (cells, np.array(words, np.uint64), np.array([words] * 3, np.uint64).T.copy()):
+            kernel.sort_by_group(cells.view(np.int32), rows, ends, out := np.empty_like(rows))
+            dealt.append(out.tolist())
+        found.append((cells.tolist(), bitmap, kernel.count_bits(bitmap), dealt, ends.tolist()))
     assert found[0] == found[1]
 
 
@@ -163,10 +166,9 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
         ("public_hashes", (np.arange(3), 0, np.empty(4, np.uint64))),
         ("keyed_hash", (1, b"short")),
         ("set_bits", (bytearray(1), np.array([8], np.uint32))),
-        (
-            "order_by_group",
-            (np.array([-1], np.int32), np.empty(2, np.int64), np.empty(1, np.int64)),
-        ),
+        ("sort_by_group", (np.int32([-1]), b"a", np.empty(2, np.int64), bytearray(1))),
+        ("sort_by_group", (np.int32([0, 1]), b"abc", np.empty(2, np.int64), bytearray(3))),
+        ("sort_by_group", (np.int32([0, 1]), b"ab", np.empty(2, np.int64), bytearray(1))),
     ],
 )
 def test_the_kernel_stays_inside_its_buffers(function, arguments):

@@ -9,8 +9,10 @@ static inline uint32_t leading_zeros(uint32_t word) {
     _BitScanReverse(&top, word);
     return 31 - top;
 }
+#define ones_in(word) __popcnt64(word)
 #else
 #define leading_zeros(word) ((uint32_t)__builtin_clz(word))
+#define ones_in(word) __builtin_popcountll(word)
 #endif
 
 /* The low half picks the level (the last takes all deeper ones), the high half the bucket. */
@@ -35,9 +37,15 @@ static int set_bits_of(uint8_t *bitmap, size_t size, const uint32_t *cells, size
     return 1;
 }
 
-/* A stable counting sort. Returns 0 if a code is not below `groups`. */
-static int order_rows(const uint32_t *codes, size_t count, int64_t *ends, size_t groups,
-                      int64_t *order) {
+VECTORIZED static size_t count_bits_of(const uint8_t *bitmap, size_t size) {
+    size_t count = 0, at = 0;
+    for (; at + 8 <= size; at += 8) count += ones_in(load64(bitmap + at));
+    return count + ones_in(load_short(bitmap + at, size - at));
+}
+
+/* A stable counting sort of rows of `width` bytes. Returns 0 if a code is not below `groups`. */
+static int sort_rows(const uint32_t *codes, size_t count, const uint8_t *rows, size_t width,
+                     int64_t *ends, size_t groups, uint8_t *sorted) {
     memset(ends, 0, groups * sizeof *ends);
     for (size_t i = 0; i < count; i++) {
         uint32_t code = codes[i];
@@ -49,6 +57,15 @@ static int order_rows(const uint32_t *codes, size_t count, int64_t *ends, size_t
         ends[group] = start;
         start += size;
     }
-    for (size_t i = 0; i < count; i++) order[ends[codes[i]]++] = (int64_t)i;
+    for (size_t i = 0; i < count; i++) {
+        uint8_t *place = sorted + width * ends[codes[i]]++;
+        /* A copy of a known length is a single move. */
+        if (width == 4)
+            memcpy(place, rows + 4 * i, 4);
+        else if (width == 8)
+            memcpy(place, rows + 8 * i, 8);
+        else
+            memcpy(place, rows + width * i, width);
+    }
     return 1;
 }

@@ -250,18 +250,28 @@ static PyObject *set_bits(PyObject *module, PyObject *args) {
     return ok || fail("a cell lies outside the bitmap") ? Py_NewRef(Py_None) : NULL;
 }
 
-static PyObject *order_by_group(PyObject *module, PyObject *args) {
-    Py_buffer codes, ends, order;
+static PyObject *count_bits(PyObject *module, PyObject *args) {
+    Py_buffer bitmap;
+    if (!PyArg_ParseTuple(args, "y*", &bitmap)) return NULL;
+    size_t count = count_bits_of(bitmap.buf, bitmap.len);
+    PyBuffer_Release(&bitmap);
+    return PyLong_FromSize_t(count);
+}
+
+static PyObject *sort_by_group(PyObject *module, PyObject *args) {
+    Py_buffer codes, rows, ends, out;
     int ok;
-    if (!PyArg_ParseTuple(args, "y*w*w*", &codes, &ends, &order)) return NULL;
+    if (!PyArg_ParseTuple(args, "y*y*w*w*", &codes, &rows, &ends, &out)) return NULL;
+    size_t count = codes.len / 4, width = count ? rows.len / count : 0;
     Py_BEGIN_ALLOW_THREADS
-    ok = order.len == 2 * codes.len &&
-         order_rows(codes.buf, codes.len / 4, ends.buf, ends.len / 8, order.buf);
+    ok = out.len == rows.len && width * count == (size_t)rows.len &&
+         sort_rows(codes.buf, count, rows.buf, width, ends.buf, ends.len / 8, out.buf);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&codes);
+    PyBuffer_Release(&rows);
     PyBuffer_Release(&ends);
-    PyBuffer_Release(&order);
-    return ok || fail("a row's code names no group") ? Py_NewRef(Py_None) : NULL;
+    PyBuffer_Release(&out);
+    return ok || fail("lengths differ, or a code names no group") ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *add_features(PyObject *module, PyObject *args) {
@@ -283,9 +293,11 @@ static PyObject *add_features(PyObject *module, PyObject *args) {
 #define FUNCTION(name) {#name, name, METH_VARARGS, NULL}
 #define FAST_FUNCTION(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
-    FUNCTION(public_hashes),   FUNCTION(keyed_hashes),    FAST_FUNCTION(keyed_hash),
-    FAST_FUNCTION(cell_of_id), FUNCTION(hashes_to_cells), FUNCTION(set_bits),
-    FUNCTION(order_by_group),  FUNCTION(add_features),    {NULL},
+    FUNCTION(public_hashes),   FUNCTION(keyed_hashes),
+    FAST_FUNCTION(keyed_hash), FAST_FUNCTION(cell_of_id),
+    FUNCTION(hashes_to_cells), FUNCTION(set_bits),
+    FUNCTION(count_bits),      FUNCTION(sort_by_group),
+    FUNCTION(add_features),    {NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
