@@ -73,6 +73,16 @@ def test_twins_agree_on_long_runs_of_one_length(length):
     assert hashes(_kernel, pa.array(texts)) == hashes(reference, texts)
 
 
+@pytest.mark.parametrize("longest", [0, 7, 8, 15, 16, 17, 32, 47, 64, 65])
+@pytest.mark.parametrize("kind", [pa.binary(), pa.large_binary()])
+def test_twins_agree_on_long_runs_of_mixed_lengths(longest, kind):
+    draws = np.random.default_rng(longest)
+    texts = [draws.bytes(length) for length in draws.integers(0, longest + 1, 600)]
+    numbers = draws.integers(-(2**63), 2**63, 120) >> np.arange(120) % 64
+    texts[1::5] = [(b"%d" % number)[:longest] for number in numbers]
+    assert hashes(_kernel, pa.array(texts, kind)) == hashes(reference, texts)
+
+
 NUMBERS = list(range(-40, 300))
 WORDS = [f"{'é' * (number % 19)}{number}" for number in NUMBERS]
 UUIDS = [uuid.UUID(int=number**12).bytes for number in NUMBERS]
@@ -163,6 +173,8 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
         ("public_hashes", ((np.array([0, 9], np.int32), b"abc"), 0, np.empty(1, np.uint64))),
         ("public_hashes", ((np.array([2, 1], np.int32), b"abc"), 0, np.empty(1, np.uint64))),
         ("public_hashes", ((np.array([-1, 1], np.int64), b"abc"), 0, np.empty(1, np.uint64))),
+        ("public_hashes", ((np.array([0, 5, 3], np.int32), b"abc"), 0, np.empty(2, np.uint64))),
+        ("public_hashes", ((np.array([2, 4, 3], np.int64), b"abc"), 0, np.empty(2, np.uint64))),
         ("public_hashes", (np.arange(3), 0, np.empty(4, np.uint64))),
         ("keyed_hash", (1, b"short")),
         ("set_bits", (bytearray(1), np.array([8], np.uint32))),

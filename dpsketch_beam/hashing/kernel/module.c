@@ -94,22 +94,25 @@ static int hash_list(Hasher hasher, PyObject *list, size_t count, uint64_t *hash
     return 1;
 }
 
-static inline uint64_t offset_at(const Py_buffer *offsets, size_t row) {
-    const uint8_t *bytes = offsets->buf;
-    return offsets->itemsize == 8 ? load64(bytes + 8 * row) : load32(bytes + 4 * row);
-}
+typedef struct {
+    uint64_t shortest, longest;
+} Lengths;
 
-/* The length of each of `count` texts from `row` on, or 0 unless it is the same for all. */
-VECTORIZED static uint64_t even_length(const Py_buffer *offsets, size_t row, size_t count) {
+/* Copies the offsets of `count` texts from `row` on. One that goes back gives a vast length. */
+VECTORIZED static Lengths read_offsets(const Py_buffer *offsets, size_t row, size_t count,
+                                       uint64_t *restrict starts) {
     const uint8_t *bytes = (const uint8_t *)offsets->buf + offsets->itemsize * row;
-    uint64_t length = offset_at(offsets, row + 1) - offset_at(offsets, row), uneven = 0;
+    uint64_t shortest = UINT64_MAX, longest = 0;
     if (offsets->itemsize == 8)
-        for (size_t i = 0; i < count; i++)
-            uneven |= (load64(bytes + 8 * i + 8) - load64(bytes + 8 * i)) ^ length;
+        memcpy(starts, bytes, 8 * (count + 1));
     else
-        for (size_t i = 0; i < count; i++)
-            uneven |= (load32(bytes + 4 * i + 4) - load32(bytes + 4 * i)) ^ length;
-    return uneven ? 0 : length;
+        for (size_t i = 0; i <= count; i++) starts[i] = load32(bytes + 4 * i);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t length = starts[i + 1] - starts[i];
+        shortest = length < shortest ? length : shortest;
+        longest = length > longest ? length : longest;
+    }
+    return (Lengths){shortest, longest};
 }
 
 /* Needs no GIL. Returns 0 if an offset points outside the text. */
@@ -117,26 +120,27 @@ static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer te
                       uint64_t *hashes) {
     Block block;
     const uint8_t *bytes = text.buf ? text.buf : (const void *)"";
-    uint64_t start = offset_at(&offsets, 0);
+    uint64_t starts[BLOCK + 1], end = text.len, number;
     for (size_t at = 0; at < count; at += BLOCK) {
         int size = block.count = count - at < BLOCK ? (int)(count - at) : BLOCK;
-        uint64_t length = even_length(&offsets, at, size);
-        if (length >= LONG_TEXT && start <= (uint64_t)text.len &&
-            length <= (text.len - start) / size) {
+        Lengths lengths = read_offsets(&offsets, at, size, starts);
+        uint64_t longest = lengths.longest, *out = hashes + at * words_per_id(hasher);
+        if (longest > end || starts[0] > end || starts[size] > end) return 0;
+        const uint8_t *first = bytes + starts[0];
+        if (longest >= LONG_TEXT && lengths.shortest == longest) {
             if (hasher.keys)
-                siphash_even_texts(bytes + start, length, size, hasher.keys, hashes + 2 * at);
+                siphash_even_texts(first, longest, size, hasher.keys, out);
             else
-                murmur_even_texts(bytes + start, length, size, hasher.seed, hashes + at);
-            start += length * size;
-            continue;
+                murmur_even_texts(first, longest, size, hasher.seed, out);
+        } else if (!hasher.keys && longest <= LONGEST_IN_LANES &&
+                   starts[size] + longest + 16 <= end &&
+                   !parse_decimal(first, starts[1] - starts[0], &number)) {
+            murmur_uneven_texts(bytes, starts, longest, size, hasher.seed, out);
+        } else {
+            for (int slot = 0; slot < size; slot++)
+                put_text(&block, slot, bytes + starts[slot], starts[slot + 1] - starts[slot]);
+            hash_block(hasher, &block, out);
         }
-        for (int slot = 0; slot < size; slot++) {
-            uint64_t end = offset_at(&offsets, at + slot + 1);
-            if (end < start || end > (uint64_t)text.len) return 0;
-            put_text(&block, slot, bytes + start, end - start);
-            start = end;
-        }
-        hash_block(hasher, &block, hashes + at * words_per_id(hasher));
     }
     return 1;
 }

@@ -5,6 +5,9 @@
 /* Integers hash under seed ^ this, so that no text shares an input with one. */
 #define INTEGER_SEED_MASK 0x9e3779b9u
 
+/* Past this, one long text would slow all the others of its block. */
+#define LONGEST_IN_LANES 64
+
 #define MURMUR_C1 0x87c37b91114253d5ull
 #define MURMUR_C2 0x4cf5ad432745937full
 
@@ -36,9 +39,17 @@ VECTORIZED static void murmur_integers(const uint8_t *restrict integers, size_t 
     for (size_t i = 0; i < count; i++) hashes[i] = murmur_integer(load64(integers + 8 * i), seed);
 }
 
+static inline uint64_t stir1(uint64_t h1, uint64_t h2) {
+    return (rotate(h1, 27) + h2) * 5 + 0x52dce729;
+}
+
+static inline uint64_t stir2(uint64_t h2, uint64_t h1) {
+    return (rotate(h2, 31) + h1) * 5 + 0x38495ab5;
+}
+
 static inline void murmur_absorb(uint64_t *h1, uint64_t *h2, const uint8_t *sixteen_bytes) {
-    *h1 = (rotate(*h1 ^ scramble1(load64(sixteen_bytes)), 27) + *h2) * 5 + 0x52dce729;
-    *h2 = (rotate(*h2 ^ scramble2(load64(sixteen_bytes + 8)), 31) + *h1) * 5 + 0x38495ab5;
+    *h1 = stir1(*h1 ^ scramble1(load64(sixteen_bytes)), *h2);
+    *h2 = stir2(*h2 ^ scramble2(load64(sixteen_bytes + 8)), *h1);
 }
 
 /* Up to BLOCK texts, back to back, all of one length of LONG_TEXT or more: the usual shape of ids.
@@ -69,6 +80,47 @@ VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t l
         uint64_t number;
         prefetch(texts, length * (i + BLOCK));
         if (length <= LONGEST_DECIMAL && parse_decimal(texts + length * i, length, &number))
+            hashes[i] = murmur_integer(number, seed);
+    }
+}
+
+/* A mask, since the compiler will not put a choice between computed values in vector lanes. */
+static inline uint64_t all_if(int condition) { return 0 - (uint64_t)condition; }
+
+/* The first `length` bytes of a word, where `length` may be negative or past 8. */
+static inline uint64_t first_bytes(uint64_t word, int64_t length) {
+    uint64_t dropped = (64 - 8 * (uint64_t)length) & 63, kept = word << dropped >> dropped;
+    return (kept & all_if(length > 0)) | (word & all_if(length >= 8));
+}
+
+/* Up to BLOCK texts of any lengths up to `longest`, with 16 more bytes readable after that many
+   from each start. A branch on a length would often be mispredicted, so every text takes the
+   steps of the longest, in vector lanes, and keeps the results of those that it needs. */
+VECTORIZED static void murmur_uneven_texts(const uint8_t *restrict texts,
+                                           const uint64_t *restrict starts, size_t longest,
+                                           size_t count, uint32_t seed, uint64_t *restrict hashes) {
+    uint64_t h1[BLOCK], h2[BLOCK], words[2 * BLOCK];
+    for (size_t i = 0; i < count; i++) h1[i] = h2[i] = seed;
+    for (size_t at = 0; at < longest; at += 16) {
+        for (size_t i = 0; i < count; i++) memcpy(words + 2 * i, texts + starts[i] + at, 16);
+        for (size_t i = 0; i < count; i++) {
+            int64_t left = (int64_t)(starts[i + 1] - starts[i] - at);
+            uint64_t tail1 = h1[i] ^ scramble1(first_bytes(words[2 * i], left));
+            uint64_t tail2 = h2[i] ^ scramble2(first_bytes(words[2 * i + 1], left - 8));
+            uint64_t whole1 = stir1(tail1, h2[i]), whole2 = stir2(tail2, whole1);
+            h1[i] = tail1 ^ ((tail1 ^ whole1) & all_if(left >= 16));
+            h2[i] = tail2 ^ ((tail2 ^ whole2) & all_if(left >= 16));
+        }
+    }
+    for (size_t i = 0; i < count; i++) {
+        uint64_t length = starts[i + 1] - starts[i];
+        hashes[i] = murmur_finish(h1[i] ^ length, h2[i] ^ length, 0, 0);
+    }
+    for (size_t i = 0; i < count; i++) {
+        uint64_t number;
+        const uint8_t *text = texts + starts[i];
+        prefetch(text, starts[count] - starts[0]);
+        if (text[0] <= '9' && parse_decimal(text, starts[i + 1] - starts[i], &number))
             hashes[i] = murmur_integer(number, seed);
     }
 }
