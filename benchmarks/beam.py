@@ -125,8 +125,8 @@ def _command(folder: str, rows: int, pipeline_dp_rate: float) -> Section:
         "Speed of `dpsketch count`",
         f"Parquet, {rows:,} rows, not counting the start of Python and the imports. Reading is "
         "pyarrow's batched read of the two columns. PipelineDP's rate is from the table above. "
-        "With many keys the time goes to work for each group: Python calls for each million rows, "
-        "then serializing, shuffling and writing its result.",
+        "With many keys the time goes to work for each group: compressing its sketch for the "
+        "shuffle, drawing its noise, and Beam's own handling of each element.",
         ["keys", "reading, seconds", "counting, seconds", "rows a second"],
     )
     for keys in (10, 10_000):

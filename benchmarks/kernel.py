@@ -27,12 +27,13 @@ def run(quick: bool) -> list[Section]:
             [f"{n >> 32:08x}-0000-4000-8000-{n % 2**48:012x}" for n in numbers.tolist()]
         ),
         "mixed lengths": pa.array([f"user{n >> n % 48}" for n in numbers.tolist()]),
+        "decimal text": pa.array([str(n >> n % 48) for n in numbers.tolist()]),
     }
     section = Section(
         "Kernel speed",
         f"Nanoseconds an id on one thread, for {count:,} distinct ids in an Arrow array or the "
-        "peer's own table. The 16-byte texts are hexadecimal. Texts of one length, as here, hash "
-        "in vector lanes; mixed lengths are slower. The peers give no privacy, and their "
+        "peer's own table. The 16-byte texts are hexadecimal. Texts hash in vector lanes, but "
+        "decimal ones are parsed one by one. The peers give no privacy, and their "
         'hashes do not treat 123 and "123" as one id. DataSketches takes a Python call an id.',
         ["", *columns],
     )
