@@ -109,4 +109,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Files are UTF-8 whatever the locale.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # Spares the collection at exit, which would walk every imported module.
+    sys.exit(status)

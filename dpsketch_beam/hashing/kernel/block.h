@@ -56,11 +56,16 @@ static inline uint64_t load_short(const uint8_t *bytes, uint64_t length) {
            (uint64_t)bytes[length - 1] << 8 * (length - 1);
 }
 
+/* Not 0 if any of the 8 bytes is not a digit. */
+static inline uint64_t non_digits_in(uint64_t word) {
+    uint64_t each = 0x0101010101010101ull;
+    return ((word + 0x46 * each) | (word - 0x30 * each) | word) & 0x80 * each;
+}
+
 /* For text of LONG_TEXT bytes or more. It has no branch, which hexadecimal ids would mispredict. */
 static inline int may_be_decimal(const uint8_t *text, uint64_t length) {
-    uint64_t end = load64(text + length - 8), each = 0x0101010101010101ull;
-    uint64_t non_digits = ((end + 0x46 * each) | (end - 0x30 * each) | end) & 0x80 * each;
-    return (non_digits == 0) & ((text[0] - (unsigned)'1' < 9) | (text[0] == '-'));
+    uint64_t unsigned_start = (load64(text) & ~0xffull) | '0';
+    return !(non_digits_in(unsigned_start) | non_digits_in(load64(text + length - 8)));
 }
 
 /* Whether the text is an int64 in plain decimal: no plus, no leading zero, no "-0". */

@@ -102,6 +102,8 @@ typedef struct {
 VECTORIZED static Lengths read_offsets(const Py_buffer *offsets, size_t row, size_t count,
                                        uint64_t *restrict starts) {
     const uint8_t *bytes = (const uint8_t *)offsets->buf + offsets->itemsize * row;
+    for (size_t line = 0; line < count * offsets->itemsize; line += 64)
+        prefetch(bytes, line + 2 * BLOCK * offsets->itemsize);
     uint64_t shortest = UINT64_MAX, longest = 0;
     if (offsets->itemsize == 8)
         memcpy(starts, bytes, 8 * (count + 1));
@@ -130,6 +132,8 @@ static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer te
         if (longest >= LONG_TEXT && lengths.shortest == longest) {
             if (hasher.keys)
                 siphash_even_texts(first, longest, size, hasher.keys, out);
+            else if (longest == 16 && size == BLOCK)
+                murmur_sixteens(first, hasher.seed, out);
             else
                 murmur_even_texts(first, longest, size, hasher.seed, out);
         } else if (!hasher.keys && longest <= LONGEST_IN_LANES &&

@@ -52,6 +52,26 @@ static inline void murmur_absorb(uint64_t *h1, uint64_t *h2, const uint8_t *sixt
     *h2 = stir2(*h2 ^ scramble2(load64(sixteen_bytes + 8)), *h1);
 }
 
+/* BLOCK texts of 16 bytes, back to back. A stride that the compiler knows is loaded far faster, and
+   short runs let memory be fetched while the lanes work. */
+VECTORIZED static void murmur_sixteens(const uint8_t *restrict texts, uint32_t seed,
+                                       uint64_t *restrict hashes) {
+    enum { RUN = 32 };
+    for (size_t at = 0; at < BLOCK; at += RUN, texts += 16 * RUN, hashes += RUN) {
+        uint64_t decimals = 0, number;
+        for (size_t line = 0; line < 16 * RUN; line += 64) prefetch(texts, line + 16 * BLOCK);
+        for (size_t i = 0; i < RUN; i++) {
+            uint64_t h1 = seed, h2 = seed;
+            murmur_absorb(&h1, &h2, texts + 16 * i);
+            hashes[i] = murmur_finish(h1 ^ 16, h2 ^ 16, 0, 0);
+            decimals |= may_be_decimal(texts + 16 * i, 16);
+        }
+        for (size_t i = 0; decimals && i < RUN; i++)
+            if (parse_decimal(texts + 16 * i, 16, &number))
+                hashes[i] = murmur_integer(number, seed);
+    }
+}
+
 /* Up to BLOCK texts, back to back, all of one length of LONG_TEXT or more: the usual shape of ids.
    Every step then runs in vector lanes. */
 VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t length, size_t count,
@@ -59,12 +79,8 @@ VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t l
     uint64_t h1[BLOCK], h2[BLOCK];
     size_t left = length % 16, whole = length - left;
     for (size_t i = 0; i < count; i++) h1[i] = h2[i] = seed;
-    if (length == 16) /* A stride that the compiler knows is loaded far faster. */
-        for (size_t i = 0; i < count; i++) murmur_absorb(h1 + i, h2 + i, texts + 16 * i);
-    else
-        for (size_t at = 0; at < whole; at += 16)
-            for (size_t i = 0; i < count; i++)
-                murmur_absorb(h1 + i, h2 + i, texts + length * i + at);
+    for (size_t at = 0; at < whole; at += 16)
+        for (size_t i = 0; i < count; i++) murmur_absorb(h1 + i, h2 + i, texts + length * i + at);
     const uint8_t *last_word = texts + length - 8;
     if (left > 8)
         for (size_t i = 0; i < count; i++) {
