@@ -11,6 +11,7 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions,
 from dpsketch_beam.cli.terminal import progress, tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
+from dpsketch_beam.transforms.groups import METRICS
 
 _METRICS = "dpsketch.read"
 _SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
@@ -90,13 +91,15 @@ def _own_message(error: BaseException | None) -> str | None:
 
 
 def _report_rows(result: Any) -> None:
-    totals = dict.fromkeys(["rows", *_SKIPPED], 0)
+    totals = dict.fromkeys(["rows", "dropped_unlisted", *_SKIPPED], 0)
     for counter in result.metrics().query()["counters"]:
         metric = counter.key.metric
-        if metric.namespace == _METRICS and metric.name in totals:
+        if metric.namespace in (METRICS, _METRICS) and metric.name in totals:
             totals[metric.name] += counter.result or 0
     skipped = [
         f"{totals[name]:,} that lack {what}" for name, what in _SKIPPED.items() if totals[name]
     ]
     skipping = f", and skipped {' and '.join(skipped)}" if skipped else ""
-    tell(f"Read {totals['rows']:,} rows{skipping}. (Exact, so for the operator only.)")
+    unlisted = totals["dropped_unlisted"]
+    outside = f" Left out {unlisted:,} outside the listed keys or times." if unlisted else ""
+    tell(f"Read {totals['rows']:,} rows{skipping}.{outside} (Exact, so for the operator only.)")

@@ -33,7 +33,7 @@ from dpsketch_beam.transforms.rows import (
     split_by_code,
 )
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import bounds_of
+from dpsketch_beam.transforms.windows import stamped_bounds
 
 SHARDS = 128
 _IDENTITY = ["id", "key", "start", "end"]
@@ -103,8 +103,9 @@ class ShardElements(beam.DoFn):
         groups: list[Group] = []
         sizes, ids = [], []
         for (keys, window), values in pooled.items():
-            start, end = bounds_of(window) or (None, None)
-            if group := self._scope.counted((canonical_key(keys), start, end), len(values)):
+            start, end = stamped_bounds(window)
+            group = canonical_key(keys), start, end
+            if self._scope.counted(group, len(values)):
                 groups.append(group)
                 sizes.append(len(values))
                 ids += values

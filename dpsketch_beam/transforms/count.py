@@ -48,7 +48,7 @@ class _Count(NamespacedTransform):
         sketches.empty(((), None, None))._check_budget(plan.budget)
         bounds = Bounds(
             request.max_keys_per_id if source.keyed else None,
-            None if is_global(window_fn) else request.max_windows_per_id,
+            None if is_global(window_fn) else plan.most_windows,
         )
         feed = Feed(window_fn, plan.schedule, request.scope, bounds, sketches)
         estimates = plan.release(source.groups(pcoll, feed), sketches, draw_estimate)

@@ -26,6 +26,7 @@ from dpsketch_beam.transforms.windows import (
     interval,
     is_global,
     layout,
+    stamped_bounds,
 )
 
 Group = tuple[tuple[Any, ...], Any, Any]
@@ -103,7 +104,7 @@ def to_groups(pcoll: Any, schedule: Schedule, keyed: bool | None, label: str = "
         element: Any, window: Any = beam.DoFn.WindowParam, time: Any = beam.DoFn.TimestampParam
     ) -> Iterator[Any]:
         keys, value = split_key(element, keyed)
-        start, end = bounds_of(window) or (None, None)
+        start, end = stamped_bounds(window)
         if keys and type(keys[0]) is not str:
             keys = canonical_key(keys)
         yield schedule.placed((keys, start, end), value, time.micros)

@@ -16,7 +16,7 @@ from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
 from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
 from dpsketch_beam.transforms.lineage import release_of
-from dpsketch_beam.transforms.windows import TICK, bounds_of, interval
+from dpsketch_beam.transforms.windows import TICK, interval, stamped_bounds
 
 Entry = tuple[tuple[Any, ...], Window | None, Any]
 """(keys, window, value), where keys is () or (key,)."""
@@ -50,7 +50,7 @@ def all_entries(pcoll: Any) -> Any:
 
     def entry(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         keys, value = split_key(element, None)
-        yield GlobalWindows.windowed_value((0, (keys, *(bounds_of(window) or (None, None)), value)))
+        yield GlobalWindows.windowed_value((0, (keys, *stamped_bounds(window), value)))
 
     entries = pcoll | "ToEntries" >> untyped(beam.FlatMap(entry))
     spare = pcoll.pipeline | "EvenIfEmpty" >> untyped(beam.Create([(0, None)], reshuffle=False))

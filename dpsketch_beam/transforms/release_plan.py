@@ -38,6 +38,9 @@ class Request:
         self.delta = None if delta is None or delta == 0 else check_delta(delta)
         self.scope = scope
         self.max_keys_per_id = _optional(max_keys_per_id, "max_keys_per_id")
+        # Epsilon need not be split over more keys than can show.
+        if self.max_keys_per_id and scope.keys:
+            self.max_keys_per_id = min(self.max_keys_per_id, len(scope.keys))
         self.max_windows_per_id = _optional(max_windows_per_id, "max_windows_per_id")
         self.max_releases = _optional(max_releases, "max_releases")
 
@@ -76,17 +79,21 @@ class ReleasePlan:
             # Sketches come as late as they were built to, though WindowInto resets the lateness.
             built_for = Duration.of(lineage.built_in.allowed_lateness).micros
             self.schedule = self.schedule._replace(lateness=max(self.schedule.lateness, built_for))
+        self.public_groups = request.scope.groups(window_fn) if delta is None else []
+        self.most_windows = request.max_windows_per_id
+        if self.most_windows and self.public_groups:
+            listed = len(self.public_groups) // len(request.scope.listed_keys())
+            self.most_windows = min(self.most_windows, max(listed, overlap(window_fn)))
         self.budget = plan_release(
             request.epsilon,
             delta,
             keyed=keyed,
             windowed=windowed,
             max_keys_per_id=request.max_keys_per_id,
-            max_windows_per_id=request.max_windows_per_id,
+            max_windows_per_id=self.most_windows,
             overlap=overlap(window_fn),
             max_releases=self.schedule.releases,
         )
-        self.public_groups = request.scope.groups(window_fn) if delta is None else []
         lateness = Duration(micros=self.schedule.lateness)
         self._windowing = Windowing(declared(window_fn), allowed_lateness=lateness)
 

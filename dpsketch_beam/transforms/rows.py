@@ -16,12 +16,18 @@ from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.periods import Window
 from dpsketch_beam.storage.keys import canonical_key
 from dpsketch_beam.transforms.groups import METRICS, Group
-from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import CalendarWindows, is_global, layout, overlap
+from dpsketch_beam.transforms.scope import UNLISTED, Scope
+from dpsketch_beam.transforms.windows import (
+    LATEST_MICROS,
+    CalendarWindows,
+    check_stamped,
+    is_global,
+    layout,
+    overlap,
+)
 
 Codes = NDArray[np.int32]
 _SKIPPED = beam.metrics.Metrics.counter(METRICS, "skipped_incomplete")
-_LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000.
 
 
 class Rows(NamedTuple):
@@ -55,14 +61,22 @@ class Grouping:
             times = _micros(table[self.time], self.time)
             if span := self.scope.span:
                 inside = (times >= span.start) & (times < span.end)
+                UNLISTED.inc(len(times) - int(np.count_nonzero(inside)))
                 table, times = table.filter(inside), times[inside]
         if not table.num_rows:
             return
         key_codes, keys = (None, [()]) if self.key is None else _key_codes(table[self.key])
+        if self.scope.keys is not None:
+            self._count_unlisted(key_codes, keys)
         for window_codes, windows in self._window_codes(times, window):
             codes, pairs = joint_codes(key_codes, len(keys), window_codes, len(windows))
             groups = [self._group(keys[key], windows[at]) for key, at in pairs]
             yield Rows(table, np.zeros(len(table), np.int32) if codes is None else codes, groups)
+
+    def _count_unlisted(self, codes: Codes | None, keys: list[tuple[Any, ...]]) -> None:
+        unlisted = np.array([not self.scope.has_keys(each) for each in keys])
+        if unlisted.any():
+            UNLISTED.inc(int(np.count_nonzero(unlisted[codes])))
 
     def _group(self, keys: tuple[Any, ...], window: Sequence[Any] | None) -> Group | None:
         return None if window is None else self.scope.admitted((keys, window[0], window[1]))
@@ -70,8 +84,11 @@ class Grouping:
     def _window_codes(
         self, times: NDArray[np.int64] | None, window: Window | None
     ) -> Iterator[tuple[Codes | None, Sequence[Sequence[Any] | None]]]:
-        if times is None or is_global(self.window_fn):
-            yield None, [(None, None) if is_global(self.window_fn) else window]
+        if is_global(self.window_fn):
+            yield None, [(None, None)]
+        elif times is None:
+            check_stamped(window and window.start)
+            yield None, [window]
         elif isinstance(self.window_fn, CalendarWindows):
             yield self.window_fn.period.assign(times)
         else:
@@ -172,7 +189,7 @@ def _micros(column: Any, name: str) -> NDArray[np.int64]:
     if not pa.types.is_integer(column.type) and not pa.types.is_floating(column.type):
         raise DpSketchError(f"the time column {name!r} holds {column.type}. Cast it to timestamp.")
     seconds = column.to_numpy()
-    if not np.all(np.abs(seconds.astype(np.float64)) < _LATEST_MICROS / 1e6):
+    if not np.all(np.abs(seconds.astype(np.float64)) < LATEST_MICROS / 1e6):
         raise DpSketchError(f"the time column {name!r} is not in seconds. Cast it to timestamp.")
     if seconds.dtype.kind == "f":
         return np.asarray(np.floor(seconds.astype(np.float64) * 1e6), np.int64)

@@ -1,6 +1,8 @@
 """The keys and the time range that the caller declares to be public."""
 
+import functools
 import itertools
+import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,12 +10,20 @@ import apache_beam as beam
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.storage.keys import canonical_key, key_text
 from dpsketch_beam.transforms.groups import METRICS, Group
-from dpsketch_beam.transforms.windows import Instant, is_global, micros_of, windows_between
+from dpsketch_beam.transforms.windows import (
+    LATEST_MICROS,
+    Instant,
+    check_stamped,
+    is_global,
+    micros_of,
+    windows_between,
+)
 
 MAX_PUBLIC_GROUPS = 10_000_000
-_UNLISTED = beam.metrics.Metrics.counter(METRICS, "dropped_unlisted")
+UNLISTED = beam.metrics.Metrics.counter(METRICS, "dropped_unlisted")
+_LOG = logging.getLogger(__name__)
 
 
 class Scope:
@@ -57,11 +67,37 @@ class Scope:
         keys, start, end = group
         if self.span and start is not None and (end <= self.span.start or start >= self.span.end):
             return None
+        return group if self.has_keys(keys) else None
+
+    def has_keys(self, keys: tuple[Any, ...]) -> bool:
         if self.keys is None:
-            return group
+            return True
         if not keys:
             raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
-        return group if keys[0] in self.keys else None
+        if keys[0] in self.keys:
+            return True
+        if keys[0] is not None and (listed := self._type_of_text.get(key_text(keys[0]))):
+            _warn_once(
+                f"Keys of type {type(keys[0]).__name__} are being dropped, though keys that read "
+                f"the same are listed as {listed}. Give both one type."
+            )
+        return False
+
+    def in_span(self, pcoll: Any) -> Any:
+        """A PCollection less the elements whose timestamps are outside."""
+        if (span := self.span) is None:
+            return pcoll
+
+        def is_inside(_element: Any, time: Any = beam.DoFn.TimestampParam) -> bool:
+            if span.start <= time.micros < span.end:
+                return True
+            check_stamped(time.micros)
+            if time.micros >= LATEST_MICROS:
+                _warn_once("Elements past the year 9999 are being dropped. Give times in seconds.")
+            UNLISTED.inc()
+            return False
+
+        return pcoll | "KeepInSpan" >> beam.Filter(is_inside)
 
     def filtered(self, groups: Any) -> Any:
         """A PCollection of (group, value), less the groups outside."""
@@ -72,12 +108,22 @@ class Scope:
     def counted(self, group: Group, elements: int) -> Group | None:
         """As `admitted`, and counts the elements that are dropped."""
         if (listed := self.admitted(group)) is None:
-            _UNLISTED.inc(elements)
+            UNLISTED.inc(elements)
         return listed
+
+    @functools.cached_property
+    def _type_of_text(self) -> dict[str, str]:
+        return {key_text(key): type(key).__name__ for key in self.keys or ()}
 
     def _keep(self, group: Group, value: Any) -> Iterator[tuple[Any, Any]]:
         if self.counted(group, 1):
             yield group, value
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    """No error: one odd element must not decide whether a release happens, or stop a stream."""
+    _LOG.warning(message)
 
 
 def _distinct_keys(keys: Iterable[Any]) -> dict[Any, None]:

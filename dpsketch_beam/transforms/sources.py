@@ -59,12 +59,7 @@ class Elements:
     def groups(self, pcoll: Any, feed: Feed) -> Any:
         template: Any = feed.sketches.template
         schedule = feed.schedule
-        if span := feed.scope.span:
-
-            def is_in_span(_element: Any, time: Any = beam.DoFn.TimestampParam) -> bool:
-                return bool(span.start <= time.micros < span.end)
-
-            pcoll = pcoll | "KeepInSpan" >> beam.Filter(is_in_span)
+        pcoll = feed.scope.in_span(pcoll)
         is_plain = not (schedule.streaming or feed.bounds or template._has_secret_hash)
         if is_plain and is_default_trigger(pcoll.windowing.triggerfn):
             # Nothing touches an element before the runner's own lifted combiner.

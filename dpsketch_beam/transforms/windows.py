@@ -17,6 +17,9 @@ Instant: TypeAlias = str | datetime.datetime | datetime.date | Timestamp | float
 
 # Portable runners keep times in milliseconds.
 TICK = 1000
+LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000.
+# Beam's timestamp for an element that was given none is about twice this.
+_UNSTAMPED_MICROS = -(2**62)
 _SECOND = 10**6
 _FIXED_UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
 _FIRST_MONDAY = 4 * 86_400
@@ -170,6 +173,22 @@ def bounds_of(window: Any) -> Window | None:
     if isinstance(window, beam_window.GlobalWindow):
         return None
     return Window(window.start.micros, window.end.micros)
+
+
+def check_stamped(micros: int | None) -> None:
+    """Of an element's time or its window's start. Any time range would drop such elements."""
+    if micros is not None and micros < _UNSTAMPED_MICROS:
+        raise DpSketchError(
+            "an element has no timestamp, so no window or time range holds it. Give each one its "
+            "time with TimestampedValue before WindowInto, or name a column with time=."
+        )
+
+
+def stamped_bounds(window: Any) -> tuple[int, int] | tuple[None, None]:
+    """A group's start and end, from the window of one of its elements."""
+    bounds = bounds_of(window) or (None, None)
+    check_stamped(bounds[0])
+    return bounds
 
 
 def micros_of(instant: Instant) -> int:

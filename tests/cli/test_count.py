@@ -31,6 +31,11 @@ def test_counts_by_key_and_day(dpsketch):
     assert os.listdir() == ["events.csv"]
 
 
+def test_the_operator_is_told_of_rows_that_a_misspelt_key_leaves_out(dpsketch):
+    assert "Left out 60 outside" in dpsketch(f"{EXACT} --key site --keys a,bb").err
+    assert "Left out" not in dpsketch(f"{EXACT} --key site --keys a,b").err
+
+
 def test_one_count_of_shards_in_several_formats(dpsketch):
     Path("events.jsonl").write_text('{"user": 0}\n{"user": "100"}\n')
     pq.write_table(pa.table({"user": [100.0, 101.0, None]}), "events.parquet")

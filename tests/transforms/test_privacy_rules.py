@@ -100,6 +100,7 @@ def test_per_key_has_no_default_bound():
     [
         (DAYS, {"max_keys_per_id": None}, 1),
         (DAYS, {"max_keys_per_id": 2, "max_windows_per_id": 2}, 4),
+        (DAYS, {"max_keys_per_id": 1000}, len(KEYS)),
         (window.SlidingWindows(4 * DAY, DAY), {"max_keys_per_id": None}, 4),
     ],
 )
@@ -111,6 +112,15 @@ def test_each_empty_public_group_has_its_own_noise_at_its_share_of_epsilon(
     above_zero = sum(estimate.value > 0 for (_, estimate), _, _ in found)
     assert_chance(above_zero, len(found), 1 / (1 + math.exp(2.0 / parts)))
     assert {(each.guarantee.epsilon, each.guarantee.delta) for (_, each), _, _ in found} == {(2, 0)}
+
+
+def test_a_bound_above_the_public_groups_costs_only_their_number():
+    def guarantees(keys, windows):
+        bounds = {"max_keys_per_id": keys, "max_windows_per_id": windows}
+        found = count([], False, epsilon=1.0, **PUBLIC, **bounds)
+        return {estimate.guarantee for (_, estimate), _, _ in found}
+
+    assert guarantees(1000, 1000) == guarantees(5, 4) != guarantees(5, 3)
 
 
 @pytest.mark.parametrize("in_batches", [False, True])

@@ -1,0 +1,84 @@
+"""Slips that would drop every element, and so release zeros."""
+
+import apache_beam as beam
+import pyarrow as pa
+import pytest
+from apache_beam.transforms import window
+
+from dpsketch_beam.transforms import (
+    BuildSketch,
+    CountDistinct,
+    ReleaseEstimates,
+    RunningDistinct,
+    WriteSketches,
+    scope,
+)
+from tests.beam_runs import DAY, NO_NOISE, counts, run, timed
+
+DAYS = window.FixedWindows(DAY)
+SPAN = {"start": 0, "end": DAY}
+
+
+@pytest.fixture
+def warnings(caplog):
+    scope._warn_once.cache_clear()
+    return lambda: [each.message for each in caplog.records if each.name == scope.__name__]
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda _: CountDistinct.Globally(1.0, **SPAN),
+        lambda _: CountDistinct.Globally(1.0, 1e-8),
+        lambda _: CountDistinct.Globally(1.0, 1e-8, max_windows_per_id=1),
+        lambda _: RunningDistinct.Globally(1.0, **SPAN),
+        lambda _: BuildSketch.Globally() | ReleaseEstimates(1.0, **SPAN),
+        lambda folder: BuildSketch.Globally() | WriteSketches(folder / "days.sketch"),
+        lambda _: beam.Map(lambda n: pa.table({"id": [n]})) | BuildSketch.FromBatches(id="id"),
+    ],
+)
+def test_elements_with_no_timestamp_are_refused(step, tmp_path):
+    with pytest.raises(Exception, match="has no timestamp"):
+        run(lambda p: p | beam.Create([1, 2]) | beam.WindowInto(DAYS) | step(tmp_path))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_batch_with_a_time_column_needs_no_timestamp():
+    table = pa.table({"id": [1], "at": [5]})
+    step = CountDistinct.FromBatches(NO_NOISE, id="id", time="at", **SPAN)
+    found = run(lambda p: p | beam.Create([table]) | beam.WindowInto(DAYS) | step)
+    assert counts(found) == {(None, 0): 1}
+
+
+def test_times_in_milliseconds_get_one_warning(warnings):
+    events = [(1_700_000_000_000, person) for person in range(3)]
+    run(lambda p: timed(p, events, DAYS) | CountDistinct.Globally(1.0, **SPAN))
+    (message,) = warnings()
+    assert "in seconds" in message
+
+
+@pytest.mark.parametrize("in_batches", [False, True])
+@pytest.mark.parametrize(("listed", "warned"), [("71", 1), (71, 0), ("72", 0)])
+def test_a_key_listed_as_another_type_gets_a_warning(listed, warned, in_batches, warnings):
+    settings = {"epsilon": 1.0, "keys": [listed], "max_keys_per_id": 1}
+    if in_batches:
+        step = CountDistinct.FromBatches(id="id", key="key", **settings)
+        run(lambda p: p | beam.Create([pa.table({"key": [71, 71], "id": [1, 2]})]) | step)
+    else:
+        run(lambda p: p | beam.Create([(71, 1), (71, 2)]) | CountDistinct.PerKey(**settings))
+    assert len(warnings()) == warned
+    assert all("type int" in message and "71" not in message for message in warnings())
+
+
+@pytest.mark.parametrize("in_batches", [False, True])
+def test_what_is_outside_the_public_groups_is_counted(in_batches):
+    events = [(5, ("a", 1)), (5, ("z", 2)), (DAY, ("a", 3)), (DAY, ("z", 4))]
+    settings = {"epsilon": 1.0, "keys": ["a"], "max_keys_per_id": 1, **SPAN}
+    counters = {}
+    if in_batches:
+        table = pa.Table.from_pylist([{"at": at, "key": k, "id": n} for at, (k, n) in events])
+        step = CountDistinct.FromBatches(id="id", key="key", time="at", window=DAYS, **settings)
+        run(lambda p: p | beam.Create([table]) | step, counters=counters)
+    else:
+        run(lambda p: timed(p, events, DAYS) | CountDistinct.PerKey(**settings), counters=counters)
+    assert counters["dropped_unlisted"] == 3
