@@ -1,7 +1,9 @@
 import collections
 
 import pytest
+from apache_beam.runners.worker import statesampler
 
+from dpsketch_beam.transforms import groups
 from engines.prism import start_prism
 from tests.engines import batch_job, example_runs, failing, stream_job
 from tests.engines.observed import wait_until
@@ -27,22 +29,44 @@ def test_a_failure_after_the_noise_shows_no_second_value(prism):
     assert {len(shown) for shown in failing.values_shown("failing batch").values()} == {1}
 
 
+class _Tapped:
+    """A counter that also keeps what each step adds to it."""
+
+    def __init__(self, counter):
+        self._counter, self.added = counter, []
+
+    def inc(self, amount):
+        step = statesampler.get_current_tracker().current_state().name_context.step_name
+        self.added.append((step, amount))
+        self._counter.inc(amount)
+
+
 class TestStream(stream_job.Checks):
     @pytest.fixture(scope="class")
     @staticmethod
-    def job(prism, tmp_path_factory):
+    def late_drops():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(groups, "_LATE_DROPS", _Tapped(groups._LATE_DROPS))
+            yield groups._LATE_DROPS
+
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def job(prism, late_drops, tmp_path_factory):
         job = stream_job.start(prism.pipeline_args(streaming=True), tmp_path_factory.mktemp("job"))
         wait_until(lambda: job.result.state in ("DONE", "FAILED"), "the job has ended")
         job.result.wait_until_finish()
         return job
 
-    def test_events_that_are_too_late_are_counted(self, job):
+    def test_events_that_are_too_late_are_counted(self, job, late_drops):
+        counted = sum(amount for step, amount in late_drops.added if "threshold" in step)
+        assert counted == len(stream_job.TOO_LATE)
         dropped = collections.Counter()
         for counter in job.result.metrics().query()["counters"]:
             if counter.key.metric.name == "dropped_late":
                 dropped[counter.key.step] += counter.result
-        (count,) = (count for step, count in dropped.items() if "threshold" in step)
-        assert count == len(stream_job.TOO_LATE)
+        (reported,) = (count for step, count in dropped.items() if "threshold" in step)
+        # Of bundles that report a counter before Prism has learnt its name, it keeps only one.
+        assert 0 < reported <= counted
 
 
 def test_the_example_watches_a_folder(tmp_path):
