@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import dpsketch_beam as dps
-from benchmarks.report import Section, accuracy, cpu_seconds
+from benchmarks.report import Section, accuracy, cpu_seconds, cpu_seconds_in_turn
 from benchmarks.samples import with_ids
 from dpsketch_beam.hashing.hashes import keyed_hashes
 
@@ -71,14 +71,12 @@ def _against_qll() -> Section:
         "about 500 times faster at 4096 buckets, and 1.1 to 1.6 times smaller.",
         ["buckets", "HLL, ns an id", "QLL, ns an id", "times faster", "times smaller"],
     )
-    ids, times, draws = np.arange(_UPDATES), [], np.random.default_rng(0)
-    for buckets in _BUCKETS:
-        sketch = dps.HllSketch(dps.SecretKey.generate(), math.log(2), buckets)
+    ids, draws = np.arange(_UPDATES), np.random.default_rng(0)
+    times = _hll_nanoseconds(ids)
+    for buckets, ours in zip(_BUCKETS, times, strict=True):
         keys = [os.urandom(32) for _ in range(buckets)]
-        ours = cpu_seconds(functools.partial(sketch.update, ids), 300) / _UPDATES * 1e9
         theirs = cpu_seconds(functools.partial(_qll_update, ids, keys)) / _UPDATES * 1e9
         ratios = [_qll_bits(buckets, draws) / _hll_bits(buckets) for _ in range(10)]
-        times.append(ours)
         figures = [
             f"{ours:.0f}",
             f"{theirs:,.0f}",
@@ -88,6 +86,16 @@ def _against_qll() -> Section:
         section.rows.append([buckets, *figures])
     section.at_most("HLL's slowest over its fastest", max(times) / min(times), 1.5)
     return section
+
+
+def _hll_nanoseconds(ids: NDArray[np.int64]) -> list[float]:
+    def update(sketch: dps.HllSketch) -> None:
+        sketch.update(ids)
+        sketch._settled()  # A small batch may otherwise wait in a buffer, and look cheaper.
+
+    sketches = {n: dps.HllSketch(dps.SecretKey.generate(), math.log(2), n) for n in _BUCKETS}
+    updates = {n: functools.partial(update, sketch) for n, sketch in sketches.items()}
+    return [seconds / len(ids) * 1e9 for seconds in cpu_seconds_in_turn(updates, 300).values()]
 
 
 def _qll_update(ids: NDArray[np.int64], keys: list[bytes]) -> NDArray[np.float64]:
