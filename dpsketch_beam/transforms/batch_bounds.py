@@ -105,7 +105,7 @@ class ShardElements(beam.DoFn):
         for (keys, window), values in pooled.items():
             start, end = stamped_bounds(window)
             group = canonical_key(keys), start, end
-            if self._scope.counted(group, len(values)):
+            if self._scope.keeps(group, len(values)):
                 groups.append(group)
                 sizes.append(len(values))
                 ids += values

@@ -105,18 +105,19 @@ class Scope:
             return groups
         return groups | "KeepListed" >> beam.FlatMapTuple(self._keep)
 
-    def counted(self, group: Group, elements: int) -> Group | None:
-        """As `admitted`, and counts the elements that are dropped."""
-        if (listed := self.admitted(group)) is None:
+    def keeps(self, group: Group, elements: int) -> bool:
+        """Whether the group is admitted. If not, its elements are counted as dropped."""
+        is_listed = self.admitted(group) is not None
+        if not is_listed:
             UNLISTED.inc(elements)
-        return listed
+        return is_listed
 
     @functools.cached_property
     def _type_of_text(self) -> dict[str, str]:
         return {key_text(key): type(key).__name__ for key in self.keys or ()}
 
     def _keep(self, group: Group, value: Any) -> Iterator[tuple[Any, Any]]:
-        if self.counted(group, 1):
+        if self.keeps(group, 1):
             yield group, value
 
 
