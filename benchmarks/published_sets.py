@@ -9,9 +9,9 @@ import numpy as np
 import dpsketch_beam as dps
 from benchmarks.report import Section, accuracy, cpu_seconds
 from benchmarks.samples import with_ids
-from dpsketch_beam.sketches.linear_kor import SIZE_SHARE
-from dpsketch_beam.sketches.noisy_bits import level_bits
-from dpsketch_beam.sketches.published_linear_kor import PublishedLinearKorSketch
+from dpsketch_beam.sketches.kor.linear import SIZE_SHARE
+from dpsketch_beam.sketches.kor.noisy_bits import level_bits
+from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
 
 _IDS, _COMMON, _DIFFERING = 10**6, 300_000, 10**4
 # Sketches, epsilon, and the most that the joint error may be as a share of the pairwise merge's.

@@ -16,8 +16,8 @@ from apache_beam.runners.portability.fn_api_runner.execution import GroupingBuff
 from benchmarks.report import Section, cpu_seconds
 from dpsketch_beam import KorSketch
 from dpsketch_beam.privacy.budget import lone_budget
-from dpsketch_beam.sketches import touched_count
-from dpsketch_beam.sketches.running_total import RunningTotal
+from dpsketch_beam.sketches.kor import touched_count
+from dpsketch_beam.sketches.kor.running_total import RunningTotal
 from dpsketch_beam.transforms import CountDistinct
 
 DAYS, NEW_IDS, EPSILON = 365, 300, 1.0

@@ -8,13 +8,16 @@ from dpsketch_beam.errors import (
     PrivacyError,
 )
 from dpsketch_beam.hashing.secret_key import SecretKey
+from dpsketch_beam.ledger.python_api import Ledger
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
 from dpsketch_beam.sketches.bounded_sum import BoundedSum
-from dpsketch_beam.sketches.comparison import SetComparison, compare_sets
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.kor.comparison import SetComparison, compare_sets
+from dpsketch_beam.sketches.kor.linear import LinearKorSketch
+from dpsketch_beam.sketches.kor.sizing import plan_buckets
+from dpsketch_beam.sketches.kor.sketch import KorSketch
+from dpsketch_beam.sketches.kor.union import union
 from dpsketch_beam.sketches.projection import (
     FjltProjection,
     GaussianProjection,
@@ -31,10 +34,7 @@ from dpsketch_beam.sketches.secret_hash import (
     KmvSketch,
     LpcaSketch,
 )
-from dpsketch_beam.sketches.sizing import plan_buckets
-from dpsketch_beam.sketches.union import union
 from dpsketch_beam.storage.codec import from_bytes
-from dpsketch_beam.storage.ledger import Ledger
 from dpsketch_beam.storage.sketch_files import read_sketches, write_sketches
 
 __all__ = [

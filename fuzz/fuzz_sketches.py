@@ -23,8 +23,8 @@ with atheris.instrument_imports(include=["dpsketch_beam"]):
     import dpsketch_beam as dps
     from dpsketch_beam.periods import format_instant
     from dpsketch_beam.privacy.budget import lone_budget
+    from dpsketch_beam.release.keys import key_text
     from dpsketch_beam.storage.frames import read_frames, write_frames
-    from dpsketch_beam.storage.keys import key_text
     from dpsketch_beam.storage.sketch_files import read_records
     from dpsketch_beam.wire import sketch_pb2
 

@@ -13,10 +13,10 @@ from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
+from dpsketch_beam.ledger.accounting import new_entry
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant, parse_span
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon
-from dpsketch_beam.storage.accounting import new_entry
-from dpsketch_beam.storage.spending import Coverage
 
 
 def count(

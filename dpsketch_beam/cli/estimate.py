@@ -13,8 +13,8 @@ from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.published_kor import PublishedKorSketch
-from dpsketch_beam.sketches.union import union
+from dpsketch_beam.sketches.kor.published import PublishedKorSketch
+from dpsketch_beam.sketches.kor.union import union
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row

@@ -7,8 +7,8 @@ from dpsketch_beam.cli.output import Format, print_rows
 from dpsketch_beam.cli.sketch_paths import find_sketch_files
 from dpsketch_beam.cli.terminal import printable
 from dpsketch_beam.periods import format_instant
+from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.sketches.base import PublishedSketch, Sketch
-from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.regrouping import stored_timezone
 from dpsketch_beam.storage.results import Row
 from dpsketch_beam.storage.sketch_files import open_sketch_file

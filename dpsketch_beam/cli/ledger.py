@@ -11,12 +11,12 @@ from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
 from dpsketch_beam.cli.recording import ledger_path
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.ledger.accounting import ledgers_beside, spent_on
+from dpsketch_beam.ledger.file import LedgerEntry, locked_ledger
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant
-from dpsketch_beam.storage.accounting import ledgers_beside, spent_on
 from dpsketch_beam.storage.frames import is_sketch_file
-from dpsketch_beam.storage.ledger_file import LedgerEntry, locked_ledger
 from dpsketch_beam.storage.results import Row
-from dpsketch_beam.storage.spending import Coverage
 
 _FIELDS = ("made_at", "command", "epsilon", "delta", "keys", "start", "end", "window", "source")
 _SOURCES_SHOWN = 3

@@ -7,8 +7,8 @@ import typer
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
 from dpsketch_beam.cli.terminal import tell
-from dpsketch_beam.storage.accounting import ledgers_beside
-from dpsketch_beam.storage.keys import key_text
+from dpsketch_beam.ledger.accounting import ledgers_beside
+from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
 

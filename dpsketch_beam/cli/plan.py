@@ -7,7 +7,7 @@ import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
-from dpsketch_beam.sketches.sizing import plan_buckets
+from dpsketch_beam.sketches.kor.sizing import plan_buckets
 
 
 def plan(

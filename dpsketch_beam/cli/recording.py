@@ -10,10 +10,10 @@ from typing import Any
 
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.storage.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
-from dpsketch_beam.storage.ledger_file import LedgerEntry
+from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
+from dpsketch_beam.ledger.file import LedgerEntry
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.spending import Coverage
 
 
 @dataclasses.dataclass(frozen=True)

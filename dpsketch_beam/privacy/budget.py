@@ -6,8 +6,21 @@ from fractions import Fraction
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy import guarantee as units
+from dpsketch_beam.privacy.concentrated import rho_of_pure
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_integer
+
+
+@dataclasses.dataclass(frozen=True)
+class IdSpend:
+    """The most that one id can spend in a whole release, stated in two ways that both hold."""
+
+    epsilon: float
+    delta: float
+    rho: float | None
+    """The noise's cost under zCDP. None if the release has no such description."""
+    threshold_delta: float = 0.0
+    """Beside rho: the chance that a group shows though this id alone is in it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +34,8 @@ class GroupBudget:
     groups_vary: bool = False
     """Whether the release can hold more than one group."""
     releases: int = 1
+    per_id: IdSpend | None = None
+    """None if nothing bounds the groups that an id can be in."""
 
 
 def lone_budget(epsilon: float) -> GroupBudget:
@@ -75,6 +90,9 @@ def plan_release(
         make_guarantee(epsilon, delta, unit, notes),
         keyed or windowed,
         releases,
+        IdSpend(epsilon, delta, rho_of_pure(epsilon / draws, draws), delta)
+        if unit == units.ID
+        else None,
     )
 
 

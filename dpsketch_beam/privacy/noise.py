@@ -7,6 +7,8 @@ import os
 import numpy as np
 from numpy.typing import NDArray
 
+from dpsketch_beam.privacy.contrib import contrib_enabled
+
 # Chances are multiples of 1 / COIN_SIDES, so that a 32-bit draw meets them exactly.
 COIN_SIDES = 2**32
 _LARGEST_LOT = 256
@@ -64,14 +66,14 @@ class _LaplaceSupply:
     """Draws ahead in growing lots, since a call to OpenDP costs twenty times what a draw does."""
 
     def __init__(self, epsilon: float, sensitivity: int) -> None:
-        from opendp import domains, measurements, metrics, mod  # Slow to import.
+        from opendp import domains, measurements, metrics  # Slow to import.
 
-        mod.enable_features("contrib")
-        self._add_noise = measurements.make_laplace(
-            domains.vector_domain(domains.atom_domain(T="i64")),
-            metrics.l1_distance(T="i64"),
-            scale=math.nextafter(sensitivity / epsilon, math.inf),
-        )
+        with contrib_enabled():
+            self._add_noise = measurements.make_laplace(
+                domains.vector_domain(domains.atom_domain(T="i64")),
+                metrics.l1_distance(T="i64"),
+                scale=math.nextafter(sensitivity / epsilon, math.inf),
+            )
         self._unused: list[int] = []
         self._lot = 1
 

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget, divide_down, split_epsilon
+from dpsketch_beam.privacy.concentrated import rho_for
+from dpsketch_beam.privacy.contrib import contrib_enabled
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
 from dpsketch_beam.privacy.threshold import THRESHOLD_SHARE
 
 LAPLACE, GAUSSIAN = "laplace", "gaussian"
 # OpenDP's draws saturate at 2^63. Up to this scale the chance of that is e^-128 or less.
 _MAX_SCALE = 2.0**56
-# OpenDP's search overflows for a much larger epsilon. Calibrating for less only adds noise.
-_MAX_GAUSSIAN_EPSILON = 1000.0
 # Outweighs the rounding of the few float operations between a sensitivity and a scale.
 _MARGIN = 1 + 1e-12
 
@@ -69,7 +69,7 @@ def choose_noise(sensitivity: Sensitivity, epsilon: float, delta: float = 0.0) -
     laplace = VectorNoise(LAPLACE, sensitivity.l1 / epsilon * _MARGIN)
     if not delta:
         return laplace
-    unit_scale = _gaussian_unit_scale(min(epsilon, _MAX_GAUSSIAN_EPSILON), delta)
+    unit_scale = 1 / math.sqrt(2 * rho_for(epsilon, delta))
     gaussian = VectorNoise(GAUSSIAN, sensitivity.l2 * unit_scale * _MARGIN)
     return gaussian if gaussian.variance < laplace.variance else laplace
 
@@ -112,23 +112,11 @@ def _with_more_delta(guarantee: Guarantee, extra: float) -> Guarantee:
 
 
 @functools.lru_cache(maxsize=64)
-def _gaussian_unit_scale(epsilon: float, delta: float) -> float:
-    """For an L2 sensitivity of 1. OpenDP's bound depends only on sensitivity / scale."""
-    from opendp import combinators, mod  # Slow to import.
-
-    def approximate(scale: float) -> Any:
-        concentrated = _measurement.__wrapped__(GAUSSIAN, scale)
-        return combinators.make_fix_delta(combinators.make_zCDP_to_approxDP(concentrated), delta)
-
-    return float(mod.binary_search_param(approximate, 1.0, (epsilon, delta), T=float))
-
-
-@functools.lru_cache(maxsize=64)
 def _measurement(mechanism: str, scale: float) -> Any:
-    from opendp import domains, measurements, metrics, mod
+    from opendp import domains, measurements, metrics  # Slow to import.
 
-    mod.enable_features("contrib")
-    vectors = domains.vector_domain(domains.atom_domain(T="i64"))
-    if mechanism == GAUSSIAN:
-        return measurements.make_gaussian(vectors, metrics.l2_distance(T="f64"), scale=scale)
-    return measurements.make_laplace(vectors, metrics.l1_distance(T="i64"), scale=scale)
+    with contrib_enabled():
+        vectors = domains.vector_domain(domains.atom_domain(T="i64"))
+        if mechanism == GAUSSIAN:
+            return measurements.make_gaussian(vectors, metrics.l2_distance(T="f64"), scale=scale)
+        return measurements.make_laplace(vectors, metrics.l1_distance(T="i64"), scale=scale)

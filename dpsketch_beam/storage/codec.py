@@ -2,11 +2,11 @@
 
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.kor.linear import LinearKorSketch
+from dpsketch_beam.sketches.kor.published import PublishedKorSketch
+from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.sketches.projection import PublishedProjection, SjltSketch
-from dpsketch_beam.sketches.published_kor import PublishedKorSketch
-from dpsketch_beam.sketches.published_linear_kor import PublishedLinearKorSketch
 from dpsketch_beam.sketches.secret_hash import PublishedSecretHashSketch, SecretHashSketch
 from dpsketch_beam.wire.envelope import corrupt, unseal
 

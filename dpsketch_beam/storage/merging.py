@@ -6,8 +6,8 @@ from typing import Any
 
 from dpsketch_beam.errors import DpSketchError, MismatchError, PrivacyError
 from dpsketch_beam.periods import Window
+from dpsketch_beam.release.keys import Key, canonical_key, key_text
 from dpsketch_beam.sketches.base import RawSketch, Sketch
-from dpsketch_beam.storage.keys import Key, canonical_key, key_text
 from dpsketch_beam.storage.regrouping import Regrouping, common_header, cut_error, stored_timezone
 from dpsketch_beam.storage.sketch_files import FileHeader, open_sketch_file, read_header
 

@@ -9,7 +9,7 @@ from dpsketch_beam.periods import MAX_WINDOWS, Window
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
 from dpsketch_beam.privacy.parameters import check_delta
 from dpsketch_beam.sketches.base import RawSketch
-from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.storage.merging import GroupName, StoredSketches
 from dpsketch_beam.storage.results import group_order
 

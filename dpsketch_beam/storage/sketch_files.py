@@ -12,11 +12,12 @@ from google.protobuf.message import DecodeError, Message
 from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError
 from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.periods import Period, Window
+from dpsketch_beam.release.keys import Key
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
 from dpsketch_beam.storage.atomic import atomic_output
 from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
-from dpsketch_beam.storage.keys import Key, read_key, write_key
+from dpsketch_beam.storage.keys import read_key, write_key
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import FORMAT_VERSION, check_version
 

@@ -1,6 +1,7 @@
 """Beam transforms, shaped like Beam's own combiners. docs/beam.md is their manual."""
 
-from dpsketch_beam.transforms.build import BuildSketch, MergeSketches
+from dpsketch_beam.transforms.build_sketch import BuildSketch, MergeSketches
+from dpsketch_beam.transforms.build_vector_sketch import BuildVectorSketch, SjltCombineFn
 from dpsketch_beam.transforms.coders import SketchCoder
 from dpsketch_beam.transforms.combiners import (
     HllCombineFn,
@@ -8,13 +9,12 @@ from dpsketch_beam.transforms.combiners import (
     KorCombineFn,
     LinearKorCombineFn,
 )
-from dpsketch_beam.transforms.count import CountDistinct
-from dpsketch_beam.transforms.estimate_io import WriteEstimates
-from dpsketch_beam.transforms.release import PublishSketches, ReleaseEstimates
-from dpsketch_beam.transforms.running import RunningDistinct
+from dpsketch_beam.transforms.count_distinct import CountDistinct
+from dpsketch_beam.transforms.release_sketches import PublishSketches, ReleaseEstimates
+from dpsketch_beam.transforms.running_distinct import RunningDistinct
 from dpsketch_beam.transforms.sketch_io import ReadSketches, WriteSketches
-from dpsketch_beam.transforms.vectors import BuildVectorSketch, SjltCombineFn
-from dpsketch_beam.transforms.windows import CalendarWindows
+from dpsketch_beam.transforms.steps.windows import CalendarWindows
+from dpsketch_beam.transforms.write_estimates import WriteEstimates
 
 __all__ = [
     "BuildSketch",

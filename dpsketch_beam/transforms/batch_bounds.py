@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from dpsketch_beam.hashing.columns import id_texts
 from dpsketch_beam.hashing.hashes import Hashes, keyed_hashes, public_hashes
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.transforms.batches import Emit, PoolingDoFn, SketchRows, ToRows
 from dpsketch_beam.transforms.gather import GroupSketches, keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, split_key, untyped, with_windowing
@@ -33,7 +33,7 @@ from dpsketch_beam.transforms.rows import (
     split_by_code,
 )
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import stamped_bounds
+from dpsketch_beam.transforms.steps.windows import stamped_bounds
 
 SHARDS = 128
 _IDENTITY = ["id", "key", "start", "end"]

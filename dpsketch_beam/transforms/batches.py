@@ -12,7 +12,7 @@ from dpsketch_beam.periods import Window
 from dpsketch_beam.transforms.gather import GroupSketches
 from dpsketch_beam.transforms.groups import Group
 from dpsketch_beam.transforms.rows import Rows
-from dpsketch_beam.transforms.windows import bounds_of
+from dpsketch_beam.transforms.steps.windows import bounds_of
 
 ToRows = Callable[[Any, Window | None], Iterable[Rows]]
 Emit = Callable[[Group, Any], Any]

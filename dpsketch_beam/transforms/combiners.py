@@ -9,8 +9,8 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.linear_kor import LinearKorSketch
+from dpsketch_beam.sketches.kor.linear import LinearKorSketch
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.sketches.secret_hash import HllSketch, KmvSketch, SecretHashSketch
 from dpsketch_beam.transforms.coders import SketchCoder
 

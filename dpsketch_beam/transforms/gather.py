@@ -15,7 +15,7 @@ from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
-from dpsketch_beam.transforms.windows import TICK
+from dpsketch_beam.transforms.steps.windows import TICK
 
 _LABELS = beam.coders.FastPrimitivesCoder().as_deterministic_coder("group keys")
 _HELD_GROUPS = 10_000

@@ -18,8 +18,8 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.keys import canonical_key
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.transforms.steps.windows import (
     TICK,
     StoredWindows,
     bounds_of,

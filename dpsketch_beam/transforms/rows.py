@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.transforms.groups import METRICS, Group
 from dpsketch_beam.transforms.scope import UNLISTED, Scope
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps.windows import (
     LATEST_MICROS,
     CalendarWindows,
     check_stamped,

@@ -10,9 +10,9 @@ import apache_beam as beam
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.keys import canonical_key, key_text
+from dpsketch_beam.release.keys import canonical_key, key_text
 from dpsketch_beam.transforms.groups import METRICS, Group
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps.windows import (
     LATEST_MICROS,
     Instant,
     check_stamped,

@@ -15,16 +15,16 @@ from apache_beam.transforms.window import GlobalWindows
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
+from dpsketch_beam.release.keys import canonical_key, key_text
 from dpsketch_beam.storage import sketch_files
-from dpsketch_beam.storage.keys import canonical_key, key_text
 from dpsketch_beam.storage.regrouping import Regrouping, common_header
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
-from dpsketch_beam.transforms import outputs
 from dpsketch_beam.transforms.groups import in_window, split_key, untyped, with_windowing
-from dpsketch_beam.transforms.lineage import Lineage, lineage_of, tagged
-from dpsketch_beam.transforms.outputs import Entry
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps import sinks
+from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of, tagged
+from dpsketch_beam.transforms.steps.sinks import Entry
+from dpsketch_beam.transforms.steps.windows import (
     StoredWindows,
     bounds_of,
     declared,
@@ -52,17 +52,17 @@ class WriteSketches(beam.PTransform):
         lineage, path = lineage_of(pcoll), self._path
         writer = _Writer(lineage, pcoll.windowing.windowfn)
         if pcoll.is_bounded:
-            entries = outputs.all_entries(pcoll)
+            entries = sinks.all_entries(pcoll)
             return entries | "Write" >> beam.Map(
-                lambda packed: writer.write(path, outputs.unpacked(packed))
+                lambda packed: writer.write(path, sinks.unpacked(packed))
             )
         if not lineage.published and not lineage.as_built:
             return pcoll | "WritePanes" >> untyped(beam.ParDo(_WritePanes(writer, path)))
 
         def write_once(name: str, _number: int, packed: Any) -> str:
-            return writer.write(f"{path}-{name}", outputs.unpacked(packed), replace=False)
+            return writer.write(f"{path}-{name}", sinks.unpacked(packed), replace=False)
 
-        return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+        return sinks.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
 
 
 class ReadSketches(beam.PTransform):
@@ -128,7 +128,7 @@ class _Writer:
             header = seen._replace(keyed=bool(first[0][0]), period=header.period, template=template)
         if header.published:
             records = sorted(records, key=lambda each: group_order(key_text(each.key), each.window))
-        with outputs.whole_file(path, not header.published, replace) as file:
+        with sinks.whole_file(path, not header.published, replace) as file:
             sketch_files.write_records(file, header, records)
         return path
 
@@ -149,7 +149,7 @@ class _WritePanes(beam.DoFn):
 
     def finish_bundle(self) -> Iterator[Any]:
         for window, entries in self._held.items():
-            parts = [self._prefix, *map(outputs.time_in_name, window or ()), secrets.token_hex(6)]
+            parts = [self._prefix, *map(sinks.time_in_name, window or ()), secrets.token_hex(6)]
             yield in_window(self._writer.write("-".join(parts), entries), window)
 
 

@@ -15,8 +15,7 @@ from dpsketch_beam.transforms.groups import Group, Schedule, to_groups, untyped,
 from dpsketch_beam.transforms.release_plan import is_default_trigger
 from dpsketch_beam.transforms.rows import Grouping, checked_layout
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.stream_bounds import bound_stream
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps.windows import (
     TICK,
     CalendarWindows,
     check_windows,
@@ -24,6 +23,7 @@ from dpsketch_beam.transforms.windows import (
     layout,
     window_fn_of,
 )
+from dpsketch_beam.transforms.stream_bounds import bound_stream
 
 
 @dataclasses.dataclass(frozen=True)

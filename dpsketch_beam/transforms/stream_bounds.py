@@ -17,7 +17,7 @@ from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.transforms.batch_bounds import Bounds, new_salt
 from dpsketch_beam.transforms.gather import label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, on_time, untyped, with_windowing
-from dpsketch_beam.transforms.windows import TICK, interval
+from dpsketch_beam.transforms.steps.windows import TICK, interval
 
 _LOG = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from scipy import stats
 import dpsketch_beam as dps
 from dpsketch_beam.privacy import threshold, tree_noise
 from dpsketch_beam.privacy.budget import lone_budget, plan_release
-from dpsketch_beam.sketches import kor
+from dpsketch_beam.sketches.kor import sketch as kor
 from dpsketch_beam.sketches.secret_hash.adaptive import WordsUnderCeiling
 from dpsketch_beam.sketches.secret_hash.fm85 import LevelBitmaps
 from dpsketch_beam.sketches.secret_hash.hll import Registers

@@ -5,7 +5,7 @@ import pytest
 
 import dpsketch_beam as dps
 from dpsketch_beam.hashing.reference import cell_of_id
-from dpsketch_beam.sketches.noisy_bits import level_bits
+from dpsketch_beam.sketches.kor.noisy_bits import level_bits
 from tests.tolerances import assert_chance, assert_covers, assert_mean, normal_reach
 
 

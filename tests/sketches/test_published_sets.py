@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.sketches.noisy_bits import level_bits
-from dpsketch_beam.sketches.published_kor import symmetric_merge_chances
+from dpsketch_beam.sketches.kor.noisy_bits import level_bits
+from dpsketch_beam.sketches.kor.published import symmetric_merge_chances
 from tests.tolerances import assert_chance, assert_covers, assert_mean, laplace_reach
 
 

@@ -14,7 +14,7 @@ from apache_beam.transforms import trigger, window
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.projection import SjltSketch
 from dpsketch_beam.transforms import MergeSketches, PublishSketches
-from dpsketch_beam.transforms.vectors import BuildVectorSketch, SjltCombineFn
+from dpsketch_beam.transforms.build_vector_sketch import BuildVectorSketch, SjltCombineFn
 
 EMPTY = SjltSketch(64, 4, l1_bound=2)
 # 123 and "123" are one person, whose vector is (a: 6, b: -2) before it is clipped.

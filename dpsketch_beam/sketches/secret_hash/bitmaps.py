@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.hashing.hashes import Hashes, cells_of
 from dpsketch_beam.sketches.cell_set import CellSet
-from dpsketch_beam.sketches.kor_grid import Floats, cell_chances
+from dpsketch_beam.sketches.kor.grid import Floats, cell_chances
 from dpsketch_beam.sketches.secret_hash.likelihood import chance_of_at_most, most_likely_words
 from dpsketch_beam.sketches.secret_hash.state import Message, Reading, State
 from dpsketch_beam.wire import packing

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dpsketch_beam.sketches.kor_grid import LEVELS
+from dpsketch_beam.sketches.kor.grid import LEVELS
 from dpsketch_beam.sketches.secret_hash.bitmaps import Bitmaps
 from dpsketch_beam.sketches.secret_hash.constructors import BucketedSketch
 from dpsketch_beam.sketches.secret_hash.state import Message

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dpsketch_beam.hashing.hashes import Hashes, cells_of
-from dpsketch_beam.sketches.kor_grid import LEVELS, Floats, cell_chances
+from dpsketch_beam.sketches.kor.grid import LEVELS, Floats, cell_chances
 from dpsketch_beam.sketches.secret_hash.constructors import BucketedSketch
 from dpsketch_beam.sketches.secret_hash.likelihood import chance_of_at_most, most_likely_words
 from dpsketch_beam.sketches.secret_hash.state import Message, Reading, State

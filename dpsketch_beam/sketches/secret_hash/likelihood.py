@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpsketch_beam.sketches.kor_grid import Floats
+from dpsketch_beam.sketches.kor.grid import Floats
 from dpsketch_beam.sketches.secret_hash.state import Reading
 
 _TILTS = np.geomspace(1e-3, 1e6, 200)

@@ -16,7 +16,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.transforms.groups import untyped, with_windowing
 from dpsketch_beam.transforms.ordering import in_public_order
-from dpsketch_beam.transforms.windows import bounds_of, interval
+from dpsketch_beam.transforms.steps.windows import bounds_of, interval
 
 _Ticketed = tuple[bytes, Any]
 _LONGEST_HOLD_SECONDS = 365 * 86_400

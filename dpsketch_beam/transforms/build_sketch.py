@@ -7,9 +7,9 @@ from apache_beam.transforms.core import Windowing
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.ids import id_text
+from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.sketches.id_sketch import IdSketch
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.storage.keys import canonical_key
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.transforms.batch_bounds import Bounds
 from dpsketch_beam.transforms.combiners import MergeFn, WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.gather import GroupSketches
@@ -21,12 +21,12 @@ from dpsketch_beam.transforms.groups import (
     window_of,
     with_windowing,
 )
-from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, lineage_of, tagged
 from dpsketch_beam.transforms.release_plan import is_default_trigger
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.windows import declared, is_global
+from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.lineage import check_pipeline, lineage_of, tagged
+from dpsketch_beam.transforms.steps.windows import declared, is_global
 
 
 def id_template(sketch: IdSketch | None) -> Any:

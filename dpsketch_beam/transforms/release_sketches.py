@@ -8,14 +8,14 @@ import apache_beam as beam
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.sketches.base import RawSketch, check_publishing_options, merged_template
-from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.transforms.combiners import checked_template
 from dpsketch_beam.transforms.gather import GroupSketches, checked_raw
 from dpsketch_beam.transforms.groups import Group, to_groups
-from dpsketch_beam.transforms.lineage import lineage_of, tagged
 from dpsketch_beam.transforms.release_plan import Draw, ReleasePlan, Request, draw_estimate
 from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.windows import Instant, check_uncut, is_global
+from dpsketch_beam.transforms.steps.lineage import lineage_of, tagged
+from dpsketch_beam.transforms.steps.windows import Instant, check_uncut, is_global
 
 
 class _ReleaseSketches(beam.PTransform):

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.privacy import noise
 from dpsketch_beam.privacy.guarantee import Guarantee
-from dpsketch_beam.sketches import noisy_bits
 from dpsketch_beam.sketches.base import PublishedSketch
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.kor_grid import KorGrid, read_grid
-from dpsketch_beam.sketches.level_fit import LevelModel
-from dpsketch_beam.sketches.noisy_bits import Channel
+from dpsketch_beam.sketches.kor import noisy_bits
+from dpsketch_beam.sketches.kor.grid import KorGrid, read_grid
+from dpsketch_beam.sketches.kor.level_fit import LevelModel
+from dpsketch_beam.sketches.kor.noisy_bits import Channel
 from dpsketch_beam.wire import packing, sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt
 

@@ -14,20 +14,20 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.privacy.budget import GroupBudget, plan_release
 from dpsketch_beam.privacy.guarantee import noting
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.running_total import RunningTotal
+from dpsketch_beam.sketches.kor.running_total import RunningTotal
+from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.transforms.batch_bounds import Bounds
-from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.combiners import checked_template
-from dpsketch_beam.transforms.count import UNSTATED, stated_key_bound
+from dpsketch_beam.transforms.count_distinct import UNSTATED, stated_key_bound
 from dpsketch_beam.transforms.gather import GroupSketches, gather, keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, from_groups, schedule_of, untyped, with_windowing
-from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, marked
 from dpsketch_beam.transforms.release_plan import Request, check_fires_once
+from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.lineage import check_pipeline, marked
+from dpsketch_beam.transforms.steps.windows import (
     TICK,
     Instant,
     StoredWindows,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsketch_beam.sketches.estimate import Z_95
-from dpsketch_beam.sketches.kor_grid import Floats
+from dpsketch_beam.sketches.kor.grid import Floats
 
 Deviance = Callable[[Floats], Floats]
 """Twice the negative log-likelihood of each candidate number of ids."""

@@ -6,14 +6,14 @@ from typing import Any
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.transforms.batch_bounds import Bounds
-from dpsketch_beam.transforms.build import id_template
+from dpsketch_beam.transforms.build_sketch import id_template
 from dpsketch_beam.transforms.gather import GroupSketches
-from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, marked
 from dpsketch_beam.transforms.release_plan import ReleasePlan, Request, draw_estimate
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.windows import Instant, is_global
+from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.lineage import check_pipeline, marked
+from dpsketch_beam.transforms.steps.windows import Instant, is_global
 
 UNSTATED: Any = object()
 

@@ -8,7 +8,7 @@ import numpy as np
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.noise import laplace_reach, laplace_variance
 from dpsketch_beam.sketches.estimate import Z_95, Estimate
-from dpsketch_beam.sketches.kor_grid import KorGrid
+from dpsketch_beam.sketches.kor.grid import KorGrid
 
 
 def estimate_from_count(

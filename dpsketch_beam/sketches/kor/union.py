@@ -10,10 +10,10 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.guarantee import Guarantee, combined
 from dpsketch_beam.sketches.base import check_combinable
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.kor_grid import Floats, KorGrid
-from dpsketch_beam.sketches.level_fit import LevelModel, best_fit, plausible_range
-from dpsketch_beam.sketches.noisy_bits import Channel, level_bits
-from dpsketch_beam.sketches.published_kor import PublishedKorSketch, touch_model
+from dpsketch_beam.sketches.kor.grid import Floats, KorGrid
+from dpsketch_beam.sketches.kor.level_fit import LevelModel, best_fit, plausible_range
+from dpsketch_beam.sketches.kor.noisy_bits import Channel, level_bits
+from dpsketch_beam.sketches.kor.published import PublishedKorSketch, touch_model
 
 # The parts bound their union, with this many times their 95% margins to spare.
 _SPARE_MARGINS = 2.0

@@ -8,16 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.ledger.accounting import account, new_entry, spent_on
+from dpsketch_beam.ledger.file import locked_ledger
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import parse_span
 from dpsketch_beam.privacy.budget import lone_budget
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.storage.accounting import account, new_entry, spent_on
 from dpsketch_beam.storage.codec import from_bytes
-from dpsketch_beam.storage.ledger_file import locked_ledger
-from dpsketch_beam.storage.spending import Coverage
 
 _Time = str | datetime.date | None
 

@@ -7,10 +7,10 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.noise import laplace_variance
 from dpsketch_beam.privacy.parameters import check_epsilon, check_fraction, check_integer
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
-from dpsketch_beam.sketches.kor_grid import LEVELS, KorGrid
-from dpsketch_beam.sketches.published_kor import SYMMETRIC, channel_for, touch_model
-from dpsketch_beam.sketches.touched_count import count_spread
-from dpsketch_beam.sketches.union import is_hopeless, product_variances
+from dpsketch_beam.sketches.kor.grid import LEVELS, KorGrid
+from dpsketch_beam.sketches.kor.published import SYMMETRIC, channel_for, touch_model
+from dpsketch_beam.sketches.kor.touched_count import count_spread
+from dpsketch_beam.sketches.kor.union import is_hopeless, product_variances
 
 _RAW = "raw"
 

@@ -8,8 +8,8 @@ import sqlite3
 from collections.abc import Iterator
 
 from dpsketch_beam.errors import DpSketchError, FormatError
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import Window
-from dpsketch_beam.storage.spending import Coverage
 
 LEDGER_VERSION = 1
 _APPLICATION_ID = 0x4450534B  # "DPSK"

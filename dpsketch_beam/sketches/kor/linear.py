@@ -20,8 +20,8 @@ from dpsketch_beam.sketches.base import always_shown
 from dpsketch_beam.sketches.cell_set import CellSet
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.id_sketch import IdSketch, checked_weights, sorted_distinct
-from dpsketch_beam.sketches.kor_grid import LEVELS, checked_grid, read_grid
-from dpsketch_beam.sketches.published_linear_kor import NoisySize, PublishedLinearKorSketch
+from dpsketch_beam.sketches.kor.grid import LEVELS, checked_grid, read_grid
+from dpsketch_beam.sketches.kor.published_linear import NoisySize, PublishedLinearKorSketch
 from dpsketch_beam.wire import packing, sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt
 

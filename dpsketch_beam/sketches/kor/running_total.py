@@ -5,8 +5,8 @@ import math
 from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.touched_count import estimate_from_noisy
+from dpsketch_beam.sketches.kor.sketch import KorSketch
+from dpsketch_beam.sketches.kor.touched_count import estimate_from_noisy
 
 # Standard deviations that hold 95% of one Laplace draw. A sum of several needs fewer.
 _NOISE_REACH = 2.12

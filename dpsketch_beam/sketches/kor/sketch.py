@@ -16,9 +16,9 @@ from dpsketch_beam.sketches.base import always_shown
 from dpsketch_beam.sketches.cell_set import CellSet
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.id_sketch import IdSketch, checked_weights
-from dpsketch_beam.sketches.kor_grid import LEVELS, checked_grid, read_grid
-from dpsketch_beam.sketches.published_kor import PublishedKorSketch, checked_scheme, publish_cells
-from dpsketch_beam.sketches.touched_count import estimate_from_count
+from dpsketch_beam.sketches.kor.grid import LEVELS, checked_grid, read_grid
+from dpsketch_beam.sketches.kor.published import PublishedKorSketch, checked_scheme, publish_cells
+from dpsketch_beam.sketches.kor.touched_count import estimate_from_count
 from dpsketch_beam.wire import sketch_pb2
 
 _NO_CELL = 2**32 - 1

@@ -9,13 +9,13 @@ from apache_beam.io.filesystems import FileSystems
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window, find_zone
+from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.storage.keys import key_text
 from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
-from dpsketch_beam.transforms import outputs
-from dpsketch_beam.transforms.lineage import release_of
-from dpsketch_beam.transforms.outputs import Entry
-from dpsketch_beam.transforms.windows import period_of
+from dpsketch_beam.transforms.steps import sinks
+from dpsketch_beam.transforms.steps.lineage import release_of
+from dpsketch_beam.transforms.steps.sinks import Entry
+from dpsketch_beam.transforms.steps.windows import period_of
 
 
 class WriteEstimates(beam.PTransform):
@@ -41,7 +41,7 @@ class WriteEstimates(beam.PTransform):
         extra: Row = {"running": True} if getattr(window_fn, "running", False) else {}
         releases, span, extra["measure"] = release_of(pcoll)
         if pcoll.is_bounded:
-            return outputs.all_entries(pcoll) | "Write" >> beam.Map(
+            return sinks.all_entries(pcoll) | "Write" >> beam.Map(
                 lambda packed: _write(path, _within(span, packed), timezone, extra, replace=True)
             )
 
@@ -52,11 +52,11 @@ class WriteEstimates(beam.PTransform):
             target = FileSystems.join(path, f"{name}.jsonl")
             return _write(target, _within(span, packed), timezone, fields, replace=False)
 
-        return outputs.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+        return sinks.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
 
 
 def _within(span: Window | None, packed: Any) -> Iterable[Entry]:
-    return ((keys, clipped(at, span), value) for keys, at, value in outputs.unpacked(packed))
+    return ((keys, clipped(at, span), value) for keys, at, value in sinks.unpacked(packed))
 
 
 def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, replace: bool) -> str:
@@ -64,7 +64,7 @@ def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, repla
         (key_text(keys[0]) if keys else None, window, value) for keys, window, value in entries
     ]
     named.sort(key=lambda entry: group_order(entry[0], entry[1]))
-    with outputs.whole_file(path, replace=replace) as file:
+    with sinks.whole_file(path, replace=replace) as file:
         for line in json_lines(_row(*entry, timezone, extra) for entry in named):
             file.write(line.encode())
     return path

@@ -19,16 +19,16 @@ from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, v
 from dpsketch_beam.transforms import groups
 from dpsketch_beam.transforms.batch_bounds import new_salt
 from dpsketch_beam.transforms.batches import PoolingDoFn
-from dpsketch_beam.transforms.checkpoint import checkpointed
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
-from dpsketch_beam.transforms.labels import NamespacedTransform
-from dpsketch_beam.transforms.lineage import check_pipeline, tagged
 from dpsketch_beam.transforms.rows import Grouping, Rows, split_by_code
+from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches
-from dpsketch_beam.transforms.windows import declared, is_global
+from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.lineage import check_pipeline, tagged
+from dpsketch_beam.transforms.steps.windows import declared, is_global
 
 _Clipped = tuple[Hashes, Steps]
 

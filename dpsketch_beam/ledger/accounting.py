@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.ledger.file import LedgerEntry, LedgerFile, locked_ledger
+from dpsketch_beam.ledger.spending import Coverage, as_written, most_spent
 from dpsketch_beam.privacy.downsampling import key_reuse_error
 from dpsketch_beam.privacy.parameters import check_positive
-from dpsketch_beam.storage.ledger_file import LedgerEntry, LedgerFile, locked_ledger
-from dpsketch_beam.storage.spending import Coverage, as_written, most_spent
 
 LEDGER_NAME = ".dpsketch-ledger.sqlite"
 

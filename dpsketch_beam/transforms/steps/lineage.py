@@ -14,7 +14,7 @@ from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.transforms.combiners import SketchCombineFn
-from dpsketch_beam.transforms.windows import (
+from dpsketch_beam.transforms.steps.windows import (
     StoredWindows,
     check_nested,
     check_windows,

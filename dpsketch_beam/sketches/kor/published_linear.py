@@ -7,11 +7,11 @@ import numpy as np
 
 from dpsketch_beam.errors import MismatchError
 from dpsketch_beam.privacy.guarantee import Guarantee, combined
-from dpsketch_beam.sketches import noisy_bits
 from dpsketch_beam.sketches.base import PublishedSketch
 from dpsketch_beam.sketches.estimate import Estimate, count_estimate
-from dpsketch_beam.sketches.kor_grid import KorGrid, read_grid
-from dpsketch_beam.sketches.level_fit import LevelModel
+from dpsketch_beam.sketches.kor import noisy_bits
+from dpsketch_beam.sketches.kor.grid import KorGrid, read_grid
+from dpsketch_beam.sketches.kor.level_fit import LevelModel
 from dpsketch_beam.wire import packing, sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt
 

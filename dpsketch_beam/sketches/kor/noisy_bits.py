@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.kor_grid import Floats, KorGrid
-from dpsketch_beam.sketches.level_fit import LevelModel, best_fit, plausible_range
+from dpsketch_beam.sketches.kor.grid import Floats, KorGrid
+from dpsketch_beam.sketches.kor.level_fit import LevelModel, best_fit, plausible_range
 from dpsketch_beam.wire import packing
 from dpsketch_beam.wire.envelope import corrupt
 

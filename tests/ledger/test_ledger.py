@@ -7,10 +7,10 @@ import sys
 import pytest
 
 import dpsketch_beam as dps
+from dpsketch_beam.ledger.accounting import account, new_entry
+from dpsketch_beam.ledger.file import locked_ledger
+from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.privacy import downsampling
-from dpsketch_beam.storage.accounting import account, new_entry
-from dpsketch_beam.storage.ledger_file import locked_ledger
-from dpsketch_beam.storage.spending import Coverage
 from tests.sketches.families import empty, holding
 
 SKETCH = holding(dps.KorSketch(64), range(100))
@@ -74,8 +74,8 @@ def test_times_may_be_dates(tmp_path):
 
 RACER = """
 import pathlib, sys, time
-from dpsketch_beam.storage.accounting import account, new_entry
-from dpsketch_beam.storage.spending import Coverage
+from dpsketch_beam.ledger.accounting import account, new_entry
+from dpsketch_beam.ledger.spending import Coverage
 folder, name = pathlib.Path(sys.argv[1]), sys.argv[2]
 
 def draw():  # Every racer has passed the first check before any records.
@@ -100,7 +100,7 @@ def test_processes_that_race_cannot_overspend(tmp_path):
 
 KILLED = """
 import os, signal, sys, dpsketch_beam as dps
-from dpsketch_beam.storage.ledger_file import LedgerFile
+from dpsketch_beam.ledger.file import LedgerFile
 append = LedgerFile.append
 def die(*_): os.kill(os.getpid(), signal.SIGKILL)
 if sys.argv[2] == "before the commit":

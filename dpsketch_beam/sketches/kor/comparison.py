@@ -9,11 +9,11 @@ import numpy as np
 from dpsketch_beam.errors import MismatchError
 from dpsketch_beam.sketches.base import check_combinable
 from dpsketch_beam.sketches.estimate import Z_95, Estimate, count_estimate
-from dpsketch_beam.sketches.level_fit import BLURRED_ERROR
-from dpsketch_beam.sketches.published_kor import PublishedKorSketch
-from dpsketch_beam.sketches.published_linear_kor import PublishedLinearKorSketch
+from dpsketch_beam.sketches.kor.level_fit import BLURRED_ERROR
+from dpsketch_beam.sketches.kor.published import PublishedKorSketch
+from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
+from dpsketch_beam.sketches.kor.union import fit_jointly, spread
 from dpsketch_beam.sketches.secret_hash.published import PublishedSecretHashSketch
-from dpsketch_beam.sketches.union import fit_jointly, spread
 
 _Mix = Callable[[float, float, float], Estimate]
 """The estimate of x * |A| + y * |B| + z * (what the two sketches give together)."""

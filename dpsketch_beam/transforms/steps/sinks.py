@@ -15,8 +15,8 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
 from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
-from dpsketch_beam.transforms.lineage import release_of
-from dpsketch_beam.transforms.windows import TICK, interval, stamped_bounds
+from dpsketch_beam.transforms.steps.lineage import release_of
+from dpsketch_beam.transforms.steps.windows import TICK, interval, stamped_bounds
 
 Entry = tuple[tuple[Any, ...], Window | None, Any]
 """(keys, window, value), where keys is () or (key,)."""

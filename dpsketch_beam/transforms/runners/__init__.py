@@ -1,0 +1,1 @@
+"""What each runner needs in order to keep a guarantee."""
