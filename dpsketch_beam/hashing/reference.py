@@ -18,6 +18,8 @@ INTEGER_SEED_MASK = 0x9E3779B9
 CELL_LIMIT = 2**62
 _BLOCK_STRIDE = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
+# The kernel deals records into about this many parts, which decides their order within a shard.
+_PARTS = 512
 
 
 def public_hashes(column: Column, seed: int, out: NDArray[np.uint64]) -> None:
@@ -69,6 +71,43 @@ def sort_by_group(
     """Fill `out` with the rows sorted by code, stably, and `ends` with where each code ends."""
     out[:] = rows[np.argsort(codes, kind="stable")]
     ends[:] = np.cumsum(np.bincount(codes, minlength=len(ends)))
+
+
+def distinct_by_shard(records: NDArray[Any], ends: NDArray[np.int64], out: NDArray[Any]) -> None:
+    """Write each distinct record to `out`, shard after shard, and each shard's end to `ends`.
+
+    A record has 16 to 64 bytes, a multiple of 4, and starts with an id's 128-bit hash. The top of
+    its first word, scaled to `len(ends)`, is its shard. Padding bytes count, so leave none unset.
+    `out` is another array of the same size, and holds nothing of use past the last end.
+    """
+    whole = np.dtype((np.void, records.itemsize))
+    distinct = records.view(whole)[np.sort(np.unique(records.view(whole), return_index=True)[1])]
+    tops = distinct.view("<u4")[1 :: records.itemsize // 4].astype(np.int64)
+    each = max(_PARTS // len(ends), 1)
+    parts = tops * (each * len(ends)) >> 32
+    out.view(whole)[: len(distinct)] = distinct[np.argsort(parts, kind="stable")]
+    ends[:] = np.cumsum(np.bincount(parts // each, minlength=len(ends)))
+
+
+def rank_items(
+    who: NDArray[np.uint64],
+    scopes: NDArray[np.int32],
+    items: NDArray[np.int32],
+    lots: NDArray[np.uint64],
+    ranks: NDArray[np.int32],
+) -> None:
+    """For each row, count its owner's distinct items that come earlier by (lot, item).
+
+    An owner is a row of `who`, an id's 128-bit hash, with a scope. Rows of one owner and item must
+    have the same lot.
+    """
+    order = np.lexsort((items, lots, scopes, who[:, 1], who[:, 0]))
+    who, scopes, items = who[order], scopes[order], items[order]
+    new_owner, new_item = np.ones(len(order), bool), np.ones(len(order), bool)
+    new_owner[1:] = (who[1:] != who[:-1]).any(axis=1) | (scopes[1:] != scopes[:-1])
+    new_item[1:] = items[1:] != items[:-1]
+    seen = np.cumsum(new_item)
+    ranks[order] = seen - np.maximum.accumulate(seen * new_owner)
 
 
 def add_features(

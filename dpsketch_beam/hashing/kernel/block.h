@@ -31,6 +31,31 @@ typedef struct {
 #define prefetch(bytes, ahead)
 #endif
 
+#ifdef _MSC_VER
+#include <intrin.h>
+static inline uint32_t leading_zeros(uint32_t word) {
+    unsigned long top;
+    _BitScanReverse(&top, word);
+    return 31 - top;
+}
+#define ones_in(word) __popcnt64(word)
+#else
+#define leading_zeros(word) ((uint32_t)__builtin_clz(word))
+#define ones_in(word) __builtin_popcountll(word)
+#endif
+
+#ifdef _MSC_VER
+#define ALWAYS_INLINE static __forceinline
+#define NOT_UNROLLED
+#else
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+/* A short loop that is unrolled first is no longer put in vector lanes. */
+#define NOT_UNROLLED _Pragma("GCC unroll 1")
+#endif
+
+/* A mask, since the compiler will not put a choice between computed values in vector lanes. */
+static inline uint64_t all_if(int condition) { return 0 - (uint64_t)condition; }
+
 static inline uint64_t rotate(uint64_t word, int bits) {
     return word << bits | word >> (64 - bits);
 }

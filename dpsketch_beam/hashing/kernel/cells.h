@@ -2,19 +2,6 @@
 #pragma once
 #include "block.h"
 
-#ifdef _MSC_VER
-#include <intrin.h>
-static inline uint32_t leading_zeros(uint32_t word) {
-    unsigned long top;
-    _BitScanReverse(&top, word);
-    return 31 - top;
-}
-#define ones_in(word) __popcnt64(word)
-#else
-#define leading_zeros(word) ((uint32_t)__builtin_clz(word))
-#define ones_in(word) __builtin_popcountll(word)
-#endif
-
 /* The low half picks the level (the last takes all deeper ones), the high half the bucket. */
 static inline uint32_t cell_of_hash(uint64_t hash, uint32_t buckets, uint32_t levels) {
     uint32_t level = leading_zeros((uint32_t)hash | 1u << (32 - levels));

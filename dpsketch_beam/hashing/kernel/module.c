@@ -5,6 +5,7 @@
 
 #include "cells.h"
 #include "murmur.h"
+#include "ranks.h"
 #include "siphash.h"
 #include "sjlt.h"
 
@@ -282,6 +283,40 @@ static PyObject *sort_by_group(PyObject *module, PyObject *args) {
     return ok || fail("lengths differ, or a code names no group") ? Py_NewRef(Py_None) : NULL;
 }
 
+static PyObject *distinct_by_shard(PyObject *module, PyObject *args) {
+    Py_buffer records, ends, out;
+    if (!PyArg_ParseTuple(args, "y*w*w*", &records, &ends, &out)) return NULL;
+    size_t width = records.itemsize, count = width ? records.len / width : 0, shards = ends.len / 8;
+    int ok = width % 4 == 0 && width >= 16 && width <= 64 && out.len == records.len &&
+             count <= MOST_ROWS && shards - 1 < MOST_SHARDS, done;
+    Py_BEGIN_ALLOW_THREADS
+    done = ok && distinct_records(records.buf, count, width, ends.buf, shards, out.buf);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&records);
+    PyBuffer_Release(&ends);
+    PyBuffer_Release(&out);
+    if (!ok) return fail("the records, shards and output do not fit each other"), NULL;
+    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+static PyObject *rank_items(PyObject *module, PyObject *args) {
+    Py_buffer who, scopes, items, lots, ranks;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*w*", &who, &scopes, &items, &lots, &ranks)) return NULL;
+    Py_ssize_t count = ranks.len / 4;
+    int ok = who.len == 16 * count && scopes.len == 4 * count && items.len == 4 * count &&
+             lots.len == 8 * count && count <= MOST_ROWS, done;
+    Py_BEGIN_ALLOW_THREADS
+    done = ok && rank_rows(who.buf, scopes.buf, items.buf, lots.buf, count, ranks.buf);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&who);
+    PyBuffer_Release(&scopes);
+    PyBuffer_Release(&items);
+    PyBuffer_Release(&lots);
+    PyBuffer_Release(&ranks);
+    if (!ok) return fail("the columns' lengths do not match"), NULL;
+    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
 static PyObject *add_features(PyObject *module, PyObject *args) {
     Py_buffer hashes, amounts, cells;
     uint32_t sparsity;
@@ -305,7 +340,8 @@ static PyMethodDef functions[] = {
     FAST_FUNCTION(keyed_hash), FAST_FUNCTION(cell_of_id),
     FUNCTION(hashes_to_cells), FUNCTION(set_bits),
     FUNCTION(count_bits),      FUNCTION(sort_by_group),
-    FUNCTION(add_features),    {NULL},
+    FUNCTION(add_features),    FUNCTION(distinct_by_shard),
+    FUNCTION(rank_items),      {NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};

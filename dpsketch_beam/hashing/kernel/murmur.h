@@ -100,9 +100,6 @@ VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t l
     }
 }
 
-/* A mask, since the compiler will not put a choice between computed values in vector lanes. */
-static inline uint64_t all_if(int condition) { return 0 - (uint64_t)condition; }
-
 /* The first `length` bytes of a word, where `length` may be negative or past 8. */
 static inline uint64_t first_bytes(uint64_t word, int64_t length) {
     uint64_t dropped = (64 - 8 * (uint64_t)length) & 63, kept = word << dropped >> dropped;
