@@ -8,12 +8,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows
 
-from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
 from dpsketch_beam.release.keys import canonical_key, key_text
 from dpsketch_beam.storage import sketch_files
@@ -21,7 +18,7 @@ from dpsketch_beam.storage.regrouping import Regrouping, common_header
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
 from dpsketch_beam.transforms.groups import in_window, split_key, untyped, with_windowing
-from dpsketch_beam.transforms.steps import sinks
+from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of, tagged
 from dpsketch_beam.transforms.steps.sinks import Entry
 from dpsketch_beam.transforms.steps.windows import (
@@ -81,11 +78,11 @@ class ReadSketches(beam.PTransform):
     ) -> None:
         super().__init__()
         patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
-        self._patterns = [_anchored(os.fspath(each)) for each in patterns]
+        self._patterns = [files.anchored(os.fspath(each)) for each in patterns]
         self._window, self._timezone = window, timezone
 
     def expand(self, begin: Any) -> Any:
-        paths = _matches(self._patterns)
+        paths = files.matches(self._patterns)
         headers = {path: _header_of(path) for path in paths}
         header = common_header(headers.items())
         regrouping = Regrouping.of(header, self._window, self._timezone)
@@ -94,7 +91,7 @@ class ReadSketches(beam.PTransform):
         keyed = header.keyed
 
         def read(path: str) -> Iterator[Any]:
-            with _open(path) as file:
+            with files.open_file(path) as file:
                 for key, window, sketch in sketch_files.read_records(file, path)[1]:
                     moved = regrouping.window_for(window, path)
                     yield in_window((key, sketch) if keyed else sketch, moved)
@@ -128,7 +125,7 @@ class _Writer:
             header = seen._replace(keyed=bool(first[0][0]), period=header.period, template=template)
         if header.published:
             records = sorted(records, key=lambda each: group_order(key_text(each.key), each.window))
-        with sinks.whole_file(path, not header.published, replace) as file:
+        with files.whole_file(path, not header.published, replace) as file:
             sketch_files.write_records(file, header, records)
         return path
 
@@ -171,27 +168,6 @@ def _window_fn(windowed: bool, period: Period | None) -> Any:
     return StoredWindows() if period is None else declared(window_fn_of(period))
 
 
-def _anchored(pattern: str) -> str:
-    """Beam finds nothing for a local glob with no folder in it."""
-    return pattern if FileSystems.get_scheme(pattern) else os.path.abspath(pattern)
-
-
-def _matches(patterns: list[str]) -> list[str]:
-    paths: dict[str, None] = {}
-    for pattern, found in zip(patterns, FileSystems.match(patterns), strict=True):
-        # Beam's globs, unlike the shell's, match the dotted names of ledgers and unfinished files.
-        names = [each.path for each in found.metadata_list]
-        whole = [path for path in names if not FileSystems.split(path)[1].startswith(".dpsketch-")]
-        if not whole:
-            raise DpSketchError(f"no sketch file matches {pattern}. Check the path.")
-        paths.update(dict.fromkeys(sorted(whole)))
-    return list(paths)
-
-
-def _open(path: str) -> Any:
-    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
-
-
 def _header_of(path: str) -> FileHeader:
-    with _open(path) as file:
+    with files.open_file(path) as file:
         return sketch_files.read_records(file, path)[0]

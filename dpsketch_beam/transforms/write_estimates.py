@@ -12,7 +12,7 @@ from dpsketch_beam.periods import Window, find_zone
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
-from dpsketch_beam.transforms.steps import sinks
+from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.lineage import release_of
 from dpsketch_beam.transforms.steps.sinks import Entry
 from dpsketch_beam.transforms.steps.windows import period_of
@@ -64,7 +64,7 @@ def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, repla
         (key_text(keys[0]) if keys else None, window, value) for keys, window, value in entries
     ]
     named.sort(key=lambda entry: group_order(entry[0], entry[1]))
-    with sinks.whole_file(path, replace=replace) as file:
+    with files.whole_file(path, replace=replace) as file:
         for line in json_lines(_row(*entry, timezone, extra) for entry in named):
             file.write(line.encode())
     return path

@@ -1,44 +1,20 @@
-"""Files that appear whole or not at all, on any of Beam's file systems."""
+"""Gathering what goes into one file: a whole batch, or one release of a stream's window."""
 
-import contextlib
-import os
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import apache_beam as beam
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpsketch_beam.periods import Window, format_instant
-from dpsketch_beam.storage.atomic import atomic_output, unfinished_name
 from dpsketch_beam.transforms.groups import schedule_of, split_key, untyped, with_windowing
 from dpsketch_beam.transforms.steps.lineage import release_of
 from dpsketch_beam.transforms.steps.windows import TICK, interval, stamped_bounds
 
 Entry = tuple[tuple[Any, ...], Window | None, Any]
 """(keys, window, value), where keys is () or (key,)."""
-
-
-@contextlib.contextmanager
-def whole_file(path: str, private: bool = False, replace: bool = True) -> Iterator[BinaryIO]:
-    """Without `replace`, the first file to be finished under a name is the one that stays."""
-    if FileSystems.get_scheme(path) is None:
-        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
-        with contextlib.suppress(FileExistsError), atomic_output(path, private, replace) as file:
-            yield file
-        return
-    partial = FileSystems.join(FileSystems.split(path)[0], unfinished_name())
-    try:
-        with FileSystems.create(partial, compression_type=CompressionTypes.UNCOMPRESSED) as file:
-            yield file
-        if replace or not FileSystems.exists(path):
-            FileSystems.rename([partial], [path])
-    finally:
-        if FileSystems.exists(partial):
-            FileSystems.delete([partial])
 
 
 def time_in_name(micros: int) -> str:

@@ -1,0 +1,249 @@
+"""S3 and Google Cloud Storage, each through its own client, behind one small interface."""
+
+import contextlib
+import functools
+import importlib
+import io
+import os
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple, Protocol
+
+from dpsketch_beam.errors import DpSketchError
+
+_CONNECT_SECONDS = 4
+_READ_SECONDS = 30
+_ATTEMPTS = 3
+_NOT_FOUND, _CONFLICT, _PRECONDITION_FAILED = 404, 409, 412
+
+
+class StoreError(DpSketchError):
+    """A bucket or object that cannot be used. The message names its path."""
+
+
+class Address(NamedTuple):
+    scheme: str
+    bucket: str
+    name: str
+
+    @classmethod
+    def parse(cls, path: str) -> "Address":
+        scheme, _, rest = path.partition("://")
+        bucket, _, name = rest.partition("/")
+        if not bucket or set(bucket) & set("*?["):
+            raise StoreError(f"{path} names no bucket. Write it as {scheme}://bucket/name.")
+        return cls(scheme.lower(), bucket, name)
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.bucket}/{self.name}"
+
+
+class StoredObject(NamedTuple):
+    size: int
+    version: str
+    """Changes whenever the object is replaced."""
+
+
+class ObjectStore(Protocol):
+    def names(self, prefix: Address) -> Iterator[str]:
+        """Of every object whose name starts so, at any depth."""
+
+    def find(self, address: Address) -> StoredObject | None: ...
+
+    def read(self, address: Address, version: str, start: int, stop: int) -> bytes: ...
+
+    def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
+        """In one step, with no staged object. False if a file was there and had to stay."""
+
+
+class S3Store:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def names(self, prefix: Address) -> Iterator[str]:
+        with self._explaining(prefix):
+            lister = self._client.get_paginator("list_objects_v2")
+            for page in lister.paginate(Bucket=prefix.bucket, Prefix=prefix.name):
+                yield from (each["Key"] for each in page.get("Contents", ()))
+
+    def find(self, address: Address) -> StoredObject | None:
+        with self._explaining(address), self._allowing(_NOT_FOUND):
+            found = self._client.head_object(Bucket=address.bucket, Key=address.name)
+            return StoredObject(found["ContentLength"], found["ETag"])
+        return None
+
+    def read(self, address: Address, version: str, start: int, stop: int) -> bytes:
+        part = {"Range": f"bytes={start}-{stop - 1}", "IfMatch": version}
+        with self._explaining(address):
+            found = self._client.get_object(Bucket=address.bucket, Key=address.name, **part)
+            return bytes(found["Body"].read())
+
+    def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
+        place = {"Bucket": address.bucket, "Key": address.name}
+        with self._explaining(address), self._allowing(_PRECONDITION_FAILED):
+            if replace:
+                self._client.upload_fileobj(file, **place)
+                return True
+            for _ in range(_ATTEMPTS):
+                # S3 answers a write that overlaps another with a conflict, and asks for a retry.
+                with self._allowing(_CONFLICT):
+                    file.seek(0)
+                    self._client.put_object(Body=file, IfNoneMatch="*", **place)
+                    return True
+            raise StoreError(f"cannot write {address}: others keep writing it. Try again.")
+        return False
+
+    @contextlib.contextmanager
+    def _allowing(self, status: int) -> Iterator[None]:
+        try:
+            yield
+        except self._client.exceptions.ClientError as error:
+            if error.response["ResponseMetadata"]["HTTPStatusCode"] != status:
+                raise
+
+    @contextlib.contextmanager
+    def _explaining(self, address: Address) -> Iterator[None]:
+        from botocore.exceptions import BotoCoreError, ClientError
+
+        try:
+            yield
+        except ClientError as error:
+            status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+            raise _failure(address, error.response["Error"].get("Message"), status) from None
+        except BotoCoreError as error:
+            raise _failure(address, error) from None
+
+
+class GcsStore:
+    def __init__(self, client: Any) -> None:
+        from google.cloud.storage.retry import DEFAULT_RETRY
+
+        self._client = client
+        # The client's own default is to go on trying for two minutes.
+        retry = DEFAULT_RETRY.with_timeout(_CONNECT_SECONDS * 2)
+        self._patience = {"retry": retry, "timeout": (_CONNECT_SECONDS, _READ_SECONDS)}
+
+    def names(self, prefix: Address) -> Iterator[str]:
+        with self._explaining(prefix):
+            found = self._client.list_blobs(prefix.bucket, prefix=prefix.name, **self._patience)
+            yield from (blob.name for blob in found)
+
+    def find(self, address: Address) -> StoredObject | None:
+        with self._explaining(address):
+            blob = self._client.bucket(address.bucket).get_blob(address.name, **self._patience)
+        return None if blob is None else StoredObject(blob.size, str(blob.generation))
+
+    def read(self, address: Address, version: str, start: int, stop: int) -> bytes:
+        blob = self._client.bucket(address.bucket).blob(address.name, generation=int(version))
+        part = {"start": start, "end": stop - 1, "raw_download": True, "checksum": None}
+        with self._explaining(address):
+            return bytes(blob.download_as_bytes(**part, **self._patience))
+
+    def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
+        from google.api_core.exceptions import PreconditionFailed
+
+        blob = self._client.bucket(address.bucket).blob(address.name)
+        upload = {"size": file.seek(0, os.SEEK_END), "if_generation_match": None if replace else 0}
+        with self._explaining(address), contextlib.suppress(PreconditionFailed):
+            blob.upload_from_file(file, rewind=True, **upload, **self._patience)
+            return True
+        return False
+
+    @contextlib.contextmanager
+    def _explaining(self, address: Address) -> Iterator[None]:
+        from google.api_core.exceptions import GoogleAPICallError, RetryError
+        from google.auth.exceptions import GoogleAuthError
+
+        try:
+            yield
+        except GoogleAPICallError as error:
+            raise _failure(address, error.message, error.code) from None
+        except GoogleAuthError as error:
+            raise _failure(address, error) from None
+        except (RetryError, OSError):
+            raise _failure(address, "the store does not answer") from None
+
+
+class ObjectReader(io.RawIOBase):
+    """One version of an object, read by ranges."""
+
+    def __init__(self, store: ObjectStore, address: Address, found: StoredObject) -> None:
+        super().__init__()
+        self._store, self._address, self._found = store, address, found
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._found.size)[whence]
+        if position < 0:
+            raise OSError("a position before the start of the file")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._next(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return self._next(self._found.size)
+
+    def _next(self, length: int) -> bytes:
+        start, stop = self._position, min(self._position + length, self._found.size)
+        if start >= stop:
+            return b""
+        data = self._store.read(self._address, self._found.version, start, stop)
+        self._position += len(data)
+        return data
+
+
+def default_store(address: Address) -> ObjectStore:
+    """With the credentials and endpoint that the store's own tools would find."""
+    return _connected(address.scheme, os.getpid())  # A client does not survive a fork.
+
+
+def require_client(scheme: str) -> Any:
+    module = {"s3": "boto3", "gs": "google.cloud.storage"}[scheme]
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise StoreError(
+            f"{scheme}:// paths need {module}. Run: pip install 'dpsketch-beam[{scheme}]'"
+        ) from None
+
+
+@functools.cache
+def _connected(scheme: str, _process: int) -> ObjectStore:
+    library = require_client(scheme)
+    if scheme == "s3":
+        from botocore.config import Config
+        from botocore.exceptions import BotoCoreError
+
+        config = Config(
+            connect_timeout=_CONNECT_SECONDS,
+            read_timeout=_READ_SECONDS,
+            retries={"mode": "standard", "total_max_attempts": _ATTEMPTS},
+        )
+        try:
+            return S3Store(library.session.Session().client("s3", config=config))
+        except (BotoCoreError, ValueError) as error:
+            raise _failure("s3://", error) from None
+    from google.auth.exceptions import GoogleAuthError
+
+    try:
+        return GcsStore(library.Client(project=None))
+    except GoogleAuthError as error:
+        raise _failure("gs://", error) from None
+
+
+def _failure(place: Address | str, reason: object, status: int | None = None) -> StoreError:
+    if status == _PRECONDITION_FAILED:
+        return StoreError(f"{place} was replaced while it was being read. Try again.")
+    said = " ".join(str(reason).split()).rstrip(".")
+    return StoreError(
+        f"cannot reach {place}: {said}. Check the bucket's name, your credentials and the network."
+    )

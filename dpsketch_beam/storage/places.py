@@ -1,0 +1,184 @@
+"""Finding, reading and writing files, on the local disk or under `s3://` and `gs://`.
+
+Keep such paths as text: `pathlib.Path` turns `s3://bucket` into `s3:/bucket`.
+"""
+
+import contextlib
+import fnmatch
+import glob
+import io
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO, cast
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage.object_stores import (
+    Address,
+    ObjectReader,
+    ObjectStore,
+    StoredObject,
+    StoreError,
+    default_store,
+)
+
+Place = str | os.PathLike[str]
+
+STORE_SCHEMES = ("s3", "gs")
+_URL = re.compile(r"([a-z][a-z0-9+.-]+)://|(s3a?|gs):/", re.IGNORECASE)
+FOLDER_MARKERS = ("/", "_$folder$")
+_READ_AHEAD_BYTES = 2**20
+
+
+def is_remote(path: Place) -> bool:
+    """Also true of a URL that cannot be used, so that none is taken for a local folder."""
+    return bool(_URL.match(os.fspath(path)))
+
+
+def local_only(path: Place, what: str) -> str:
+    """`what` names the file, as in "a ledger"."""
+    if is_remote(path):
+        raise DpSketchError(f"{what} must be on a local disk, not at {path}. Give a local path.")
+    return os.fspath(path)
+
+
+def canonical(path: Place) -> str:
+    """One spelling for each file."""
+    return str(_address(path)) if is_remote(path) else os.path.realpath(path)
+
+
+def match(pattern: Place, folders: bool = False) -> list[str]:
+    """The files that a path or a shell's glob names, sorted. With `folders`, the folders too.
+
+    `**` stands for any depth, and no wildcard matches a leading dot. A file's exact name wins
+    over reading it as a glob.
+    """
+    if not is_remote(pattern):
+        text = os.path.expanduser(pattern)
+        found = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
+        return sorted(path for path in found if folders or not os.path.isdir(path))
+    address = _address(pattern)
+    if _find(address):
+        return [str(address)]
+    wanted = address.name.rstrip("/").split("/") if address.name else []
+    prefix = re.split(r"[*?[]", address.name)[0]
+    names = set()
+    for name in _names(address._replace(name=prefix)):
+        parts = name.split("/")
+        depths = range(len(parts) + 1) if folders else [len(parts)]
+        names |= {"/".join(parts[:depth]) for depth in depths if _fits(parts[:depth], wanted)}
+    return [str(address._replace(name=name)) for name in sorted(names)]
+
+
+def files_under(folder: Place) -> list[str]:
+    """Every file at any depth, hidden ones too, sorted."""
+    if not is_remote(folder):
+        walk = os.walk(folder, onerror=_raise, followlinks=True)
+        return sorted(os.path.join(parent, name) for parent, _, names in walk for name in names)
+    address = _as_folder(_address(folder))
+    return [str(address._replace(name=name)) for name in sorted(_names(address))]
+
+
+def is_file(path: Place) -> bool:
+    return bool(_find(_address(path))) if is_remote(path) else os.path.isfile(path)
+
+
+def is_folder(path: Place) -> bool:
+    """In a bucket, a folder exists while some file is under it."""
+    return any(_names(_as_folder(_address(path)))) if is_remote(path) else os.path.isdir(path)
+
+
+def size(path: Place) -> int:
+    return _existing(_address(path)).size if is_remote(path) else os.path.getsize(path)
+
+
+def version(path: Place) -> str:
+    """Text that changes when the file does."""
+    if is_remote(path):
+        return _existing(_address(path)).version
+    status = os.stat(path)
+    return f"{status.st_size}-{status.st_mtime_ns}"
+
+
+def open_file(path: Place) -> BinaryIO:
+    """For reading, and seekable. A local failure is an OSError, and a remote one a StoreError."""
+    if not is_remote(path):
+        return open(path, "rb")
+    address = _address(path)
+    reader = ObjectReader(default_store(address), address, _existing(address))
+    return io.BufferedReader(reader, _READ_AHEAD_BYTES)
+
+
+@contextlib.contextmanager
+def whole_file(
+    path: Place, private: bool = False, replace: bool = True, store: ObjectStore | None = None
+) -> Iterator[BinaryIO]:
+    """The file appears only if the block ends without an error. Its folder is made if need be.
+
+    Without `replace`, a file that is already there stays, and FileExistsError is raised. A private
+    local file has mode 0600; in a bucket, the bucket's own rules say who may read it.
+    """
+    if not is_remote(path):
+        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        with atomic_output(path, private, replace) as file:
+            yield file
+        return
+    address = _address(path)
+    if not address.name or address.name.endswith("/"):
+        raise StoreError(f"cannot write {path}: it is a folder. Name a file.")
+    store = store or default_store(address)
+    # The bytes wait in a local file with no name, so the bucket never holds a losing copy.
+    with tempfile.TemporaryFile() as staged:
+        yield cast(BinaryIO, staged)
+        staged.seek(0)
+        # Asking first covers a store that ignores the condition on the write.
+        if (not replace and store.find(address)) or not store.put(address, staged, replace):
+            raise FileExistsError(f"{path} already exists")
+
+
+def _address(path: Place) -> Address:
+    text = os.fspath(path)
+    scheme, _, rest = text.partition(":")
+    if scheme.lower() not in STORE_SCHEMES:
+        raise StoreError(f"cannot use {text}: only local, s3:// and gs:// paths work here.")
+    if not rest.startswith("//"):
+        raise StoreError(f"{text} lacks a slash. Give {scheme}:/{rest} as text, not as a Path.")
+    return Address.parse(text)
+
+
+def _as_folder(address: Address) -> Address:
+    return address._replace(name=address.name and address.name.rstrip("/") + "/")
+
+
+def _find(address: Address) -> StoredObject | None:
+    is_marker = not address.name or address.name.endswith(FOLDER_MARKERS)
+    return None if is_marker else default_store(address).find(address)
+
+
+def _existing(address: Address) -> StoredObject:
+    if found := _find(address):
+        return found
+    raise StoreError(f"cannot read {address}: there is no such file. Check the path.")
+
+
+def _names(prefix: Address) -> Iterator[str]:
+    """Consoles and Hadoop leave empty objects that stand for folders. They are not files."""
+    names = default_store(prefix).names(prefix)
+    return (name for name in names if not name.endswith(FOLDER_MARKERS))
+
+
+def _fits(parts: Sequence[str], wanted: Sequence[str]) -> bool:
+    if not wanted:
+        return not parts
+    if wanted[0] == "**" and _fits(parts, wanted[1:]):
+        return True
+    if not parts or (parts[0].startswith(".") and not wanted[0].startswith(".")):
+        return False
+    rest = wanted if wanted[0] == "**" else wanted[1:]
+    return fnmatch.fnmatchcase(parts[0], wanted[0]) and _fits(parts[1:], rest)
+
+
+def _raise(error: OSError) -> None:
+    raise error
