@@ -22,8 +22,8 @@ from dpsketch_beam.transforms.batches import PoolingDoFn
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.gather import keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
+from dpsketch_beam.transforms.ordering import checkpointed
 from dpsketch_beam.transforms.rows import Grouping, Rows, split_by_code
-from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform

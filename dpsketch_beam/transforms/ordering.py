@@ -7,6 +7,16 @@ import apache_beam as beam
 
 from dpsketch_beam.transforms.gather import label_of
 from dpsketch_beam.transforms.groups import Group, untyped
+from dpsketch_beam.transforms.runners import checkpoint
+
+_CODER = beam.coders.FastPrimitivesCoder()
+
+
+def checkpointed(drawn: Any, in_closing_windows: bool) -> Any:
+    """Of (group, value) pairs, which in batch also come out sorted."""
+    durable = checkpoint.checkpointed(drawn | "Encode" >> beam.Map(lambda x: _CODER.encode(x)))
+    pairs = durable | "Decode" >> untyped(beam.Map(lambda data: _CODER.decode(data)))
+    return pairs if in_closing_windows else in_public_order(pairs)
 
 
 def in_public_order(drawn: Any) -> Any:

@@ -14,7 +14,7 @@ from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_i
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.transforms.gather import GroupSketches, gather
 from dpsketch_beam.transforms.groups import Group, Schedule, from_groups, schedule_of
-from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.ordering import checkpointed
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of, marked
 from dpsketch_beam.transforms.steps.windows import check_windows, declared, is_global, overlap

@@ -21,8 +21,8 @@ from dpsketch_beam.transforms.combiners import checked_template
 from dpsketch_beam.transforms.count_distinct import UNSTATED, stated_key_bound
 from dpsketch_beam.transforms.gather import GroupSketches, gather, keys_of, label_of
 from dpsketch_beam.transforms.groups import Group, from_groups, schedule_of, untyped, with_windowing
+from dpsketch_beam.transforms.ordering import checkpointed
 from dpsketch_beam.transforms.release_plan import Request, check_fires_once
-from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.scope import Scope
 from dpsketch_beam.transforms.sources import Batches, Elements, Feed
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
@@ -162,13 +162,7 @@ class _Running(NamespacedTransform):
             totals = parts | "ClosePeriods" >> untyped(beam.ParDo(_CloseEachPeriod(series)))
         else:
             totals = parts | beam.GroupByKey() | "ClosePeriods" >> beam.FlatMapTuple(series.whole)
-        # The bundle-based runner commits each step's output, and its timers hold no watermark, so a
-        # Reshuffle would add nothing, and would drop the totals that close as the stream ends.
-        if (
-            not schedule.streaming
-            or type(pcoll.pipeline.runner).__name__ != "BundleBasedDirectRunner"
-        ):
-            totals = checkpointed(totals, schedule.streaming)
+        totals = checkpointed(totals, schedule.streaming)
         declared = StoredWindows(period_of(window_fn), running=True)
         # A timer fires a tick after its period has closed.
         lateness = Duration(micros=schedule.lateness + TICK)

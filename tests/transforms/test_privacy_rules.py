@@ -15,7 +15,6 @@ import re
 import apache_beam as beam
 import pyarrow as pa
 import pytest
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms import trigger, window
 
 import dpsketch_beam as dps
@@ -385,14 +384,6 @@ def firing(fires):
 def test_an_unsafe_release_is_refused_when_it_is_built(window_fn, windowing, step, message):
     with pytest.raises(dps.PrivacyError, match=message):
         timed(new_pipeline(), [(0, ("a", 1))], window_fn, **windowing) | step
-
-
-def test_a_runner_that_ignores_windows_is_refused():
-    class DaskRunner(FnApiRunner):
-        pass
-
-    with pytest.raises(dps.PrivacyError, match="DaskRunner"):
-        beam.Pipeline(DaskRunner()) | beam.Create([1]) | CountDistinct.Globally(1.0)
 
 
 def test_a_bad_id_never_reaches_an_error_or_a_log(caplog):

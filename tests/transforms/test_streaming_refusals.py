@@ -79,15 +79,6 @@ def test_accumulating_panes_of_a_sum():
         _ = sums | ReleaseEstimates(1.0, start=0, end=100)
 
 
-def test_a_runner_that_ignores_windows():
-    class DaskRunner(beam.runners.PipelineRunner):
-        pass
-
-    pipeline = beam.Pipeline(DaskRunner(), PipelineOptions(["--streaming"]))
-    with pytest.raises(dps.PrivacyError, match="ignores windows"):
-        _ = windowed(pipeline=pipeline) | CountDistinct.Globally(1.0, 1e-8)
-
-
 @pytest.mark.parametrize(
     "flags",
     [

@@ -14,6 +14,7 @@ from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.transforms.combiners import SketchCombineFn
+from dpsketch_beam.transforms.runners.kinds import check_runner
 from dpsketch_beam.transforms.steps.windows import (
     StoredWindows,
     check_nested,
@@ -82,8 +83,7 @@ def release_of(pcoll: Any) -> Release:
 
 def check_pipeline(pcoll: Any) -> None:
     check_windows(pcoll.windowing.windowfn)
-    if any(kind.__name__ == "DaskRunner" for kind in type(pcoll.pipeline.runner).__mro__):
-        raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
+    check_runner(pcoll.pipeline, not pcoll.is_bounded)
 
 
 def _check_rewindowing(built_in: Any, window_fn: Any) -> None:

@@ -1,0 +1,74 @@
+"""What a job's options tell Flink to do after a failure."""
+
+import dataclasses
+import re
+from typing import Any
+
+from dpsketch_beam.errors import PrivacyError
+
+_INTERVAL, _RETRIES = "checkpointing_interval", "number_of_execution_retries"
+_MODE, _EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
+_UNSET = -1
+
+
+@dataclasses.dataclass(frozen=True)
+class Restarts:
+    has_checkpoints: bool = False
+    retries: int = _UNSET
+    mode: str = _EXACTLY_ONCE
+
+    @classmethod
+    def of(cls, options: Any) -> "Restarts":
+        """Only Flink's job server declares these options, so Beam's Python parser guesses at them.
+
+        Any spelling that the two could read differently is refused.
+        """
+        flags = [flag.partition("=")[0] for flag in options._flags or () if flag.startswith("-")]
+        spellings = [*flags, *(f"--{name}" for name in options._all_options)]
+        if not _check_spellings(spellings):
+            return cls()  # Parsing every option takes a tenth of a second.
+        settings = options.get_all_options(retain_unknown_options=True)
+        mode = str(settings.get(_MODE) or _EXACTLY_ONCE)
+        return cls(_integer(settings, _INTERVAL) > 0, _integer(settings, _RETRIES), mode)
+
+    def check(self, runs_as_stream: bool) -> None:
+        if runs_as_stream and self.has_checkpoints:
+            if self.mode != _EXACTLY_ONCE:
+                raise PrivacyError(
+                    f"with --{_MODE}={self.mode}, Flink could show a second draw of the noise "
+                    f"after a restart. Give --{_MODE}={_EXACTLY_ONCE}."
+                )
+        # Unless it is told how often, Flink restarts just the jobs that take checkpoints.
+        elif self.retries > 0 or (self.retries < 0 and self.has_checkpoints):
+            raise PrivacyError(
+                "Flink would restart this job from its sources, and show a second draw of the "
+                f"noise. Give --{_RETRIES}=0, or for a stream --{_INTERVAL}."
+            )
+
+
+def _check_spellings(spellings: list[str]) -> bool:
+    """Whether any of the options is given."""
+    proper = {_letters(name): f"--{name}" for name in (_INTERVAL, _RETRIES, _MODE)}
+    given = [spelling for spelling in spellings if _letters(spelling) in proper]
+    for spelling in given:
+        if spelling != (meant := proper[_letters(spelling)]):
+            raise PrivacyError(
+                f"Flink may ignore {spelling}, and could then show a second draw of the noise "
+                f"after a restart. Write it as {meant}."
+            )
+    return bool(given)
+
+
+def _letters(name: str) -> str:
+    return re.sub("[-_]", "", name).lower()
+
+
+def _integer(settings: dict[str, Any], name: str) -> int:
+    if (value := settings.get(name)) is None:
+        return _UNSET
+    if not re.fullmatch("-?[0-9]+", str(value)):
+        raise PrivacyError(
+            f"--{name} was read as {value!r}, so it is not known whether Flink could show a second "
+            f"draw of the noise. Give a whole number after an equals sign, as in --{name}=-1."
+        )
+    return int(value)

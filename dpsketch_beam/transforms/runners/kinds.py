@@ -1,0 +1,137 @@
+"""Which runner a pipeline has, and whether it can draw each group's noise just once."""
+
+import functools
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import grpc
+from apache_beam.options import pipeline_options
+from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
+from apache_beam.transforms import userstate
+
+from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.transforms.runners.flink_restarts import Restarts
+
+# Named by their place in Beam, since importing one may need a package that is not installed.
+_BUNDLE_BASED = "runners.direct.direct_runner.BundleBasedDirectRunner"
+_SWITCHING = "runners.direct.direct_runner.SwitchingDirectRunner"
+_DASK = "runners.dask.dask_runner.DaskRunner"
+_FN_API = "runners.portability.fn_api_runner.fn_runner.FnApiRunner"
+_PORTABLE = "runners.portability.portable_runner.PortableRunner"
+_SPARK = "runners.portability.spark_runner.SparkRunner"
+_BUNDLE_BASED_SOURCES = "testing.test_stream.TestStream", "io.gcp.pubsub.ReadFromPubSub"
+_AT_LEAST_ONCE = "streaming_mode_at_least_once"
+
+
+def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
+    """Refuse a runner or mode that could mix groups, or show two draws of one group's noise."""
+    if _has_runner(pipeline, _DASK):
+        raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
+    if _is_at_least_once(pipeline.options):
+        raise PrivacyError(
+            "Dataflow's at-least-once mode can repeat a step after its output was shown, and so "
+            f"show a second draw of the noise. Leave out {_AT_LEAST_ONCE}."
+        )
+    replays = _runs_as_stream(pipeline, is_stream)
+    if replays and _is_spark(pipeline):
+        raise PrivacyError(
+            "Spark's portable runner loses a stream's state and cannot hold values until they are "
+            "durable, so it could show a second draw of the noise. Run streams on Flink, or give "
+            "Spark bounded input without --streaming."
+        )
+    _restarts(pipeline).check(replays)
+
+
+def is_bundle_based(pipeline: beam.Pipeline) -> bool:
+    """Whether BundleBasedDirectRunner will run the steps so far, by name or as DirectRunner."""
+    if _has_runner(pipeline, _BUNDLE_BASED):
+        return True
+    steps = _steps(pipeline.transforms_stack[0])
+    return _has_runner(pipeline, _SWITCHING) and any(map(_needs_bundle_based, steps))
+
+
+def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
+    """Whether a failure takes the whole job back to a checkpoint, through its shuffles."""
+    return _runs_as_stream(pipeline, is_stream) and _restarts(pipeline).has_checkpoints
+
+
+def _runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
+    """With --streaming, a runner recovers even a bounded job as it does a stream."""
+    return is_stream or bool(pipeline.options.view_as(pipeline_options.StandardOptions).streaming)
+
+
+def _restarts(pipeline: beam.Pipeline) -> Restarts:
+    is_in_process = _is_a(pipeline.runner, _FN_API)
+    return Restarts() if is_in_process else Restarts.of(pipeline.options)
+
+
+def _is_a(instance: object, place: str) -> bool:
+    """A class whose module was never loaded has no instances."""
+    module, _, name = f"apache_beam.{place}".rpartition(".")
+    return isinstance(instance, getattr(sys.modules.get(module), name, ()))
+
+
+def _runners(pipeline: beam.Pipeline) -> list[Any]:
+    """The pipeline's runner, and those that it wraps, as InteractiveRunner does."""
+    found = [pipeline.runner]
+    for runner in found:
+        held = vars(runner).values()
+        found += [r for r in held if isinstance(r, beam.runners.PipelineRunner) and r not in found]
+    return found
+
+
+def _has_runner(pipeline: beam.Pipeline, place: str) -> bool:
+    return any(_is_a(runner, place) for runner in _runners(pipeline))
+
+
+def _steps(applied: Any) -> Iterator[Any]:
+    yield applied.transform
+    for part in applied.parts:
+        yield from _steps(part)
+
+
+def _needs_bundle_based(step: Any) -> bool:
+    if isinstance(step, beam.ParDo):
+        timers = userstate.get_dofn_specs(step.dofn)[1]
+        return any(timer.time_domain == beam.TimeDomain.REAL_TIME for timer in timers)
+    return any(_is_a(step, source) for source in _BUNDLE_BASED_SOURCES)
+
+
+def _is_at_least_once(options: Any) -> bool:
+    services = options.view_as(pipeline_options.GoogleCloudOptions).dataflow_service_options
+    experiments = options.view_as(pipeline_options.DebugOptions).experiments
+    return _AT_LEAST_ONCE in f"{services} {experiments}"
+
+
+def _is_spark(pipeline: beam.Pipeline) -> bool:
+    if _has_runner(pipeline, _SPARK):
+        return True
+    if not _has_runner(pipeline, _PORTABLE):
+        return False
+    spark = pipeline.options.view_as(pipeline_options.SparkRunnerOptions)
+    if spark.get_all_options(drop_default=True, current_only=True):
+        return True
+    # Any portable runner submits to this endpoint if there is one.
+    server = pipeline.options.view_as(pipeline_options.PortableOptions)
+    if server.job_endpoint in (None, "", "embed"):
+        return False
+    names = _option_names(server.job_endpoint, server.job_server_timeout)
+    return any(name.startswith("spark_") for name in names)
+
+
+@functools.cache
+def _option_names(endpoint: str, timeout: float) -> list[str]:
+    """Only the options that a job server lists tell which runner is behind it."""
+    with grpc.insecure_channel(endpoint) as channel:
+        service = beam_job_api_pb2_grpc.JobServiceStub(channel)
+        request = beam_job_api_pb2.DescribePipelineOptionsRequest()
+        try:
+            answer = service.DescribePipelineOptions(request, timeout=timeout, wait_for_ready=True)
+        except grpc.RpcError as error:
+            raise PrivacyError(
+                f"the job server at {endpoint} did not say which runner it has, and a stream is "
+                "not safe on every runner. Start the server before the pipeline is built."
+            ) from error
+    return [option.name for option in answer.options]

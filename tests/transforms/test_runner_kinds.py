@@ -1,0 +1,137 @@
+"""Runners are known by type, and those that could draw noise twice are refused."""
+
+import contextlib
+import socket
+import sys
+import types
+from concurrent import futures
+
+import apache_beam as beam
+import grpc
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability.spark_runner import SparkRunner
+from apache_beam.transforms.window import FixedWindows
+
+from dpsketch_beam import PrivacyError
+from dpsketch_beam.transforms import RunningDistinct
+from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.runners.kinds import check_runner, is_bundle_based
+from tests import beam_runs
+
+
+class Wrapper(beam.runners.PipelineRunner):
+    def __init__(self, inner):
+        self.inner = inner
+
+
+class Renamed(BundleBasedDirectRunner):
+    pass
+
+
+def on(runner, *flags, **settings):
+    return beam.Pipeline(runner, PipelineOptions(list(flags), **settings))
+
+
+@contextlib.contextmanager
+def job_server(*option_names):
+    class Service(beam_job_api_pb2_grpc.JobServiceServicer):
+        def DescribePipelineOptions(self, request, context):
+            options = [{"name": name} for name in option_names]
+            return beam_job_api_pb2.DescribePipelineOptionsResponse(options=options)
+
+    server = grpc.server(futures.ThreadPoolExecutor(1))
+    beam_job_api_pb2_grpc.add_JobServiceServicer_to_server(Service(), server)
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    yield f"--job_endpoint=127.0.0.1:{port}"
+    server.stop(None)
+
+
+def test_dask_is_refused_under_any_name(monkeypatch):
+    module = types.SimpleNamespace(DaskRunner=type("Dask", (BundleBasedDirectRunner,), {}))
+    monkeypatch.setitem(sys.modules, "apache_beam.runners.dask.dask_runner", module)
+    with pytest.raises(PrivacyError, match="ignores windows"):
+        check_runner(on(Wrapper(module.DaskRunner())), is_stream=False)
+
+
+@pytest.mark.parametrize(
+    ("runner", "flags"),
+    [
+        (SparkRunner(), []),
+        (Wrapper(SparkRunner()), []),
+        ("PortableRunner", ["--spark_master_url=local[2]"]),
+    ],
+)
+def test_spark_is_refused_for_streams_alone(runner, flags):
+    check_runner(on(runner, *flags), is_stream=False)
+    with pytest.raises(PrivacyError, match="Spark"):
+        check_runner(on(runner, *flags), is_stream=True)
+    with pytest.raises(PrivacyError, match="Spark"):
+        check_runner(on(runner, "--streaming", *flags), is_stream=False)
+
+
+def test_a_job_server_is_asked_which_runner_it_has():
+    with job_server("flink_master") as flink, job_server("spark_master") as spark:
+        check_runner(on("PortableRunner", flink), is_stream=True)
+        with pytest.raises(PrivacyError, match="Spark"):
+            check_runner(on("PortableRunner", spark), is_stream=True)
+
+
+def test_a_silent_job_server_is_not_trusted():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        endpoint = f"--job_endpoint=127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(PrivacyError, match="Start the server"):
+            check_runner(on("PortableRunner", endpoint, job_server_timeout=0.1), is_stream=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "mend"),
+    [
+        ("--dataflow_service_options=streaming_mode_at_least_once", "Leave out"),
+        ("--experiments=other,streaming_mode_at_least_once", "Leave out"),
+        ("--checkpointing_interval -1 --number_of_execution_retries=3", "equals sign"),
+        ("--checkpointing_interval=1000 --number_of_execution_retries -1", "equals sign"),
+        ("--checkpointing_interval=1s", "whole number"),
+        ("--checkpointing-interval=1000", "as --checkpointing_interval"),
+        ("-checkpointing_interval 1000", "as --checkpointing_interval"),
+        ("--numberOfExecutionRetries=3", "as --number_of_execution_retries"),
+        ("--checkpointing_interval=-1 --number_of_execution_retries=3", "from its sources"),
+        ("--checkpointing_interval=1000 --checkpointing_mode=AT_LEAST_ONCE", "EXACTLY_ONCE"),
+    ],
+)
+def test_modes_that_could_draw_twice(flags, mend):
+    with pytest.raises(PrivacyError, match=mend):
+        check_runner(on("FlinkRunner", *flags.split()), is_stream=True)
+
+
+def test_options_count_as_keywords_and_with_a_space():
+    check_runner(on("FlinkRunner", "--checkpointing_interval", "1000"), is_stream=True)
+    with pytest.raises(PrivacyError, match="from its sources"):
+        check_runner(on("FlinkRunner", number_of_execution_retries=1), is_stream=True)
+
+
+def test_the_bundle_based_runner_is_known_in_any_guise():
+    direct = on("DirectRunner")
+    assert not is_bundle_based(direct)
+    _ = direct | beam_runs.stream()
+    assert is_bundle_based(direct)
+    assert is_bundle_based(on(Wrapper(Renamed())))
+    assert not is_bundle_based(on("FnApiRunner"))
+
+
+def test_running_totals_close_with_the_stream_on_a_subclass(monkeypatch):
+    monkeypatch.setattr(beam_runs, "new_pipeline", lambda _: on(Renamed(), "--streaming"))
+    events = beam_runs.stream([(10, "ann")], 70) | beam.WindowInto(FixedWindows(60))
+    totals = RunningDistinct.Globally(beam_runs.NO_NOISE, start=0, end=180)
+    assert [round(total.value) for total in beam_runs.values(lambda p: p | events | totals)] == [
+        1
+    ] * 3
+
+
+def test_checkpointed_values_keep_their_windows_and_times():
+    events = [(10, b"a"), (70, b"")]
+    outputs = beam_runs.run(lambda p: checkpointed(beam_runs.timed(p, events, FixedWindows(60))))
+    assert sorted(outputs) == [(b"", (60, 120), 70), (b"a", (0, 60), 10)]
