@@ -8,7 +8,7 @@ from google.protobuf.message import DecodeError
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.wire import sketch_pb2
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_SKETCH_BYTES = 64 * 2**20
 _CHECKSUM = struct.Struct("<BI")
 _CHECKSUM_TAG = 0x7D

@@ -130,8 +130,8 @@ def test_every_truncation_and_every_damaged_byte_is_caught(family, published):
 
 
 def test_a_newer_version_asks_for_an_upgrade(family):
-    body = b"\x08\x02" + empty(family).to_bytes()[2:-5]
-    with pytest.raises(dps.FormatError, match=r"version 2 is newer.*Upgrade"):
+    body = b"\x08\x03" + empty(family).to_bytes()[2:-5]
+    with pytest.raises(dps.FormatError, match=r"version 3 is newer.*Upgrade"):
         dps.from_bytes(body + b"\x7d" + zlib.crc32(body).to_bytes(4, "little"))
 
 
