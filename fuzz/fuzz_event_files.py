@@ -35,7 +35,11 @@ JSONL = (
     b'{"u":"secret","g":{"k":"a"},"t":1359624600.5,"v":1.5}\n'
     b'{"u":"17850","g":{"k":null},"t":1359624601,"v":2,"x":[{}]}\n'
 )
-COLUMNS = [EventColumns("u", "g.k", "t", value="v"), EventColumns("u", "g.k"), EventColumns("u")]
+COLUMNS = [
+    EventColumns("u", ("g.k",), ("t",), value="v"),
+    EventColumns("u", ("g.k",)),
+    EventColumns("u"),
+]
 
 
 def examples() -> list[bytes]:

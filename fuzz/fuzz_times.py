@@ -11,11 +11,10 @@ import pyarrow as pa
 
 with atheris.instrument_imports(include=["dpsketch_beam.events", "dpsketch_beam.periods"]):
     from dpsketch_beam.events import ReadOptions
-    from dpsketch_beam.events.rows import CellError
-    from dpsketch_beam.events.text_cells import PADDING
     from dpsketch_beam.events.time_text import TimeParser
     from dpsketch_beam.events.times import TimeReader
     from dpsketch_beam.periods import Period, instants_from_wall
+    from dpsketch_beam.tables.text_cells import PADDING, CellError
 
 EXAMPLES = [
     "",

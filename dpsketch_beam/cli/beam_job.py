@@ -91,7 +91,7 @@ def _own_message(error: BaseException | None) -> str | None:
 
 
 def _report_rows(result: Any) -> None:
-    totals = dict.fromkeys(["rows", "dropped_unlisted", *_SKIPPED], 0)
+    totals = dict.fromkeys(["rows", "filtered", "dropped_unlisted", *_SKIPPED], 0)
     for counter in result.metrics().query()["counters"]:
         metric = counter.key.metric
         if metric.namespace in (METRICS, _METRICS) and metric.name in totals:
@@ -102,4 +102,6 @@ def _report_rows(result: Any) -> None:
     skipping = f", and skipped {' and '.join(skipped)}" if skipped else ""
     unlisted = totals["dropped_unlisted"]
     outside = f" Left out {unlisted:,} outside the listed keys or times." if unlisted else ""
-    tell(f"Read {totals['rows']:,} rows{skipping}.{outside} (Exact, so for the operator only.)")
+    filtered = f" Left out {totals['filtered']:,} by --where." if totals["filtered"] else ""
+    read = f"Read {totals['rows']:,} rows{skipping}."
+    tell(f"{read}{filtered}{outside} (Exact, so for the operator only.)")

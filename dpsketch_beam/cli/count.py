@@ -19,13 +19,14 @@ from dpsketch_beam.periods import format_instant, parse_span
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon
 
 
+@o.reads_events
 def count(
     context: typer.Context,
     events: o.Events,
     id_column: o.IdColumn,
     epsilon: o.Epsilon,
-    key: o.KeyColumn = None,
-    time: o.TimeColumn = None,
+    key: o.KeyColumns = None,
+    time: o.TimeColumns = None,
     window: o.WindowOption = None,
     timezone: o.Timezone = "UTC",
     delta: o.Delta = o.DEFAULT_DELTA,
@@ -52,12 +53,6 @@ def count(
     ledger: o.LedgerPath = None,
     budget: o.Budget = None,
     refresh: o.Refresh = False,
-    encoding: o.Encoding = None,
-    delimiter: o.Delimiter = None,
-    date_order: o.DateOrder = None,
-    epoch_unit: o.EpochUnit = None,
-    input_format: o.InputFormat = None,
-    verbatim_ids: o.VerbatimIds = False,
 ) -> None:
     """Count distinct ids in event files, privately. Arguments after -- go to Beam."""
     span, listed = parse_span(start, end, timezone), o.parse_keys(keys)
@@ -82,7 +77,7 @@ def count(
             from dpsketch_beam import transforms
 
             kind = transforms.RunningDistinct if running else transforms.CountDistinct
-            columns: dict[str, Any] = source.batch_columns() | {"weight": weight and "value"}
+            columns: dict[str, Any] = source.batch_columns() | {"weight": source.value_column}
             results = Path(folder, "results.jsonl")
             steps = [
                 kind.FromBatches(**columns, **privacy, sketch=template),
@@ -94,8 +89,10 @@ def count(
     request = {"command": "count", "sketch": family, "running": running}
     request |= source.description() | privacy | settings
     is_public = (key is None or public_keys) and (source.period is None or span)
-    clock = f"{time} in {timezone}" if time else ""
-    coverage = Coverage(tuple(public_keys) if public_keys else None, span, key or "", clock)
+    clock = f"{', '.join(time)} in {timezone}" if time else ""
+    coverage = Coverage(
+        tuple(public_keys) if public_keys else None, span, ", ".join(key or ()), clock
+    )
     entry = new_entry(request, epsilon, 0.0 if is_public else delta, coverage)
     print_recorded(Recording(ledger, budget, refresh).release(entry, draw, []), form)
 
@@ -104,8 +101,8 @@ def _check_usage(
     privacy: dict[str, Any],
     family: Family,
     running: bool,
-    key: str | None,
-    time: str | None,
+    key: list[str] | None,
+    time: list[str] | None,
     window: str | None,
 ) -> None:
     has_span, is_windowed = "start" in privacy, window not in (None, "all")

@@ -66,14 +66,17 @@ def _exact_counts(flights: str) -> dict[tuple[str, str], set[str]]:
     """By (airport, month) and (airport, year)."""
     from dpsketch_beam import events
 
-    columns, options = events.EventColumns("tailnum", "origin", "time_hour"), events.ReadOptions()
+    columns = events.EventColumns("tailnum", ("origin",), ("time_hour",))
+    options = events.ReadOptions()
     aircraft = collections.defaultdict(set)
     (source,) = events.plan_reads([flights], columns, options)
     for batch in events.read_events(source, columns, options, events.Tally()):
-        codes, windows = Period.parse("1mo", _ZONE).assign(batch["time"].cast("int64").to_numpy())
+        codes, windows = Period.parse("1mo", _ZONE).assign(
+            batch[events.TIME_COLUMN].cast("int64").to_numpy()
+        )
         months = [format_instant(window.start, _ZONE)[:7] for window in windows]
         for tail, airport, code in zip(
-            batch["id"].to_pylist(), batch["key"].to_pylist(), codes, strict=True
+            batch[events.ID_COLUMN].to_pylist(), batch["origin"].to_pylist(), codes, strict=True
         ):
             aircraft[airport, months[code]].add(tail)
             aircraft[airport, months[code][:4]].add(tail)

@@ -14,41 +14,76 @@ from dpsketch_beam.storage.regrouping import ALL
 
 # Keys that no reader respells, for which an offline command need not import pyarrow.
 _PLAIN_KEY = re.compile(r"(?!(?:nan|nat|null)$)[\w-]+", re.ASCII | re.IGNORECASE)
+# Ledgers hold requests that have no such fields, and the same command must still match them.
+_DESCRIBED_ONLY_IF_GIVEN = ("where", "column_names", "quoting", "uuid_bytes")
 
 
 class EventInput:
     def __init__(self, options: Mapping[str, Any], value: str | None) -> None:
         """`options` is the command's parameters, by name."""
         from dpsketch_beam import events  # Only these two commands pay for pyarrow.
+        from dpsketch_beam.tables.filters import parse_filters
 
         self.columns = events.EventColumns(
-            options["id_column"], options["key"], options["time"], options.get("feature"), value
+            options["id_column"],
+            tuple(options["key"] or ()),
+            tuple(options["time"] or ()),
+            options.get("feature"),
+            value,
+            parse_filters(options["where"]),
         )
+        # What the batches call these columns, if they are read.
+        self.feature_column = self.columns.feature and events.FEATURE_COLUMN
+        self.value_column = self.columns.value and events.VALUE_COLUMN
         reading = [field.name for field in dataclasses.fields(events.ReadOptions)]
         self.reading = events.ReadOptions(**{name: options[name] for name in reading})
         window = options["window"]
         self.period = None
         if window not in (None, ALL):
             self.period = Period.parse(window, self.reading.timezone)
-            if self.columns.time is None:
+            if not self.columns.times:
                 raise DpSketchError(f"--window {window} needs --time, the column of event times.")
         self.paths = events.find_event_files(options["events"])
         self._sources = events.plan_reads(self.paths, self.columns, self.reading)
 
     def batch_columns(self) -> dict[str, Any]:
         """The arguments that every FromBatches transform takes."""
-        key = self.columns.key and "key"
-        return {"id": "id", "key": key, "time": self.columns.time and "time", "window": self.period}
+        from dpsketch_beam.events import ID_COLUMN, TIME_COLUMN
+
+        return {
+            "id": ID_COLUMN,
+            "key": _one_or_several(self.columns.keys),
+            "time": TIME_COLUMN if self.columns.times else None,
+            "window": self.period,
+        }
 
     def description(self) -> dict[str, Any]:
-        files = sorted(map(os.path.realpath, self.paths))
-        settings = dataclasses.asdict(self.columns) | dataclasses.asdict(self.reading)
-        return {"files": files, "window": self.period and str(self.period), **settings}
+        """What a ledger knows this input by."""
+        columns = self.columns
+        settings = {
+            "files": sorted(map(os.path.realpath, self.paths)),
+            "window": self.period and str(self.period),
+            "id": columns.id,
+            "key": _one_or_several(columns.keys),
+            "time": _one_or_several(columns.times),
+            "feature": columns.feature,
+            "value": columns.value,
+            "where": sorted(set(map(str, columns.where))),
+        } | dataclasses.asdict(self.reading)
+        return {
+            name: setting
+            for name, setting in settings.items()
+            if setting or name not in _DESCRIBED_ONLY_IF_GIVEN
+        }
 
     def run(self, steps: Sequence[Any], beam_arguments: Sequence[str]) -> None:
         from dpsketch_beam.cli.beam_job import run_job
 
         run_job(self._sources, self.columns, self.reading, steps, beam_arguments)
+
+
+def _one_or_several(names: tuple[str, ...]) -> str | list[str] | None:
+    return list(names) if len(names) > 1 else next(iter(names), None)
 
 
 @contextlib.contextmanager
@@ -67,6 +102,6 @@ def spelled_as_in_files(keys: list[str]) -> list[str]:
         return keys
     import pyarrow
 
-    from dpsketch_beam.events.keys import read_keys
+    from dpsketch_beam.tables.key_cells import read_keys
 
     return list(read_keys(pyarrow.array(keys)).to_pylist())

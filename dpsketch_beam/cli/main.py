@@ -18,7 +18,7 @@ BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
-_MISTAKEN_FOR_LISTS = ("--id", "--key", "--keys", "--time")
+_MISTAKEN_FOR_LISTS = ("--id", "--keys")
 # Imports and sketches make many objects and few cycles. Python's default is 700.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 

@@ -1,8 +1,11 @@
 """The options that several commands share."""
 
 import csv
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,8 +22,13 @@ Out = Annotated[Path, Option(help="The sketch file to write.")]
 FormatOption = Annotated[Format, Option("--format", help="json is one object a line.")]
 
 IdColumn = Annotated[str, Option("--id", metavar="COL", help="The column that names a person.")]
-KeyColumn = Annotated[str | None, Option(metavar="COL", help="The column to group by.")]
-TimeColumn = Annotated[str | None, Option(metavar="COL", help="The column of event times.")]
+KeyColumns = Annotated[
+    list[str] | None, Option(metavar="COL", help="A column to group by. May be repeated.")
+]
+TimeColumns = Annotated[
+    list[str] | None,
+    Option(metavar="COL", help="The column of event times. Repeat it to join a date and a clock."),
+]
 WeightColumn = Annotated[
     str | None, Option(metavar="COL", help="Each id's public weight, in (0, 1]. KOR sketches only.")
 ]
@@ -59,14 +67,54 @@ Buckets = Annotated[int | None, Option(help="The sketch's size; 4096 by default.
 Seed = Annotated[int | None, Option(help="The seed of the public hash; 0 by default.")]
 KeyFile = Annotated[Path | None, Option(help="The secret key, from `dpsketch keygen`.")]
 
-Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252.")]
-Delimiter = Annotated[str | None, Option(help="The CSV delimiter: a mark, tab or space.")]
-DateOrder = Annotated[str | None, Option(metavar="dmy|mdy", help="How to read 03/04/2013.")]
-EpochUnit = Annotated[str | None, Option(metavar="s|ms|us|ns", help="The unit of numeric times.")]
-InputFormat = Annotated[str | None, Option(metavar="csv|jsonl|parquet", help="The files' format.")]
-VerbatimIds = Annotated[
-    bool, Option("--verbatim-ids", help="Count ids such as 1.2E+15 as the text that they are.")
-]
+
+def _reading_options(
+    where: Annotated[
+        list[str] | None,
+        Option(metavar="COL=A,B", help="Keep only these rows; also COL!=A. Repeats must all hold."),
+    ] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1252.")] = None,
+    delimiter: Annotated[
+        str | None, Option(help="The CSV delimiter: a mark, tab or space.")
+    ] = None,
+    quoting: Annotated[
+        str | None,
+        Option(metavar="double|backslash|none", help="How a CSV field holds a quote mark."),
+    ] = None,
+    column_names: Annotated[
+        str | None, Option(metavar="A,B", help="Name all the columns of a CSV with no header.")
+    ] = None,
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy", help="How to read 03/04/2013.")
+    ] = None,
+    epoch_unit: Annotated[
+        str | None, Option(metavar="s|ms|us|ns", help="The unit of numeric times.")
+    ] = None,
+    input_format: Annotated[
+        str | None, Option(metavar="csv|jsonl|parquet", help="The files' format.")
+    ] = None,
+    verbatim_ids: Annotated[
+        bool, Option("--verbatim-ids", help="Count ids such as 1.2E+15 as the text that they are.")
+    ] = False,
+    uuid_bytes: Annotated[
+        bool, Option("--uuid-bytes", help="Read ids of type UUID as 16 bytes, not as their text.")
+    ] = False,
+) -> None:
+    """Only its signature is used."""
+
+
+def reads_events(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the reading options to a command. `EventInput` finds them in `context.params`."""
+    own, added = inspect.signature(command), inspect.signature(_reading_options).parameters
+
+    @functools.wraps(command)
+    def with_options(**arguments: Any) -> None:
+        command(**{name: arguments[name] for name in own.parameters})
+
+    signature = own.replace(parameters=[*own.parameters.values(), *added.values()])
+    with_options.__signature__ = signature  # type: ignore[attr-defined]
+    with_options.__annotations__ = command.__annotations__ | _reading_options.__annotations__
+    return with_options
 
 
 def parse_keys(keys: str | None) -> list[str] | None:

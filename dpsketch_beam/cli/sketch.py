@@ -12,13 +12,14 @@ from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 
 
+@o.reads_events
 def sketch(
     context: typer.Context,
     events: o.Events,
     id_column: o.IdColumn,
     out: o.Out,
-    key: o.KeyColumn = None,
-    time: o.TimeColumn = None,
+    key: o.KeyColumns = None,
+    time: o.TimeColumns = None,
     window: o.WindowOption = None,
     timezone: o.Timezone = "UTC",
     family: Annotated[Family, typer.Option("--sketch")] = Family.KOR,
@@ -42,12 +43,6 @@ def sketch(
     l1_bound: Annotated[
         float | None, typer.Option(help="SJLT: clip each id to this total; 1 by default.")
     ] = None,
-    encoding: o.Encoding = None,
-    delimiter: o.Delimiter = None,
-    date_order: o.DateOrder = None,
-    epoch_unit: o.EpochUnit = None,
-    input_format: o.InputFormat = None,
-    verbatim_ids: o.VerbatimIds = False,
 ) -> None:
     """Store raw sketches of event files. Spends nothing. Arguments after -- go to Beam."""
     template = make_template(
@@ -77,9 +72,9 @@ def sketch(
         from dpsketch_beam.transforms import BuildSketch, BuildVectorSketch, WriteSketches
 
         if family == Family.SJLT:
-            columns |= {"feature": "feature", "value": value and "value"}
+            columns |= {"feature": source.feature_column, "value": source.value_column}
         else:
-            columns |= {"weight": weight and "value"}
+            columns |= {"weight": source.value_column}
         kind = BuildVectorSketch if family == Family.SJLT else BuildSketch
         source.run([kind.FromBatches(template, **columns), WriteSketches(out)], context.obj or ())
     tell(f"Wrote {out}. Raw sketches are as sensitive as the ids.")

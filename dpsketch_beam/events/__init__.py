@@ -1,10 +1,22 @@
 """Reading users' event files into Arrow batches, in bounded memory."""
 
+from dpsketch_beam.events.cleaning import Tally
+from dpsketch_beam.events.columns import (
+    FEATURE_COLUMN,
+    ID_COLUMN,
+    TIME_COLUMN,
+    VALUE_COLUMN,
+    EventColumns,
+)
 from dpsketch_beam.events.files import EventSource, find_event_files
-from dpsketch_beam.events.options import EventColumns, ReadOptions
-from dpsketch_beam.events.reader import Tally, plan_reads, read_events
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.reader import plan_reads, read_events
 
 __all__ = [
+    "FEATURE_COLUMN",
+    "ID_COLUMN",
+    "TIME_COLUMN",
+    "VALUE_COLUMN",
     "EventColumns",
     "EventSource",
     "ReadOptions",

@@ -8,6 +8,7 @@ from itertools import islice
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import csv_fields
+from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.csv_fields import SPACES
 from dpsketch_beam.events.lines import Chunk
 from dpsketch_beam.events.names import (
@@ -18,7 +19,7 @@ from dpsketch_beam.events.names import (
     missing_column,
 )
 from dpsketch_beam.events.options import is_delimiter
-from dpsketch_beam.events.text_cells import MISSING_MARKS
+from dpsketch_beam.tables.text_cells import MISSING_MARKS
 
 MAX_HEADER_LINE = 100
 
@@ -47,12 +48,12 @@ class Header:
     def lacks(self, name: str) -> bool:
         return fold(name) not in map(fold, self.fields)
 
-    def positions(self, wanted: dict[str, str]) -> dict[str, int]:
-        found = {role: find_name(name.strip(), self.fields) for role, name in wanted.items()}
-        return {role: position for role, position in found.items() if position is not None}
+    def positions(self, wanted: Wanted) -> dict[Slot, int]:
+        found = {slot: find_name(name.strip(), self.fields) for slot, name in wanted.items()}
+        return {slot: position for slot, position in found.items() if position is not None}
 
 
-def find_header(start: Chunk, wanted: dict[str, str], delimiter: str | None) -> Header:
+def find_header(start: Chunk, wanted: Wanted, delimiter: str | None) -> Header:
     """The line near the start of a file that holds every wanted name."""
     lines = list(islice(start.numbered_lines(), MAX_HEADER_LINE))
     if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
@@ -113,15 +114,15 @@ def _is_title(earlier: Header, later: Header) -> bool:
     return False
 
 
-def _explain_absence(readings: list[Header], wanted: dict[str, str]) -> DpSketchError:
+def _explain_absence(readings: list[Header], wanted: Wanted) -> DpSketchError:
     table = _likeliest_table(readings)
     if table and _is_surely_header(table[0], table[1:], wanted):
-        for role, name in wanted.items():
+        for slot, name in wanted.items():
             if table[0].lacks(name):
-                return missing_column(role, name, table[0].names)
-    absent = (role for role, name in wanted.items() if all(row.lacks(name) for row in readings))
-    role = next(absent, "id")
-    return missing_column(role, wanted[role], [])
+                return missing_column(slot, name, table[0].names)
+    absent = (slot for slot, name in wanted.items() if all(row.lacks(name) for row in readings))
+    slot = next(absent, Slot("id"))
+    return missing_column(slot, wanted[slot], [])
 
 
 def _likeliest_table(readings: list[Header]) -> list[Header]:
@@ -139,7 +140,7 @@ def _likeliest_table(readings: list[Header]) -> list[Header]:
     return table
 
 
-def _is_surely_header(first: Header, rows: list[Header], wanted: dict[str, str]) -> bool:
+def _is_surely_header(first: Header, rows: list[Header], wanted: Wanted) -> bool:
     """Whether a line may be shown. In a file with no header it would hold an id."""
     heads_numbers = False
     for position, name in enumerate(first.fields):

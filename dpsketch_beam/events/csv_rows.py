@@ -12,6 +12,7 @@ import pyarrow.csv
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events import csv_fields
+from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.csv_header import Header, find_header
 from dpsketch_beam.events.files import Contents, EventSource, open_contents
 from dpsketch_beam.events.lines import MAX_LINE_BYTES, Chunk, read_chunks
@@ -30,15 +31,13 @@ _RULE = re.compile(rb"[-=+|`\s]*")
 _QUOTE_MEND = 'Put the field in quotes, and write a quote inside it as "".'
 
 
-def check_csv(source: EventSource, wanted: dict[str, str], options: ReadOptions) -> None:
+def check_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
     with open_contents(source) as contents:
         header, _ = _open_table(contents, wanted, options)
         header.positions(wanted)
 
 
-def read_csv(
-    source: EventSource, wanted: dict[str, str], options: ReadOptions
-) -> Iterator[RawRows]:
+def read_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
     """Every cell is read as text, so that no row decides the type of another."""
     with open_contents(source) as contents:
         header, chunks = _open_table(contents, wanted, options)
@@ -52,7 +51,7 @@ def read_csv(
 
 
 def _open_table(
-    contents: Contents, wanted: dict[str, str], options: ReadOptions
+    contents: Contents, wanted: Wanted, options: ReadOptions
 ) -> tuple[Header, Iterator[Chunk]]:
     chunks = read_chunks(contents, options.encoding)
     start = next(chunks, None)
@@ -63,8 +62,8 @@ def _open_table(
 
 
 def _read_regular(
-    chunk: Chunk, header: Header, positions: dict[str, int]
-) -> dict[str, pa.Array] | None:
+    chunk: Chunk, header: Header, positions: dict[Slot, int]
+) -> dict[Slot, pa.Array] | None:
     """The cells, unless Arrow might read the chunk in any other way than `_RecordSplitter`."""
     if header.delimiter == csv_fields.SPACES or _may_repeat_header(chunk.data, header):
         return None
@@ -86,7 +85,7 @@ def _read_regular(
         )
     except pa.ArrowInvalid:
         return None
-    return {role: table[names[position]].combine_chunks() for role, position in positions.items()}
+    return {slot: table[names[position]].combine_chunks() for slot, position in positions.items()}
 
 
 def _may_repeat_header(data: bytes, header: Header) -> bool:
@@ -103,18 +102,18 @@ def _is_strictly_quoted(data: bytes, delimiter: str) -> bool:
 
 
 def _read_irregular(
-    chunk: Chunk, following: Iterator[Chunk], header: Header, positions: dict[str, int]
-) -> Iterator[tuple[list[int], dict[str, pa.Array]]]:
+    chunk: Chunk, following: Iterator[Chunk], header: Header, positions: dict[Slot, int]
+) -> Iterator[tuple[list[int], dict[Slot, pa.Array]]]:
     """Lines and cells, a chunk at a time, until a chunk ends where a record does."""
     splitter = _RecordSplitter(header)
     for current in chain([chunk], following):
         lines = []
-        cells: dict[str, list[bytes]] = {role: [] for role in positions}
+        cells: dict[Slot, list[bytes]] = {slot: [] for slot in positions}
         for line, fields in splitter.records(current):
             lines.append(line)
-            for role, position in positions.items():
-                cells[role].append(fields[position])
-        yield lines, {role: unchecked_text(cells[role]) for role in cells}
+            for slot, position in positions.items():
+                cells[slot].append(fields[position])
+        yield lines, {slot: unchecked_text(cells[slot]) for slot in cells}
         if not splitter.open_record:
             return
     raise splitter.unclosed_quote()

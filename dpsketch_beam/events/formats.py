@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Wanted
 from dpsketch_beam.events.csv_rows import check_csv, read_csv
 from dpsketch_beam.events.files import EventSource, open_contents
 from dpsketch_beam.events.json_rows import check_jsonl, read_jsonl
@@ -14,10 +15,10 @@ from dpsketch_beam.events.rows import RawRows, empty_file_error
 
 
 class Format(NamedTuple):
-    """Both functions take the source, the wanted names by role, and the options."""
+    """Both functions take the source, the wanted names, and the options."""
 
-    check: Callable[[EventSource, dict[str, str], ReadOptions], None]
-    read: Callable[[EventSource, dict[str, str], ReadOptions], Iterator[RawRows]]
+    check: Callable[[EventSource, Wanted, ReadOptions], None]
+    read: Callable[[EventSource, Wanted, ReadOptions], Iterator[RawRows]]
 
 
 _FORMATS = {

@@ -5,8 +5,8 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpsketch_beam.events.rows import CellError
-from dpsketch_beam.events.text_cells import (
+from dpsketch_beam.tables.text_cells import (
+    CellError,
     UnreadableTextError,
     bytes_of,
     first_true,

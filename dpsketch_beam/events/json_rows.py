@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 from numpy.typing import NDArray
 
+from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.files import EventSource, open_contents
 from dpsketch_beam.events.json_records import (
     ABSENT,
@@ -34,25 +35,23 @@ from dpsketch_beam.events.rows import (
 _SAMPLE_RECORDS = 100
 
 
-def check_jsonl(source: EventSource, wanted: dict[str, str], options: ReadOptions) -> None:
+def check_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
     """Read as far as it takes to see each field once: a rare field may come late."""
     unseen = dict(wanted)
     sample: list[dict[str, Any]] = []
     with open_contents(source) as contents:
         for chunk in read_chunks(contents, options.encoding):
             sample = sample or [record for _, record in islice(_records(chunk), _SAMPLE_RECORDS)]
-            unseen = {role: name for role, name in unseen.items() if not _has_field(chunk, name)}
+            unseen = {slot: name for slot, name in unseen.items() if not _has_field(chunk, name)}
             if not unseen:
                 return
     if not sample:
         raise empty_file_error()
-    role, name = next(iter(unseen.items()))
-    raise missing_column(role, name, _names_safe_to_show(sample, wanted))
+    slot, name = next(iter(unseen.items()))
+    raise missing_column(slot, name, _names_safe_to_show(sample, wanted))
 
 
-def read_jsonl(
-    source: EventSource, wanted: dict[str, str], options: ReadOptions
-) -> Iterator[RawRows]:
+def read_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
     """A cell means what its text would mean in CSV, whatever its JSON type."""
     with open_contents(source) as contents:
         for chunk in read_chunks(contents, options.encoding):
@@ -75,7 +74,7 @@ def _has_field(chunk: Chunk, name: str) -> bool:
     return any(field_of(record, name) is not ABSENT for _, record in _records(chunk))
 
 
-def _names_safe_to_show(sample: list[dict[str, Any]], wanted: dict[str, str]) -> list[str]:
+def _names_safe_to_show(sample: list[dict[str, Any]], wanted: Wanted) -> list[str]:
     """Objects may be keyed by id, so only outer names that most records share are shown."""
     shared = [
         name
@@ -87,32 +86,32 @@ def _names_safe_to_show(sample: list[dict[str, Any]], wanted: dict[str, str]) ->
     return [f"{name}.*" if isinstance(sample[0][name], dict) else name for name in shared]
 
 
-def _read_irregular(chunk: Chunk, wanted: dict[str, str]) -> tuple[list[int], dict[str, pa.Array]]:
+def _read_irregular(chunk: Chunk, wanted: Wanted) -> tuple[list[int], dict[Slot, pa.Array]]:
     lines = []
-    cells: dict[str, list[bytes | None]] = {role: [] for role in wanted}
+    cells: dict[Slot, list[bytes | None]] = {slot: [] for slot in wanted}
     for line, record in _records(chunk):
         lines.append(line)
-        for role, name in wanted.items():
-            cells[role].append(_cell_text(field_of(record, name), line, name, role))
-    return lines, {role: unchecked_text(cells[role]) for role in cells}
+        for slot, name in wanted.items():
+            cells[slot].append(_cell_text(field_of(record, name), line, name, slot))
+    return lines, {slot: unchecked_text(cells[slot]) for slot in cells}
 
 
-def _cell_text(cell: object, line: int, name: str, role: str) -> bytes | None:
+def _cell_text(cell: object, line: int, name: str, slot: Slot) -> bytes | None:
     if isinstance(cell, str):
         return cell.encode(errors="surrogatepass")
     if cell is None or cell is ABSENT:
         return None
-    if type(cell) is int or (type(cell) is bool and role == "key"):
+    if type(cell) is int or (type(cell) is bool and slot.role in ("key", "where")):
         return str(cell).lower().encode()
     kind = {bool: "true or false", list: "a list", dict: "an object"}[type(cell)]
     raise line_error(
         line,
-        f"{name!r} holds {kind}. Give --{role} a field that holds text or a number; "
+        f"{name!r} holds {kind}. Give --{slot.role} a field that holds text or a number; "
         "a dotted path such as user.id reaches into an object.",
     )
 
 
-def _read_regular(chunk: Chunk, wanted: dict[str, str]) -> dict[str, pa.Array] | None:
+def _read_regular(chunk: Chunk, wanted: Wanted) -> dict[Slot, pa.Array] | None:
     """The cells, unless Arrow might read the chunk in any other way than `_read_irregular` does."""
     bounds = _bounds_of_object_lines(chunk)
     if bounds is None:
@@ -122,9 +121,10 @@ def _read_regular(chunk: Chunk, wanted: dict[str, str]) -> dict[str, pa.Array] |
         return parse_record(chunk.first_line + row, chunk.data[bounds[row] : bounds[row + 1]])
 
     sample = [record_at(row) for row in range(min(chunk.line_count, _SAMPLE_RECORDS))]
-    paths = {role: _path_of(name, chunk) for role, name in wanted.items()}
-    types = {paths[role]: _likely_type(role, name, sample) for role, name in wanted.items()}
-    if len(types) < len(wanted):
+    paths = {slot: _path_of(name, chunk) for slot, name in wanted.items()}
+    guesses = {(paths[slot], _likely_type(slot, name, sample)) for slot, name in wanted.items()}
+    types = dict(guesses)
+    if len(types) < len(guesses):
         return None
     try:
         table = pyarrow.json.read_json(
@@ -135,16 +135,16 @@ def _read_regular(chunk: Chunk, wanted: dict[str, str]) -> dict[str, pa.Array] |
             ),
         )
         records = table.to_struct_array().combine_chunks()
-        cells = {role: pc.struct_field(records, list(path)) for role, path in paths.items()}
+        cells = {slot: pc.struct_field(records, list(path)) for slot, path in paths.items()}
     except pa.ArrowException:
         return None
     if len(records) != chunk.line_count:
         return None
-    if "time" in cells and _may_be_rounded(cells["time"]):
+    if any(_may_be_rounded(cells[slot]) for slot in cells if slot.role == "time"):
         return None
-    for role, name in wanted.items():
+    for slot, name in wanted.items():
         # What Arrow did not find may be there under another spelling.
-        for row in pc.indices_nonzero(cells[role].is_null()).to_pylist():
+        for row in pc.indices_nonzero(cells[slot].is_null()).to_pylist():
             if field_of(record_at(row), name) not in (None, ABSENT):
                 return None
     return cells
@@ -172,10 +172,10 @@ def _path_of(name: str, chunk: Chunk) -> tuple[str, ...]:
     return (name,) if is_flat else tuple(name.split("."))
 
 
-def _likely_type(role: str, name: str, sample: list[dict[str, Any]]) -> pa.DataType:
+def _likely_type(slot: Slot, name: str, sample: list[dict[str, Any]]) -> pa.DataType:
     """A guess that decides only the speed: Arrow refuses a cell of any other type."""
     cells = [field_of(record, name) for record in sample]
-    if role in ("time", "value") and any(isinstance(cell, DecimalText) for cell in cells):
+    if slot.role in ("time", "value") and any(isinstance(cell, DecimalText) for cell in cells):
         return pa.float64()
     return pa.int64() if any(type(cell) is int for cell in cells) else pa.string()
 

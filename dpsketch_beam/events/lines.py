@@ -9,10 +9,10 @@ import numpy as np
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.files import Contents
 from dpsketch_beam.events.rows import line_error
+from dpsketch_beam.tables.text_cells import ENCODING_MEND
 
 MAX_LINE_BYTES = 1 << 20
 BLOCK_BYTES = 2 << 20
-ENCODING_MEND = "Name the file's encoding, as in --encoding cp1252."
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {

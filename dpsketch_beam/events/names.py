@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.columns import Slot
 
 _MOST_NAMES_LISTED = 50
 _COMMON_NAME = re.compile(
@@ -46,15 +47,15 @@ def are_surely_names(texts: Sequence[str], wanted: Iterable[str]) -> bool:
     )
 
 
-def missing_column(role: str, wanted: str, present: Sequence[str]) -> DpSketchError:
+def missing_column(slot: Slot, wanted: str, present: Sequence[str]) -> DpSketchError:
     """The error for an absent column. Pass as `present` only what is known not to be data."""
     if not present:
         return DpSketchError(
-            f"no column {wanted!r} (--{role}), and nothing that is surely a header, so no names "
-            "are shown: they could be ids. Check that the file names its columns, or give "
+            f"no column {wanted!r} (--{slot.role}), and nothing that is surely a header, so no "
+            "names are shown: they could be ids. Check that the file names its columns, or give "
             "--delimiter, --encoding or --input-format."
         )
     listed = ", ".join(map(repr, present[:_MOST_NAMES_LISTED]))
     if len(present) > _MOST_NAMES_LISTED:
         listed += f" and {len(present) - _MOST_NAMES_LISTED} more"
-    return DpSketchError(f"no column {wanted!r}. Give --{role} one of: {listed}.")
+    return DpSketchError(f"no column {wanted!r}. Give --{slot.role} one of: {listed}.")

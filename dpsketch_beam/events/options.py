@@ -1,34 +1,14 @@
-"""What to read from event files, and the answers to what a file leaves open."""
+"""The answers to what an event file leaves open."""
 
 import io
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import find_zone
 
 NANOSECONDS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-
-
-@dataclass(frozen=True)
-class EventColumns:
-    """The files' name for each column to read. A dotted name reaches into nested fields."""
-
-    id: str
-    key: str | None = None
-    time: str | None = None
-    feature: str | None = None
-    value: str | None = None
-
-    def __post_init__(self) -> None:
-        for role, name in self.by_role().items():
-            if not name.strip():
-                raise DpSketchError(f"--{role} is empty. Give it the name of a column.")
-
-    def by_role(self) -> dict[str, str]:
-        """The names that were given, under "id", "key" and so on."""
-        return {role: name for role, name in asdict(self).items() if name is not None}
 
 
 @dataclass(frozen=True)
@@ -42,12 +22,16 @@ class ReadOptions:
     epoch_unit: str | None = None
     input_format: str | None = None
     verbatim_ids: bool = False
+    column_names: str | None = None
+    quoting: str | None = None
+    uuid_bytes: bool = False
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
         _check_choice("--epoch-unit", self.epoch_unit, NANOSECONDS_PER_UNIT)
         _check_choice("--input-format", self.input_format, ("csv", "jsonl", "parquet"))
+        _check_choice("--quoting", self.quoting, ("double", "backslash", "none"))
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.delimiter is not None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.files import EventSource, open_contents
 from dpsketch_beam.events.names import find_name, missing_column
 from dpsketch_beam.events.options import ReadOptions
@@ -21,25 +22,23 @@ _BUFFER_BYTES = 1 << 20
 _Path = tuple[str, ...]
 
 
-def check_parquet(source: EventSource, wanted: dict[str, str], options: ReadOptions) -> None:
+def check_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
     with _seekable(source) as file:
         _find_paths(pq.ParquetFile(file).schema_arrow, wanted)
 
 
-def read_parquet(
-    source: EventSource, wanted: dict[str, str], options: ReadOptions
-) -> Iterator[RawRows]:
+def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
     with _seekable(source) as file:
         footer = pq.ParquetFile(file)
         paths = _find_paths(footer.schema_arrow, wanted)
         physical_types = {column.path: column.physical_type for column in footer.schema}
-        key = paths.get("key", ())
+        keys = {path for slot, path in paths.items() if slot.role in ("key", "where")}
         # Arrow cannot read a nested dictionary across row groups.
-        is_key_flat = len(key) == 1 and key[0] in physical_types
+        flat_keys = [path[0] for path in keys if len(path) == 1 and path[0] in physical_types]
         parquet = pq.ParquetFile(
             file,
             metadata=footer.metadata,
-            read_dictionary=key if is_key_flat else None,
+            read_dictionary=flat_keys,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,  # It would keep every row group that has been read.
             coerce_int96_timestamp_unit="us",
@@ -47,12 +46,13 @@ def read_parquet(
         )
         columns = list(dict.fromkeys(".".join(path) for path in paths.values()))
         # Spark and Hive write instants as INT96, which has no way to say that it is UTC.
-        is_int96 = physical_types.get(".".join(paths.get("time", ()))) == "INT96"
+        times = {slot: ".".join(path) for slot, path in paths.items() if slot.role == "time"}
+        int96 = [slot for slot, name in times.items() if physical_types.get(name) == "INT96"]
         rows, total_rows = 0, footer.metadata.num_rows
         for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
-            cells = {role: _column_at(batch, path) for role, path in paths.items()}
-            if is_int96:
-                cells["time"] = cells["time"].cast(pa.timestamp("us", "UTC"))
+            cells = {slot: _column_at(batch, path) for slot, path in paths.items()}
+            for slot in int96:
+                cells[slot] = cells[slot].cast(pa.timestamp("us", "UTC"))
             place_of = partial(_place_after, rows)
             rows += len(batch)
             yield RawRows(cells, place_of, source.size * rows // max(total_rows, 1))
@@ -84,15 +84,15 @@ def _damaged() -> FormatError:
     )
 
 
-def _find_paths(schema: pa.Schema, wanted: dict[str, str]) -> dict[str, _Path]:
+def _find_paths(schema: pa.Schema, wanted: Wanted) -> dict[Slot, _Path]:
     paths = [path for field in schema for path in _leaf_paths(field)]
     names = [".".join(path) for path in paths]
     found = {}
-    for role, name in wanted.items():
+    for slot, name in wanted.items():
         position = find_name(name, names)
         if position is None:
-            raise missing_column(role, name, names)
-        found[role] = paths[position]
+            raise missing_column(slot, name, names)
+        found[slot] = paths[position]
     return found
 
 

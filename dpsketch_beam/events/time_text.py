@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dateutil.parser import parserinfo
 
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
-from dpsketch_beam.events.text_cells import UnreadableTextError, shape_of
+from dpsketch_beam.tables.text_cells import UnreadableTextError, shape_of
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND

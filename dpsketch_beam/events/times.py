@@ -8,8 +8,6 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
-from dpsketch_beam.events.rows import CellError
-from dpsketch_beam.events.text_cells import apply_to_distinct, plain, tidy, wrong_type
 from dpsketch_beam.events.time_text import (
     DATE_AND_HOUR_NUMBERS,
     DAY,
@@ -19,6 +17,7 @@ from dpsketch_beam.events.time_text import (
     date_order_shown,
 )
 from dpsketch_beam.periods import instants_from_wall
+from dpsketch_beam.tables.text_cells import CellError, apply_to_distinct, plain, tidy, wrong_type
 
 _INSTANT = pa.timestamp("us", "UTC")
 _ISO_TYPES = (_INSTANT, pa.timestamp("us"), pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
@@ -110,6 +109,15 @@ class TimeReader:
         on_wall = np.array([moment.is_wall_clock for moment in moments])
         micros[on_wall] = instants_from_wall(micros[on_wall], self._options.timezone)
         return np.asarray(micros[indices.to_numpy()])
+
+
+def joined_times(*parts: pa.Array) -> pa.Array:
+    """One time from its parts, such as a date and a clock; missing if any part is."""
+    if len(parts) == 1:
+        return parts[0]
+    return pc.binary_join_element_wise(
+        *(tidy(plain(part).cast(pa.string())) for part in parts), " "
+    )
 
 
 def _cast_uniform(texts: pa.Array) -> pa.Array | None:

@@ -3,8 +3,7 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpsketch_beam.events.rows import CellError
-from dpsketch_beam.events.text_cells import first_true, plain, shape_of, tidy, wrong_type
+from dpsketch_beam.tables.text_cells import CellError, first_true, plain, shape_of, tidy, wrong_type
 
 _NUMBER = r"^[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)$"
 

@@ -193,7 +193,9 @@ def test_the_installed_command_shows_progress_on_a_terminal(dpsketch):
     ("options", "cause"),
     [
         ("--key site --keys a --keys=b", "--keys is given more than once"),
-        ("--key site --key seen", "--key is given more than once"),
+        ("--key site --key site", "--key names one column twice"),
+        ("--where site", "cannot read a filter"),
+        ("--where town=a", "no column 'town'. Give --where one of"),
         ("--key site -- --max-keys-per-id 1", "--max-keys-per-id is after --"),
     ],
 )

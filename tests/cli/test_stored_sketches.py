@@ -8,11 +8,11 @@ import pytest
 
 import dpsketch_beam as dps
 from dpsketch_beam.cli.event_input import spelled_as_in_files
-from dpsketch_beam.events.keys import read_keys
-from dpsketch_beam.events.text_cells import MISSING_MARKS
 from dpsketch_beam.periods import Period, Window, parse_instant
 from dpsketch_beam.privacy import downsampling
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord, write_sketch_file
+from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.text_cells import MISSING_MARKS
 from tests.sketches.families import holding
 from tests.tolerances import laplace_reach
 

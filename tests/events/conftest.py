@@ -4,6 +4,7 @@ import pytest
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import EventColumns, ReadOptions, Tally, plan_reads, read_events
+from dpsketch_beam.tables.filters import parse_filters
 
 
 @pytest.fixture
@@ -13,15 +14,26 @@ def tally():
 
 @pytest.fixture
 def read_batches(tmp_path, tally):
-    """Save text, bytes or a dict of Parquet columns, and read "id,key,time,feature,value"."""
+    """Save text, bytes or a dict of Parquet columns, and read "id,key,time,feature,value".
 
-    def read_batches(content, names="user", file_name="events", **flags):
+    Several keys or times are joined by "+".
+    """
+
+    def read_batches(content, names="user", file_name="events", where=None, **flags):
         path = tmp_path / file_name
         if isinstance(content, dict):
             pq.write_table(pa.table(content), path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        columns = EventColumns(*(name or None for name in names.split(",")))
+        id_column, keys, times, feature, value = (names + ",,,,").split(",")[:5]
+        columns = EventColumns(
+            id_column,
+            tuple(keys.split("+")) if keys else (),
+            tuple(times.split("+")) if times else (),
+            feature or None,
+            value or None,
+            parse_filters(where),
+        )
         options = ReadOptions(**flags)
         sources = plan_reads([str(path)], columns, options)
         return [batch for each in sources for batch in read_events(each, columns, options, tally)]

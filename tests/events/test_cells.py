@@ -54,7 +54,7 @@ def test_keys_that_only_look_missing_or_numeric_are_kept(read):
 @pytest.mark.parametrize("keys", [["a", " a", "", None], ["a", "a", "", None]])
 def test_each_key_is_once_in_its_dictionary(read_batches, keys):
     (batch,) = read_batches({"user": [1, 2, 3, 4], "k": keys}, "user,k")
-    assert batch["key"].dictionary.to_pylist() == ["a", ""]
+    assert batch["k"].dictionary.to_pylist() == ["a", ""]
 
 
 def test_skipped_rows_are_counted_once(read, tally):
@@ -62,6 +62,7 @@ def test_skipped_rows_are_counted_once(read, tally):
     assert read(content, "user,,t,f,v") == ["4|2013-01-01 00:00:00+00:00|x|-1000.0"]
     assert vars(tally) == {
         "rows": 5,
+        "filtered": 0,
         "missing_ids": 1,
         "missing_times": 1,
         "missing_values": 2,

@@ -6,9 +6,9 @@ import unicodedata
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpsketch_beam.events.rows import CellError
-from dpsketch_beam.events.text_cells import (
+from dpsketch_beam.tables.text_cells import (
     MISSING_MARKS,
+    CellError,
     bytes_of,
     plain,
     rewrite,

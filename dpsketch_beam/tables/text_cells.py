@@ -9,9 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dpsketch_beam.events.lines import ENCODING_MEND
-from dpsketch_beam.events.rows import CellError
-
+ENCODING_MEND = "Name the file's encoding, as in --encoding cp1252."
 MISSING_MARKS = frozenset(
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "null", "NULL", "None", "\\N"]
 )
@@ -19,6 +17,14 @@ MISSING_MARKS = frozenset(
 PADDING = "\0" + "".join(filter(str.isspace, map(chr, range(0x3001))))
 
 _Result = TypeVar("_Result")
+
+
+class CellError(Exception):
+    """A cell that cannot be read. The caller adds where it is: its file, line and column."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(problem)
+        self.row = row
 
 
 class UnreadableTextError(Exception):

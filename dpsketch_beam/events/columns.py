@@ -1,0 +1,69 @@
+"""Which columns to read from event files, and what they are called in the batches."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.tables.filters import Filter
+
+# Key columns keep the user's names, which may well be "id" or "time".
+ID_COLUMN = "dpsketch:id"
+TIME_COLUMN = "dpsketch:time"
+FEATURE_COLUMN = "dpsketch:feature"
+VALUE_COLUMN = "dpsketch:value"
+
+Role = Literal["id", "key", "time", "feature", "value", "where"]
+
+
+class Slot(NamedTuple):
+    """One use of a column: the flag that named it, and which repeat of that flag."""
+
+    role: Role
+    position: int = 0
+
+
+Wanted = dict[Slot, str]
+"""The files' name for the column of each slot. One column may fill several."""
+
+
+@dataclass(frozen=True)
+class EventColumns:
+    """The files' name for each column to read. A dotted name reaches into nested fields.
+
+    Several `times`, such as a date and a clock, are joined into one. Rows must pass all of `where`.
+    """
+
+    id: str
+    keys: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
+    feature: str | None = None
+    value: str | None = None
+    where: tuple[Filter, ...] = ()
+
+    def __post_init__(self) -> None:
+        for flag, names in (("--key", self.keys), ("--time", self.times)):
+            if isinstance(names, str):
+                raise TypeError("keys and times are tuples of names, not one name")
+            if len(set(names)) < len(names):
+                raise DpSketchError(f"{flag} names one column twice. Name each once.")
+        for slot, name in self.wanted().items():
+            if not name.strip():
+                raise DpSketchError(f"--{slot.role} is empty. Give it the name of a column.")
+        if taken := {ID_COLUMN, TIME_COLUMN, FEATURE_COLUMN, VALUE_COLUMN} & set(self.keys):
+            raise DpSketchError(f"the name {min(taken)!r} is reserved. Rename that key column.")
+
+    def wanted(self) -> Wanted:
+        names: dict[Role, tuple[str | None, ...]] = {
+            "id": (self.id,),
+            "key": self.keys,
+            "time": self.times,
+            "feature": (self.feature,),
+            "value": (self.value,),
+            "where": tuple(each.column for each in self.where),
+        }
+        return {
+            Slot(role, position): name
+            for role in names
+            for position, name in enumerate(names[role])
+            if name is not None
+        }

@@ -1,0 +1,1 @@
+"""Arrow rows to groups, without Beam."""
