@@ -1,6 +1,5 @@
 """`dpsketch keygen`: a new secret key."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,8 +10,8 @@ from dpsketch_beam.hashing.secret_key import SecretKey
 
 
 def keygen(
-    path: Annotated[Path | None, typer.Argument(help="The key file to make.")] = None,
-    out: Annotated[Path | None, typer.Option(help="The same, as an option.")] = None,
+    path: Annotated[str | None, typer.Argument(help="The key file to make.")] = None,
+    out: Annotated[str | None, typer.Option(help="The same, as an option.")] = None,
 ) -> None:
     """Make a key for secret-hash sketches. It is good for one release; no file is replaced."""
     target = out or path

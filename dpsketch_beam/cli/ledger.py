@@ -2,7 +2,6 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,6 +16,7 @@ from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.storage.frames import is_sketch_file
 from dpsketch_beam.storage.results import Row
+from dpsketch_beam.urls import local_only
 
 _FIELDS = ("made_at", "command", "epsilon", "delta", "keys", "start", "end", "window", "source")
 _SOURCES_SHOWN = 3
@@ -24,14 +24,14 @@ _SOURCES_SHOWN = 3
 
 def ledger(
     place: Annotated[
-        Path, typer.Argument(help="A ledger, or a sketch file or folder that has one beside it.")
-    ] = Path(),
-    named: Annotated[Path | None, typer.Option("--ledger", help="The same, as an option.")] = None,
+        str, typer.Argument(help="A ledger, or a sketch file or folder that has one beside it.")
+    ] = ".",
+    named: Annotated[str | None, typer.Option("--ledger", help="The same, as an option.")] = None,
     form: o.FormatOption = Format.TABLE,
 ) -> None:
     """List the recorded releases."""
-    place = named or place
-    path = ledgers_beside([str(place)])[0] if is_sketch_file(place) else ledger_path(place)
+    place = local_only(named or place, "a ledger")
+    path = ledgers_beside([place])[0] if is_sketch_file(place) else ledger_path(place)
     if not os.path.exists(path):
         raise DpSketchError(f"there is no ledger at {path}. `dpsketch estimate` starts one.")
     with locked_ledger(path) as file:

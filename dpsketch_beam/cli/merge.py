@@ -33,7 +33,7 @@ def merge(
         groups = stored.merged(advance=advance)
     names = sorted(groups, key=lambda group: group_order(key_text(group[0]), group[1]))
     write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
-    left_behind = set(ledgers_beside(stored.paths)) - set(ledgers_beside([str(out)]))
+    left_behind = set(ledgers_beside(stored.paths)) - set(ledgers_beside([out]))
     for ledger in sorted(filter(os.path.exists, left_behind)):
         tell(f"Warning: spending so far is in another folder. Release with --ledger {ledger}.")
     tell(f"Wrote {out}, with {len(names):,} {'sketch' if len(names) == 1 else 'sketches'}.")

@@ -17,8 +17,10 @@ DEFAULT_DELTA = 1e-8
 Events = Annotated[
     list[str], Argument(help="CSV, JSON Lines or Parquet files, plain, gzip or zip; or globs.")
 ]
-Files = Annotated[list[str], Argument(help="Sketch files, or globs.")]
-Out = Annotated[Path, Option(help="The sketch file to write.")]
+Files = Annotated[list[str], Argument(help="Sketch files, or globs: local, s3:// or gs://.")]
+Out = Annotated[
+    str, Option(metavar="PATH", help="The sketch file to write: local, s3:// or gs://.")
+]
 FormatOption = Annotated[Format, Option("--format", help="json is one object a line.")]
 
 IdColumn = Annotated[str, Option("--id", metavar="COL", help="The column that names a person.")]
@@ -55,7 +57,9 @@ Keys = Annotated[
 ]
 Start = Annotated[str | None, Option(metavar="TIME", help="The start of the public time range.")]
 End = Annotated[str | None, Option(metavar="TIME", help="Its end, which is excluded.")]
-LedgerPath = Annotated[Path | None, Option("--ledger", help="The ledger that records the release.")]
+LedgerPath = Annotated[
+    str | None, Option("--ledger", metavar="PATH", help="The ledger that records the release.")
+]
 Budget = Annotated[
     float | None, Option(help="Refuse if any of these groups would pass this total epsilon.")
 ]

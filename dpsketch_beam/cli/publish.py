@@ -11,7 +11,7 @@ from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_o
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.sketches.base import check_publishing_options
-from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
 
@@ -69,7 +69,7 @@ def publish(
 
     recording = Recording(ledger, budget, refresh)
     result = recording.release_stored(release, {"command": "publish", **options}, draw)
-    with atomic_output(out) as file:
+    with places.whole_file(out) as file:
         file.write(result)
     first = next(read_records(io.BytesIO(result), out)[1], None)
     stated = getattr(first.sketch, "guarantee", "") if first else "No group passed the threshold."

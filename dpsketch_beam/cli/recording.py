@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from dpsketch_beam.cli.terminal import tell
@@ -13,14 +12,18 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
 from dpsketch_beam.ledger.file import LedgerEntry
 from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.offline_release import OfflineRelease
 
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    ledger: Path | None
+    ledger: str | None
     budget: float | None
     refresh: bool
+
+    def __post_init__(self) -> None:
+        places.local_only(self.ledger or "", "a ledger")
 
     def release(self, entry: LedgerEntry, draw: Callable[[], bytes], default: list[str]) -> bytes:
         """`default` is the ledgers to use if none was named."""
@@ -43,10 +46,15 @@ class Recording:
         self, release: OfflineRelease, request: dict[str, Any], draw: Callable[[], bytes]
     ) -> bytes:
         paths, selection = release.stored.paths, release.stored.selection
+        if self.ledger is None and any(map(places.is_remote, paths)):
+            raise DpSketchError(
+                "a ledger cannot be kept beside sketches in a bucket. Give --ledger with a local "
+                "file, and the same one for every release of these sketches."
+            )
         guarantee = release.budget.guarantee
         request = request | dataclasses.asdict(selection)
         del request["spellings"]  # They follow from the keys.
-        request |= {"files": sorted(set(map(os.path.realpath, paths)))}
+        request |= {"files": sorted(set(map(places.canonical, paths)))}
         # Files do not name their key column, so only the same files are sure to share one.
         key_column = hashlib.sha256(json.dumps(request["files"]).encode()).hexdigest()
         request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
@@ -62,5 +70,6 @@ class Recording:
         return self.release(entry, draw, ledgers_beside(paths))
 
 
-def ledger_path(given: Path) -> str:
-    return os.path.abspath(given / LEDGER_NAME if given.is_dir() else given)
+def ledger_path(given: str) -> str:
+    is_folder = os.path.isdir(places.local_only(given, "a ledger"))
+    return os.path.abspath(os.path.join(given, LEDGER_NAME) if is_folder else given)

@@ -1,8 +1,6 @@
 """The sketch files that a command reads, and the one that it writes."""
 
 import contextlib
-import glob
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from dpsketch_beam.cli.options import parse_keys
 from dpsketch_beam.cli.terminal import progress
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import parse_span
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.frames import is_sketch_file
 from dpsketch_beam.storage.merging import Selection, StoredSketches
 from dpsketch_beam.storage.regrouping import stored_timezone
@@ -21,8 +20,9 @@ from dpsketch_beam.storage.sketch_files import read_header
 def find_sketch_files(patterns: Sequence[str]) -> list[str]:
     """Repeats stay, so that a sketch which must not count twice is caught."""
     paths = []
-    for pattern in map(os.path.expanduser, patterns):
-        found = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+    for pattern in patterns:
+        # A folder among the matches is refused when it is read, not left out in silence.
+        found = places.match(pattern, folders=True)
         if not found:
             raise DpSketchError(f"no file matches {pattern}. Check the path.")
         paths += found
@@ -46,20 +46,24 @@ def open_stored(options: Mapping[str, Any]) -> StoredSketches:
     return StoredSketches(paths, selection)
 
 
-def prepare_output(out: Path, published: bool) -> None:
-    """Only a sketch file is ever replaced, and only by one of its own kind."""
-    if out.is_dir():
+def prepare_output(out: str, published: bool) -> None:
+    """Only a sketch file is ever replaced, and only by one of its own kind.
+
+    A bucket that cannot be reached fails here, before any work is done or any privacy spent.
+    """
+    if out.endswith("/") or places.is_folder(out):
         raise DpSketchError(f"--out {out} is a folder. Name a file.")
-    if out.is_file() and out.stat().st_size:
+    if places.is_file(out) and places.size(out):
         if not is_sketch_file(out):
             raise DpSketchError(f"--out {out} would replace a file that holds no sketches.")
         if read_header(out).published != published:
             held = "raw" if published else "published"
             raise DpSketchError(f"--out {out} would replace {held} sketches. Choose another name.")
-    out.parent.mkdir(parents=True, exist_ok=True)
+    if not places.is_remote(out):
+        Path(out).parent.mkdir(parents=True, exist_ok=True)
 
 
 @contextlib.contextmanager
 def file_progress(paths: Sequence[str]) -> Iterator[Callable[[int], None]]:
-    with progress("Reading sketches", sum(map(os.path.getsize, paths))) as advance:
+    with progress("Reading sketches", sum(map(places.size, paths))) as advance:
         yield advance

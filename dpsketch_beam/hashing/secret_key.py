@@ -9,6 +9,7 @@ import stat
 from typing import Any, Self
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.urls import local_only
 
 _KEY_BYTES = 16
 _PREFIX = "dpsketch-key-v1:"
@@ -39,7 +40,8 @@ class SecretKey:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
-        return cls(_remember(_read_file(os.fspath(path))), _file=os.path.abspath(path))
+        secret = _read_file(local_only(path, "a key file"))
+        return cls(_remember(secret), _file=os.path.abspath(path))
 
     @classmethod
     def from_env(cls, variable: str) -> Self:
@@ -48,6 +50,7 @@ class SecretKey:
 
     def save(self, path: str | os.PathLike[str]) -> Self:
         """Write a new file of mode 0600, and return the key as read from it."""
+        local_only(path, "a key file")
         text = f"{_PREFIX}{self._secret().hex()}\n"
         try:
             file = open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115

@@ -13,6 +13,7 @@ from dpsketch_beam.ledger.file import LedgerEntry, LedgerFile, locked_ledger
 from dpsketch_beam.ledger.spending import Coverage, as_written, most_spent
 from dpsketch_beam.privacy.downsampling import key_reuse_error
 from dpsketch_beam.privacy.parameters import check_positive
+from dpsketch_beam.urls import is_remote
 
 LEDGER_NAME = ".dpsketch-ledger.sqlite"
 
@@ -27,7 +28,7 @@ class Answer(NamedTuple):
 
 def ledgers_beside(paths: Iterable[str]) -> list[str]:
     """One in each folder, so that a later request for any of the files sees this one."""
-    folders = {os.path.dirname(os.path.realpath(path)) for path in paths}
+    folders = {os.path.dirname(os.path.realpath(path)) for path in paths if not is_remote(path)}
     return [os.path.join(folder, LEDGER_NAME) for folder in sorted(folders)]
 
 

@@ -18,6 +18,7 @@ from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.urls import local_only
 
 _Time = str | datetime.date | None
 
@@ -32,7 +33,7 @@ class Ledger:
     """
 
     def __init__(self, path: str | os.PathLike[str], budget: float | None = None) -> None:
-        self._path, self._budget = os.path.abspath(path), budget
+        self._path, self._budget = os.path.abspath(local_only(path, "a ledger")), budget
 
     def private_estimate(
         self,

@@ -1,6 +1,7 @@
 """Local files that appear whole or not at all."""
 
 import contextlib
+import functools
 import os
 import secrets
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dpsketch_beam.errors import DpSketchError
+
+_OWN_DESCRIPTORS = "/proc/self/fd"
 
 
 def unfinished_name() -> str:
@@ -22,7 +25,8 @@ def atomic_output(
     """Write beside `path`, and take its place only if the block ends without an error.
 
     A private file has mode 0600 from its first byte. Without `replace`, a file that is already
-    there stays, and FileExistsError is raised.
+    there stays, and FileExistsError is raised. On Linux such a file has no name until it is
+    whole, so neither a race nor a kill leaves a second version to be read.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -30,10 +34,15 @@ def atomic_output(
     partial = target.with_name(unfinished_name())
     mode = 0o600 if private else 0o666
     try:
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        nameless = None if replace else _open_nameless(target.parent, mode)
+        opener = functools.partial(os.open, mode=mode)
+        with nameless or open(partial, "xb", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if nameless:
+                _give_name(nameless, target)
+                return
         (os.replace if replace else os.link)(partial, target)
     except OSError as error:
         if isinstance(error, FileExistsError) or error.filename not in (
@@ -46,3 +55,19 @@ def atomic_output(
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _open_nameless(folder: Path, mode: int) -> BinaryIO | None:
+    """None where the system or the disk has no such files."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir(_OWN_DESCRIPTORS):
+        with contextlib.suppress(OSError):
+            return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, mode), "wb")
+    return None
+
+
+def _give_name(nameless: BinaryIO, target: Path) -> None:
+    descriptors = os.open(_OWN_DESCRIPTORS, os.O_RDONLY)
+    try:
+        os.link(str(nameless.fileno()), target, src_dir_fd=descriptors)
+    finally:
+        os.close(descriptors)

@@ -3,10 +3,10 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import BinaryIO
 
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.storage import places
 from dpsketch_beam.wire.envelope import MAX_SKETCH_BYTES
 
 MAGIC = b"DPSKETCH"
@@ -14,10 +14,10 @@ MAX_FRAME_BYTES = MAX_SKETCH_BYTES + 2**20
 _WORD = struct.Struct("<I")
 
 
-def is_sketch_file(path: Path) -> bool:
-    if not path.is_file():
+def is_sketch_file(path: places.Place) -> bool:
+    if not places.is_file(path):
         return False
-    with path.open("rb") as file:
+    with places.open_file(path) as file:
         return file.read(len(MAGIC)) == MAGIC
 
 

@@ -13,7 +13,6 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO, cast
 
-from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.atomic import atomic_output
 from dpsketch_beam.storage.object_stores import (
     Address,
@@ -23,25 +22,14 @@ from dpsketch_beam.storage.object_stores import (
     StoreError,
     default_store,
 )
+from dpsketch_beam.urls import is_remote as is_remote
+from dpsketch_beam.urls import local_only as local_only
 
 Place = str | os.PathLike[str]
 
 STORE_SCHEMES = ("s3", "gs")
-_URL = re.compile(r"([a-z][a-z0-9+.-]+)://|(s3a?|gs):/", re.IGNORECASE)
 FOLDER_MARKERS = ("/", "_$folder$")
 _READ_AHEAD_BYTES = 2**20
-
-
-def is_remote(path: Place) -> bool:
-    """Also true of a URL that cannot be used, so that none is taken for a local folder."""
-    return bool(_URL.match(os.fspath(path)))
-
-
-def local_only(path: Place, what: str) -> str:
-    """`what` names the file, as in "a ledger"."""
-    if is_remote(path):
-        raise DpSketchError(f"{what} must be on a local disk, not at {path}. Give a local path.")
-    return os.fspath(path)
 
 
 def canonical(path: Place) -> str:

@@ -14,10 +14,11 @@ from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.periods import Period, Window
 from dpsketch_beam.release.keys import Key
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
-from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
 from dpsketch_beam.storage.keys import read_key, write_key
+from dpsketch_beam.storage.object_stores import StoreError
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import FORMAT_VERSION, check_version
 
@@ -70,7 +71,7 @@ def header_like(record: SketchRecord) -> FileHeader:
 
 
 def write_sketch_file(path: Path, header: FileHeader, records: Iterable[SketchRecord]) -> None:
-    with atomic_output(path, private=not header.published) as file:
+    with places.whole_file(path, private=not header.published) as file:
         write_records(file, header, records)
 
 
@@ -84,7 +85,7 @@ def open_sketch_file(
     path: Path, advance: Callable[[int], None] | None = None
 ) -> Iterator[tuple[FileHeader, Iterator[SketchRecord]]]:
     with _naming(path):
-        file = open(path, "rb")  # noqa: SIM115
+        file = places.open_file(path)
     with file:
         yield read_records(file, path, advance)
 
@@ -116,6 +117,8 @@ def read_records(
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
+    except StoreError:
+        raise
     except DpSketchError as error:
         raise FormatError(f"cannot read {os.fspath(path)}: {error}") from None
     except OSError as error:

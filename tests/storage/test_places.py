@@ -119,3 +119,12 @@ def test_a_url_is_never_taken_for_a_local_folder(path, said, tmp_path, monkeypat
     with pytest.raises(DpSketchError, match=said):
         write(path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has files with no name")
+def test_a_file_that_may_lose_cannot_be_read_while_it_is_written(tmp_path):
+    with places.whole_file(tmp_path / "f", replace=False) as file:
+        file.write(b"noise")
+        file.flush()
+        assert not list(tmp_path.iterdir())
+    assert (tmp_path / "f").read_bytes() == b"noise"

@@ -1,0 +1,43 @@
+"""Sketch files in an S3 bucket, from the command line."""
+
+import pytest
+
+SKETCH = "sketch events.csv --id user --key site"
+
+
+def test_sketches_go_to_a_bucket_and_come_back(dpsketch, refused, s3_bucket, tmp_path):
+    url = s3_bucket.url
+    s3_bucket.put("raw/")
+    dpsketch(f"{SKETCH} --out {url}/raw/a")
+    dpsketch(f"merge {url}/raw/* --out {url}/merged")
+    ask = f"{url}/merged --keys a,b --epsilon 1e6"
+    assert "--ledger with a local file" in refused(f"estimate {ask}")
+    found = dpsketch(f"estimate {ask} --ledger l --format json").counts
+    assert found == {("a", None): 30, ("b", None): 30}
+    dpsketch(f"publish {url}/merged --keys a,b --epsilon 1 --ledger l --out {url}/public")
+    assert len(dpsketch(f"estimate {url}/public --format json").rows) == 2
+    assert dpsketch(f"inspect {url}/public --format json").rows[0]["state"] == "published"
+    assert "would replace published" in refused(f"merge {url}/merged --out {url}/public")
+    assert "is a folder" in refused(f"merge {url}/merged --out {url}/raw")
+    assert s3_bucket.ever_written() == ["merged", "public", "raw/", "raw/a"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["events.csv", "l"]
+
+
+def test_a_missing_bucket_is_refused_before_anything_is_spent(dpsketch, refused, s3_bucket):
+    assert "cannot reach s3://absent/" in refused(f"{SKETCH} --out s3://absent/x")
+    dpsketch(f"{SKETCH} --out raw")
+    assert "cannot reach" in refused("publish raw --epsilon 1 --out s3://absent/x")
+    assert "there is no ledger" in refused("ledger")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "count events.csv --id user --epsilon 1 --ledger s3://bucket/l",
+        "ledger gs://bucket/l",
+        "keygen s3://bucket/key",
+        f"{SKETCH} --sketch hll --key-file s3://bucket/key --out raw",
+    ],
+)
+def test_a_ledger_or_key_cannot_be_remote(refused, line):
+    assert "must be on a local disk" in refused(line)
