@@ -31,6 +31,7 @@ with atheris.instrument_imports(include=["dpsketch_beam"]):
 FIXTURES = Path(__file__).parents[1] / "tests/fixtures"
 # Noise for a larger sketch is rightly slow, and would pass for a hang.
 MOST_CELLS_RELEASED = 1024
+MOST_CELLS_LISTED = 100_000
 COMBINATIONS: list[Callable[[Any, Any], Any]] = [
     lambda a, b: dps.union([a, b]),
     lambda a, b: dps.compare_sets(a, b).intersection,
@@ -81,6 +82,15 @@ def check_reading(sketch: Any) -> None:
             check_estimate(sketch._draw_estimate(lone_budget(1.0)))
 
 
+def check_cells(sketch: dps.KorSketch) -> None:
+    """Whatever was read is a set of cells of the sketch's own grid."""
+    if len(sketch._touched) <= MOST_CELLS_LISTED:
+        cells = sketch._touched.cells()
+        assert len(cells) == len(sketch._touched)
+        assert (cells[1:] > cells[:-1]).all()
+        assert (cells < sketch._grid.cells).all()
+
+
 def check_sketch(originals: list[bytes], source: atheris.FuzzedDataProvider) -> None:
     original = source.PickValueInList(originals)
     data = edited_sketch(original, source)
@@ -89,6 +99,8 @@ def check_sketch(originals: list[bytes], source: atheris.FuzzedDataProvider) -> 
     except dps.FormatError:
         return
     assert dps.from_bytes(sketch.to_bytes()) == sketch
+    if isinstance(sketch, dps.KorSketch):
+        check_cells(sketch)
     check_reading(sketch)
     other = of_another_origin(original if source.ConsumeBool() else data)
     for combine in COMBINATIONS:

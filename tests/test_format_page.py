@@ -111,7 +111,31 @@ def touched_by(ids, grid):
     return {cell(public_hash(value, grid.seed), grid) for value in ids}
 
 
-def set_bits(bit_set):
+def level_buckets(bits, count, buckets):
+    """The set buckets of the level at the start of an iterator of bits, which is left after it."""
+    marked = min(count, buckets - count)
+    k = math.floor(math.log2((buckets - marked) / marked)) if marked else None
+    if k == 0:
+        bitmap = list(itertools.islice(bits, buckets + -buckets % 8))
+        return {bucket for bucket in range(buckets) if bitmap[bucket]}
+    lows = [sum(next(bits) << place for place in range(k)) for _ in range(marked)]
+    highs = [len(list(iter(bits.__next__, 1))) for _ in range(marked)]
+    assert not any(itertools.islice(bits, -sum(k + high + 1 for high in highs) % 8))
+    steps = [(high << k) + low + 1 for high, low in zip(highs, lows, strict=True)]
+    found = {end - 1 for end in itertools.accumulate(steps)}
+    return found if marked == count else set(range(buckets)) - found
+
+
+def set_bits(bit_set, buckets):
+    if bit_set.level_counts:
+        bits = (byte >> place & 1 for byte in bit_set.coded_levels for place in range(8))
+        cells = {
+            level * buckets + bucket
+            for level, count in enumerate(bit_set.level_counts)
+            for bucket in level_buckets(bits, count, buckets)
+        }
+        assert next(bits, None) is None
+        return cells
     if not bit_set.zlib_bitmap:
         return set(itertools.accumulate(bit_set.gaps))
     bitmap = zlib.decompress(bit_set.zlib_bitmap)
@@ -160,21 +184,26 @@ def test_the_vectors_follow_from_the_rules():
 
 
 def test_the_example_sketch_can_be_written(schema):
-    sketch = schema["Sketch"](format_version=1)
+    sketch = schema["Sketch"](format_version=2)
     kor = sketch.raw.kor
     kor.grid.buckets, kor.grid.levels = 16, 32
-    kor.touched.gaps.extend(touched_by(["ann"], kor.grid))
+    kor.touched.level_counts.extend([0, 0, 0, 1])
+    kor.touched.coded_levels = b"\x17"
+    assert set_bits(kor.touched, 16) == touched_by(["ann"], kor.grid) == {63}
     assert sealed(sketch.SerializeToString()) == bytes.fromhex(fenced("text"))
 
 
-def test_stored_kor_sketches_are_rebuilt_from_their_ids(schema):
-    _, [(_, mixed)] = read_file(schema, "raw-kor.sketch")
-    assert set_bits(mixed.raw.kor.touched) == touched_by(IDS, mixed.raw.kor.grid)
-    _, by_size = read_file(schema, "raw-sizes.sketch")
-    assert [record.key.integer for record, _ in by_size[:5]] == [0, 1, 10, 100, 1000]
-    for record, sketch in by_size[:5]:
-        kor = sketch.raw.kor
-        assert set_bits(kor.touched) == touched_by(range(record.key.integer), kor.grid)
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_kor_sketches_are_rebuilt_from_their_ids(schema, version):
+    _, [(_, mixed)] = read_file(schema, f"../v{version}/raw-kor.sketch")
+    assert mixed.format_version == version
+    kor = mixed.raw.kor
+    assert set_bits(kor.touched, kor.grid.buckets) == touched_by(IDS, kor.grid)
+    _, by_size = read_file(schema, f"../v{version}/raw-sizes.sketch")
+    assert [record.key.integer for record, _ in by_size[:7]] == [0, *(10**n for n in range(6))]
+    for record, sketch in by_size[:7]:
+        kor, ids = sketch.raw.kor, range(record.key.integer)
+        assert set_bits(kor.touched, kor.grid.buckets) == touched_by(ids, kor.grid)
 
 
 def test_a_stored_secret_hash_sketch_is_rebuilt_from_its_ids_and_key(schema):

@@ -1,5 +1,6 @@
 """The kernel's twin in Python: the same functions and the same bits, far slower."""
 
+import array
 import itertools
 import struct
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ import mmh3
 import numpy as np
 from numpy.typing import NDArray
 
+from dpsketch_beam.hashing import reference_levels
 from dpsketch_beam.hashing.columns import Column
 from dpsketch_beam.hashing.ids import encode_id
 
@@ -20,6 +22,9 @@ _BLOCK_STRIDE = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
 # The kernel deals records into about this many parts, which decides their order within a shard.
 _PARTS = 512
+
+encode_levels = reference_levels.encode_levels
+decode_levels = reference_levels.decode_levels
 
 
 def public_hashes(column: Column, seed: int, out: NDArray[np.uint64]) -> None:
@@ -55,10 +60,13 @@ def hashes_to_cells(
     out[:] = [_cell_of_hash(word, buckets, levels) for word in hashes.tolist()]
 
 
-def set_bits(bitmap: bytearray, cells: NDArray[np.uint32]) -> None:
-    """Set bit `cell % 8` of byte `cell // 8`, for each cell."""
-    masks = (1 << (cells & 7)).astype(np.uint8)
-    np.bitwise_or.at(np.frombuffer(bitmap, np.uint8), cells >> 3, masks)
+def set_bits(bitmap: bytearray, cells: "NDArray[np.uint32] | array.array[int]") -> bytes:
+    """Set bit `cell % 8` of byte `cell // 8`, for each cell. Return those past the bitmap."""
+    cells = np.asarray(cells, np.uint32)
+    fits = cells >> 3 < len(bitmap)
+    masks = (1 << (cells[fits] & 7)).astype(np.uint8)
+    np.bitwise_or.at(np.frombuffer(bitmap, np.uint8), cells[fits] >> 3, masks)
+    return cells[~fits].tobytes()
 
 
 def count_bits(bitmap: bytearray) -> int:

@@ -1,7 +1,7 @@
 """What the sketches of distinct ids have in common."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,7 @@ from dpsketch_beam.hashing.ids import Id
 from dpsketch_beam.sketches.base import RawSketch
 
 MIN_BUCKETS, MAX_BUCKETS = 16, 2**20
+_Word = TypeVar("_Word", np.uint32, np.uint64)
 
 
 class IdSketch(RawSketch):
@@ -69,7 +70,8 @@ def checked_weights(weights: ArrayLike | None, count: int) -> NDArray[np.float64
     return checked
 
 
-def sorted_distinct(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """As `np.unique`, which is several times slower on random 64-bit words."""
-    ordered = np.sort(words)
-    return ordered[np.append(ordered[1:] != ordered[:-1], True)] if len(words) else ordered
+def sorted_distinct(words: NDArray[_Word]) -> NDArray[_Word]:
+    """As `np.unique`, which is several times slower on random words."""
+    ordered, is_new = np.sort(words), np.ones(len(words), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    return ordered.compress(is_new)

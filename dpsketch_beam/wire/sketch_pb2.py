@@ -15,7 +15,7 @@ _sym_db = _symbol_database.Default()
 from dpsketch_beam.wire import projection_pb2 as dpsketch__beam_dot_wire_dot_projection__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x64psketch_beam/wire/sketch.proto\x12\x0b\x64psketch.v1\x1a#dpsketch_beam/wire/projection.proto\"\xa6\x01\n\x06Sketch\x12\x16\n\x0e\x66ormat_version\x18\x01 \x01(\r\x12%\n\x03raw\x18\x02 \x01(\x0b\x32\x16.dpsketch.v1.RawSketchH\x00\x12\x31\n\tpublished\x18\x03 \x01(\x0b\x32\x1c.dpsketch.v1.PublishedSketchH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x01\x88\x01\x01\x42\x06\n\x04kindB\x0b\n\t_checksum\"\xe0\x01\n\tRawSketch\x12\"\n\x03kor\x18\x01 \x01(\x0b\x32\x13.dpsketch.v1.RawKorH\x00\x12/\n\nlinear_kor\x18\x02 \x01(\x0b\x32\x19.dpsketch.v1.RawLinearKorH\x00\x12\x31\n\x0bsecret_hash\x18\x03 \x01(\x0b\x32\x1a.dpsketch.v1.RawSecretHashH\x00\x12\x30\n\nprojection\x18\x04 \x01(\x0b\x32\x1a.dpsketch.v1.RawProjectionH\x00\x12\x0f\n\x07origins\x18\x0f \x03(\x06\x42\x08\n\x06\x66\x61mily\"\xa9\x02\n\x0fPublishedSketch\x12(\n\x03kor\x18\x01 \x01(\x0b\x32\x19.dpsketch.v1.PublishedKorH\x00\x12\x35\n\nlinear_kor\x18\x02 \x01(\x0b\x32\x1f.dpsketch.v1.PublishedLinearKorH\x00\x12\x37\n\x0bsecret_hash\x18\x03 \x01(\x0b\x32 .dpsketch.v1.PublishedSecretHashH\x00\x12\x36\n\nprojection\x18\x04 \x01(\x0b\x32 .dpsketch.v1.PublishedProjectionH\x00\x12)\n\tguarantee\x18\x0e \x01(\x0b\x32\x16.dpsketch.v1.Guarantee\x12\x0f\n\x07origins\x18\x0f \x03(\x06\x42\x08\n\x06\x66\x61mily\"a\n\tGuarantee\x12\x0f\n\x07\x65psilon\x18\x01 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x02 \x01(\x01\x12\x0c\n\x04unit\x18\x03 \x01(\t\x12\x11\n\tstatement\x18\x04 \x01(\t\x12\x13\n\x0b\x61ssumptions\x18\x05 \x03(\t\"+\n\x06\x42itSet\x12\x0c\n\x04gaps\x18\x01 \x03(\r\x12\x13\n\x0bzlib_bitmap\x18\x02 \x01(\x0c\"J\n\x07KorGrid\x12\x0f\n\x07\x62uckets\x18\x01 \x01(\r\x12\x0e\n\x06levels\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\r\x12\x10\n\x08weighted\x18\x04 \x01(\x08\"R\n\x06RawKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12$\n\x07touched\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\"\xcd\x01\n\x0cPublishedKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12\x30\n\x06scheme\x18\x02 \x01(\x0e\x32 .dpsketch.v1.PublishedKor.Scheme\x12\x18\n\x10\x66lip_probability\x18\x03 \x01(\x01\x12\x0c\n\x04\x62its\x18\x04 \x01(\x0c\"?\n\x06Scheme\x12\x16\n\x12SCHEME_UNSPECIFIED\x10\x00\x12\x0e\n\nPRESAMPLED\x10\x01\x12\r\n\tSYMMETRIC\x10\x02\"|\n\x0cRawLinearKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12#\n\x06parity\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x15\n\rsize_fraction\x18\x04 \x01(\r\"\x9f\x01\n\x12PublishedLinearKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12\x18\n\x10\x66lip_probability\x18\x02 \x01(\x01\x12\x0c\n\x04\x62its\x18\x03 \x01(\x0c\x12\x12\n\nnoisy_size\x18\x04 \x01(\x01\x12\x15\n\rsize_variance\x18\x05 \x01(\x01\x12\x12\n\nsize_reach\x18\x06 \x01(\x01\"\x9b\x02\n\x0fSecretHashState\x12\x39\n\talgorithm\x18\x01 \x01(\x0e\x32&.dpsketch.v1.SecretHashState.Algorithm\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x16\n\x0ezlib_registers\x18\x03 \x01(\x0c\x12$\n\x07touched\x18\x04 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\x12\r\n\x05words\x18\x05 \x01(\x0c\x12\r\n\x05\x64\x65pth\x18\x06 \x01(\r\"c\n\tAlgorithm\x12\x19\n\x15\x41LGORITHM_UNSPECIFIED\x10\x00\x12\x07\n\x03HLL\x10\x01\x12\x07\n\x03KMV\x10\x02\x12\x08\n\x04\x46M85\x10\x03\x12\x08\n\x04LPCA\x10\x04\x12\x15\n\x11\x41\x44\x41PTIVE_SAMPLING\x10\x05\"\x94\x01\n\rRawSecretHash\x12+\n\x05state\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.SecretHashState\x12\x17\n\x0fkey_fingerprint\x18\x02 \x01(\x0c\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x13\n\x0b\x64ownsampled\x18\x04 \x01(\x08\x12\x17\n\x0fmin_cardinality\x18\x05 \x01(\x04\"k\n\x13PublishedSecretHash\x12+\n\x05state\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.SecretHashState\x12\x15\n\rsampling_rate\x18\x02 \x01(\x01\x12\x10\n\x08phantoms\x18\x03 \x01(\x04\"\x8c\x01\n\nFileHeader\x12\x16\n\x0e\x66ormat_version\x18\x01 \x01(\r\x12\x11\n\tpublished\x18\x02 \x01(\x08\x12\r\n\x05keyed\x18\x03 \x01(\x08\x12\x10\n\x08windowed\x18\x04 \x01(\x08\x12\x0e\n\x06period\x18\x05 \x01(\t\x12\x10\n\x08timezone\x18\x06 \x01(\t\x12\x10\n\x08template\x18\x07 \x01(\x0c\"a\n\x06Record\x12\"\n\x03key\x18\x01 \x01(\x0b\x32\x15.dpsketch.v1.GroupKey\x12#\n\x06window\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.Window\x12\x0e\n\x06sketch\x18\x03 \x01(\x0c\"\xc4\x01\n\x08GroupKey\x12\x0e\n\x04text\x18\x01 \x01(\tH\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x10\n\x06\x62inary\x18\x03 \x01(\x0cH\x00\x12\x0e\n\x04\x66lag\x18\x04 \x01(\x08H\x00\x12\x0e\n\x04real\x18\x05 \x01(\x01H\x00\x12,\n\x05parts\x18\x06 \x01(\x0b\x32\x1b.dpsketch.v1.GroupKey.PartsH\x00\x1a,\n\x05Parts\x12#\n\x04keys\x18\x01 \x03(\x0b\x32\x15.dpsketch.v1.GroupKeyB\x07\n\x05value\"$\n\x06Window\x12\r\n\x05start\x18\x01 \x01(\x12\x12\x0b\n\x03\x65nd\x18\x02 \x01(\x12\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x64psketch_beam/wire/sketch.proto\x12\x0b\x64psketch.v1\x1a#dpsketch_beam/wire/projection.proto\"\xa6\x01\n\x06Sketch\x12\x16\n\x0e\x66ormat_version\x18\x01 \x01(\r\x12%\n\x03raw\x18\x02 \x01(\x0b\x32\x16.dpsketch.v1.RawSketchH\x00\x12\x31\n\tpublished\x18\x03 \x01(\x0b\x32\x1c.dpsketch.v1.PublishedSketchH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x01\x88\x01\x01\x42\x06\n\x04kindB\x0b\n\t_checksum\"\xe0\x01\n\tRawSketch\x12\"\n\x03kor\x18\x01 \x01(\x0b\x32\x13.dpsketch.v1.RawKorH\x00\x12/\n\nlinear_kor\x18\x02 \x01(\x0b\x32\x19.dpsketch.v1.RawLinearKorH\x00\x12\x31\n\x0bsecret_hash\x18\x03 \x01(\x0b\x32\x1a.dpsketch.v1.RawSecretHashH\x00\x12\x30\n\nprojection\x18\x04 \x01(\x0b\x32\x1a.dpsketch.v1.RawProjectionH\x00\x12\x0f\n\x07origins\x18\x0f \x03(\x06\x42\x08\n\x06\x66\x61mily\"\xa9\x02\n\x0fPublishedSketch\x12(\n\x03kor\x18\x01 \x01(\x0b\x32\x19.dpsketch.v1.PublishedKorH\x00\x12\x35\n\nlinear_kor\x18\x02 \x01(\x0b\x32\x1f.dpsketch.v1.PublishedLinearKorH\x00\x12\x37\n\x0bsecret_hash\x18\x03 \x01(\x0b\x32 .dpsketch.v1.PublishedSecretHashH\x00\x12\x36\n\nprojection\x18\x04 \x01(\x0b\x32 .dpsketch.v1.PublishedProjectionH\x00\x12)\n\tguarantee\x18\x0e \x01(\x0b\x32\x16.dpsketch.v1.Guarantee\x12\x0f\n\x07origins\x18\x0f \x03(\x06\x42\x08\n\x06\x66\x61mily\"a\n\tGuarantee\x12\x0f\n\x07\x65psilon\x18\x01 \x01(\x01\x12\r\n\x05\x64\x65lta\x18\x02 \x01(\x01\x12\x0c\n\x04unit\x18\x03 \x01(\t\x12\x11\n\tstatement\x18\x04 \x01(\t\x12\x13\n\x0b\x61ssumptions\x18\x05 \x03(\t\"W\n\x06\x42itSet\x12\x0c\n\x04gaps\x18\x01 \x03(\r\x12\x13\n\x0bzlib_bitmap\x18\x02 \x01(\x0c\x12\x14\n\x0clevel_counts\x18\x03 \x03(\r\x12\x14\n\x0c\x63oded_levels\x18\x04 \x01(\x0c\"J\n\x07KorGrid\x12\x0f\n\x07\x62uckets\x18\x01 \x01(\r\x12\x0e\n\x06levels\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\r\x12\x10\n\x08weighted\x18\x04 \x01(\x08\"R\n\x06RawKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12$\n\x07touched\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\"\xcd\x01\n\x0cPublishedKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12\x30\n\x06scheme\x18\x02 \x01(\x0e\x32 .dpsketch.v1.PublishedKor.Scheme\x12\x18\n\x10\x66lip_probability\x18\x03 \x01(\x01\x12\x0c\n\x04\x62its\x18\x04 \x01(\x0c\"?\n\x06Scheme\x12\x16\n\x12SCHEME_UNSPECIFIED\x10\x00\x12\x0e\n\nPRESAMPLED\x10\x01\x12\r\n\tSYMMETRIC\x10\x02\"|\n\x0cRawLinearKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12#\n\x06parity\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x15\n\rsize_fraction\x18\x04 \x01(\r\"\x9f\x01\n\x12PublishedLinearKor\x12\"\n\x04grid\x18\x01 \x01(\x0b\x32\x14.dpsketch.v1.KorGrid\x12\x18\n\x10\x66lip_probability\x18\x02 \x01(\x01\x12\x0c\n\x04\x62its\x18\x03 \x01(\x0c\x12\x12\n\nnoisy_size\x18\x04 \x01(\x01\x12\x15\n\rsize_variance\x18\x05 \x01(\x01\x12\x12\n\nsize_reach\x18\x06 \x01(\x01\"\x9b\x02\n\x0fSecretHashState\x12\x39\n\talgorithm\x18\x01 \x01(\x0e\x32&.dpsketch.v1.SecretHashState.Algorithm\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x16\n\x0ezlib_registers\x18\x03 \x01(\x0c\x12$\n\x07touched\x18\x04 \x01(\x0b\x32\x13.dpsketch.v1.BitSet\x12\r\n\x05words\x18\x05 \x01(\x0c\x12\r\n\x05\x64\x65pth\x18\x06 \x01(\r\"c\n\tAlgorithm\x12\x19\n\x15\x41LGORITHM_UNSPECIFIED\x10\x00\x12\x07\n\x03HLL\x10\x01\x12\x07\n\x03KMV\x10\x02\x12\x08\n\x04\x46M85\x10\x03\x12\x08\n\x04LPCA\x10\x04\x12\x15\n\x11\x41\x44\x41PTIVE_SAMPLING\x10\x05\"\x94\x01\n\rRawSecretHash\x12+\n\x05state\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.SecretHashState\x12\x17\n\x0fkey_fingerprint\x18\x02 \x01(\x0c\x12\x0f\n\x07\x65psilon\x18\x03 \x01(\x01\x12\x13\n\x0b\x64ownsampled\x18\x04 \x01(\x08\x12\x17\n\x0fmin_cardinality\x18\x05 \x01(\x04\"k\n\x13PublishedSecretHash\x12+\n\x05state\x18\x01 \x01(\x0b\x32\x1c.dpsketch.v1.SecretHashState\x12\x15\n\rsampling_rate\x18\x02 \x01(\x01\x12\x10\n\x08phantoms\x18\x03 \x01(\x04\"\x8c\x01\n\nFileHeader\x12\x16\n\x0e\x66ormat_version\x18\x01 \x01(\r\x12\x11\n\tpublished\x18\x02 \x01(\x08\x12\r\n\x05keyed\x18\x03 \x01(\x08\x12\x10\n\x08windowed\x18\x04 \x01(\x08\x12\x0e\n\x06period\x18\x05 \x01(\t\x12\x10\n\x08timezone\x18\x06 \x01(\t\x12\x10\n\x08template\x18\x07 \x01(\x0c\"a\n\x06Record\x12\"\n\x03key\x18\x01 \x01(\x0b\x32\x15.dpsketch.v1.GroupKey\x12#\n\x06window\x18\x02 \x01(\x0b\x32\x13.dpsketch.v1.Window\x12\x0e\n\x06sketch\x18\x03 \x01(\x0c\"\xc4\x01\n\x08GroupKey\x12\x0e\n\x04text\x18\x01 \x01(\tH\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x10\n\x06\x62inary\x18\x03 \x01(\x0cH\x00\x12\x0e\n\x04\x66lag\x18\x04 \x01(\x08H\x00\x12\x0e\n\x04real\x18\x05 \x01(\x01H\x00\x12,\n\x05parts\x18\x06 \x01(\x0b\x32\x1b.dpsketch.v1.GroupKey.PartsH\x00\x1a,\n\x05Parts\x12#\n\x04keys\x18\x01 \x03(\x0b\x32\x15.dpsketch.v1.GroupKeyB\x07\n\x05value\"$\n\x06Window\x12\r\n\x05start\x18\x01 \x01(\x12\x12\x0b\n\x03\x65nd\x18\x02 \x01(\x12\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -31,35 +31,35 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_GUARANTEE']._serialized_start=781
   _globals['_GUARANTEE']._serialized_end=878
   _globals['_BITSET']._serialized_start=880
-  _globals['_BITSET']._serialized_end=923
-  _globals['_KORGRID']._serialized_start=925
-  _globals['_KORGRID']._serialized_end=999
-  _globals['_RAWKOR']._serialized_start=1001
-  _globals['_RAWKOR']._serialized_end=1083
-  _globals['_PUBLISHEDKOR']._serialized_start=1086
-  _globals['_PUBLISHEDKOR']._serialized_end=1291
-  _globals['_PUBLISHEDKOR_SCHEME']._serialized_start=1228
-  _globals['_PUBLISHEDKOR_SCHEME']._serialized_end=1291
-  _globals['_RAWLINEARKOR']._serialized_start=1293
-  _globals['_RAWLINEARKOR']._serialized_end=1417
-  _globals['_PUBLISHEDLINEARKOR']._serialized_start=1420
-  _globals['_PUBLISHEDLINEARKOR']._serialized_end=1579
-  _globals['_SECRETHASHSTATE']._serialized_start=1582
-  _globals['_SECRETHASHSTATE']._serialized_end=1865
-  _globals['_SECRETHASHSTATE_ALGORITHM']._serialized_start=1766
-  _globals['_SECRETHASHSTATE_ALGORITHM']._serialized_end=1865
-  _globals['_RAWSECRETHASH']._serialized_start=1868
-  _globals['_RAWSECRETHASH']._serialized_end=2016
-  _globals['_PUBLISHEDSECRETHASH']._serialized_start=2018
-  _globals['_PUBLISHEDSECRETHASH']._serialized_end=2125
-  _globals['_FILEHEADER']._serialized_start=2128
-  _globals['_FILEHEADER']._serialized_end=2268
-  _globals['_RECORD']._serialized_start=2270
-  _globals['_RECORD']._serialized_end=2367
-  _globals['_GROUPKEY']._serialized_start=2370
-  _globals['_GROUPKEY']._serialized_end=2566
-  _globals['_GROUPKEY_PARTS']._serialized_start=2513
-  _globals['_GROUPKEY_PARTS']._serialized_end=2557
-  _globals['_WINDOW']._serialized_start=2568
-  _globals['_WINDOW']._serialized_end=2604
+  _globals['_BITSET']._serialized_end=967
+  _globals['_KORGRID']._serialized_start=969
+  _globals['_KORGRID']._serialized_end=1043
+  _globals['_RAWKOR']._serialized_start=1045
+  _globals['_RAWKOR']._serialized_end=1127
+  _globals['_PUBLISHEDKOR']._serialized_start=1130
+  _globals['_PUBLISHEDKOR']._serialized_end=1335
+  _globals['_PUBLISHEDKOR_SCHEME']._serialized_start=1272
+  _globals['_PUBLISHEDKOR_SCHEME']._serialized_end=1335
+  _globals['_RAWLINEARKOR']._serialized_start=1337
+  _globals['_RAWLINEARKOR']._serialized_end=1461
+  _globals['_PUBLISHEDLINEARKOR']._serialized_start=1464
+  _globals['_PUBLISHEDLINEARKOR']._serialized_end=1623
+  _globals['_SECRETHASHSTATE']._serialized_start=1626
+  _globals['_SECRETHASHSTATE']._serialized_end=1909
+  _globals['_SECRETHASHSTATE_ALGORITHM']._serialized_start=1810
+  _globals['_SECRETHASHSTATE_ALGORITHM']._serialized_end=1909
+  _globals['_RAWSECRETHASH']._serialized_start=1912
+  _globals['_RAWSECRETHASH']._serialized_end=2060
+  _globals['_PUBLISHEDSECRETHASH']._serialized_start=2062
+  _globals['_PUBLISHEDSECRETHASH']._serialized_end=2169
+  _globals['_FILEHEADER']._serialized_start=2172
+  _globals['_FILEHEADER']._serialized_end=2312
+  _globals['_RECORD']._serialized_start=2314
+  _globals['_RECORD']._serialized_end=2411
+  _globals['_GROUPKEY']._serialized_start=2414
+  _globals['_GROUPKEY']._serialized_end=2610
+  _globals['_GROUPKEY_PARTS']._serialized_start=2557
+  _globals['_GROUPKEY_PARTS']._serialized_end=2601
+  _globals['_WINDOW']._serialized_start=2612
+  _globals['_WINDOW']._serialized_end=2648
 # @@protoc_insertion_point(module_scope)

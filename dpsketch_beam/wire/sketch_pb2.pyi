@@ -64,12 +64,16 @@ class Guarantee(_message.Message):
     def __init__(self, epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., unit: _Optional[str] = ..., statement: _Optional[str] = ..., assumptions: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class BitSet(_message.Message):
-    __slots__ = ("gaps", "zlib_bitmap")
+    __slots__ = ("gaps", "zlib_bitmap", "level_counts", "coded_levels")
     GAPS_FIELD_NUMBER: _ClassVar[int]
     ZLIB_BITMAP_FIELD_NUMBER: _ClassVar[int]
+    LEVEL_COUNTS_FIELD_NUMBER: _ClassVar[int]
+    CODED_LEVELS_FIELD_NUMBER: _ClassVar[int]
     gaps: _containers.RepeatedScalarFieldContainer[int]
     zlib_bitmap: bytes
-    def __init__(self, gaps: _Optional[_Iterable[int]] = ..., zlib_bitmap: _Optional[bytes] = ...) -> None: ...
+    level_counts: _containers.RepeatedScalarFieldContainer[int]
+    coded_levels: bytes
+    def __init__(self, gaps: _Optional[_Iterable[int]] = ..., zlib_bitmap: _Optional[bytes] = ..., level_counts: _Optional[_Iterable[int]] = ..., coded_levels: _Optional[bytes] = ...) -> None: ...
 
 class KorGrid(_message.Message):
     __slots__ = ("buckets", "levels", "seed", "weighted")

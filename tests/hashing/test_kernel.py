@@ -155,11 +155,10 @@ def test_twins_agree_on_single_ids(value, buckets, levels):
 def test_twins_agree_on_cells_bits_and_order(words, levels):
     found = []
     for kernel in (_kernel, reference):
-        cells, bitmap = np.empty(len(words), np.uint32), bytearray(3 * levels)
+        cells, bitmap = np.empty(len(words), np.uint32), bytearray(2 * levels)
         ends = np.empty(24 * levels, np.int64)
         kernel.hashes_to_cells(np.array(words, np.uint64), 24, levels, cells)
-        kernel.set_bits(bitmap, cells)
-        dealt = []
+        dealt = [kernel.set_bits(bitmap, cells)]
         for rows in (cells, np.array(words, np.uint64), np.array([words] * 3, np.uint64).T.copy()):
             kernel.sort_by_group(cells.view(np.int32), rows, ends, out := np.empty_like(rows))
             dealt.append(out.tolist())
@@ -177,7 +176,12 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
         ("public_hashes", ((np.array([2, 4, 3], np.int64), b"abc"), 0, np.empty(2, np.uint64))),
         ("public_hashes", (np.arange(3), 0, np.empty(4, np.uint64))),
         ("keyed_hash", (1, b"short")),
-        ("set_bits", (bytearray(1), np.array([8], np.uint32))),
+        ("encode_levels", (bytearray(1), np.uint32([7]), 16, 4)),
+        ("encode_levels", (bytearray(1), np.uint32([9, 9]), 16, 4)),
+        ("encode_levels", (bytearray(1), np.uint32([64]), 16, 4)),
+        ("encode_levels", (bytearray(1), np.uint32([]), 16, 33)),
+        ("decode_levels", ([0] * 33, b"", 16, bytearray(), bytearray())),
+        ("decode_levels", ([0], b"", 0, bytearray(), bytearray())),
         ("sort_by_group", (np.int32([-1]), b"a", np.empty(2, np.int64), bytearray(1))),
         ("sort_by_group", (np.int32([0, 1]), b"abc", np.empty(2, np.int64), bytearray(3))),
         ("sort_by_group", (np.int32([0, 1]), b"ab", np.empty(2, np.int64), bytearray(1))),

@@ -112,7 +112,7 @@ def test_a_published_sketch_round_trips_and_leaves_the_raw_one_alone(family):
 
 
 def test_no_public_name_reads_a_raw_sketch_for_free_unless_it_says_so(family):
-    verbs = {"add", "add_vector", "update", "merge", "copy", "to_bytes", "parameters"}
+    verbs = {"add", "add_vector", "update", "merge", "copy", "resized", "to_bytes", "parameters"}
     releases = {"private_estimate", "publish", "nonprivate_estimate"}
     sketch = holding(empty(family), range(4711))
     assert {name for name in dir(sketch) if not name.startswith("_")} <= verbs | releases
@@ -147,7 +147,7 @@ def test_claimed_sizes_are_checked_before_they_are_believed(family):
     for place in range(len(list(fields_of(unseal(data))))):
         message = unseal(data)
         part, name = list(fields_of(message))[place]
-        if name in ("buckets", "size", "dimension", "words") or name.startswith("zlib"):
+        if name in ("buckets", "size", "dimension", "words", "coded_levels") or name.startswith("zlib"):
             if name == "size" and family is dps.LinearKorSketch:
                 continue  # The size of the set, which allocates nothing.
             message.ClearField("checksum")

@@ -1,4 +1,4 @@
-"""What format version 1 stored still opens whole. If one of these fails, mend the library."""
+"""What each format version stored still opens whole. If one of these fails, mend the library."""
 
 import dataclasses
 import json
@@ -11,6 +11,7 @@ from dpsketch_beam.storage.sketch_files import read_header
 from dpsketch_beam.wire.envelope import FORMAT_VERSION
 from tests.fixtures.v1 import contents
 from tests.fixtures.v1.contents import FOLDER, LEDGER_REQUEST
+from tests.fixtures.v2 import sketches as second
 
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 PUBLISHED = [name for name in ANSWERS if name != "sum" and not name.startswith("ledger")]
@@ -52,6 +53,20 @@ def test_a_raw_file_equals_sketches_built_from_the_same_ids(name, rebuilt):
     stored = list(dps.read_sketches(FOLDER / name))
     assert stored == rebuilt[name]
     assert read_header(FOLDER / name).template.parameters == stored[0].sketch.parameters
+
+
+def test_the_raw_files_of_version_2_equal_sketches_built_from_the_same_ids():
+    for name, records in second.raw_files().items():
+        assert list(dps.read_sketches(second.FOLDER / name)) == records
+
+
+def test_a_sketch_of_version_1_merges_with_one_of_version_2():
+    first = list(dps.read_sketches(FOLDER / "raw-sizes.sketch"))
+    later = list(dps.read_sketches(second.FOLDER / "raw-sizes.sketch"))
+    for fewer, more in [(first[3], later[6]), (later[3], first[6])]:
+        merged = fewer.sketch.resized(256)
+        merged.merge(more.sketch.resized(256))
+        assert dps.from_bytes(merged.to_bytes()) == first[6].sketch
 
 
 def test_keys_keep_their_types():

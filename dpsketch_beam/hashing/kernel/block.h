@@ -38,9 +38,15 @@ static inline uint32_t leading_zeros(uint32_t word) {
     _BitScanReverse(&top, word);
     return 31 - top;
 }
+static inline uint32_t trailing_zeros(uint64_t word) {
+    unsigned long bottom;
+    _BitScanForward64(&bottom, word);
+    return bottom;
+}
 #define ones_in(word) __popcnt64(word)
 #else
 #define leading_zeros(word) ((uint32_t)__builtin_clz(word))
+#define trailing_zeros(word) ((uint32_t)__builtin_ctzll(word))
 #define ones_in(word) __builtin_popcountll(word)
 #endif
 

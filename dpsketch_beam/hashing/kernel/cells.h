@@ -14,14 +14,18 @@ VECTORIZED static void cells_of_hashes(const uint64_t *restrict hashes, size_t c
     for (size_t i = 0; i < count; i++) cells[i] = cell_of_hash(hashes[i], buckets, levels);
 }
 
-/* Returns 0 if a cell lies outside the bitmap. */
-static int set_bits_of(uint8_t *bitmap, size_t size, const uint32_t *cells, size_t count) {
+/* Copies the cells that lie past the bitmap to `outside`, and returns their number. */
+VECTORIZED static size_t set_bits_of(uint8_t *bitmap, size_t size, const uint32_t *cells,
+                                     size_t count, uint32_t *outside) {
+    size_t left = 0;
     for (size_t i = 0; i < count; i++) {
         uint32_t cell = cells[i];
-        if (cell >> 3 >= size) return 0;
-        bitmap[cell >> 3] |= (uint8_t)(1 << (cell & 7));
+        if (cell >> 3 < size)
+            bitmap[cell >> 3] |= (uint8_t)(1 << (cell & 7));
+        else
+            outside[left++] = cell;
     }
-    return 1;
+    return left;
 }
 
 VECTORIZED static size_t count_bits_of(const uint8_t *bitmap, size_t size) {

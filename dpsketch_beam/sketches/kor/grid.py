@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.hashes import Hashes, public_hashes
 from dpsketch_beam.privacy.parameters import check_integer
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
@@ -33,6 +34,18 @@ class KorGrid(NamedTuple):
     def capacity(self) -> float:
         """Past this many ids, every cell is all but sure to be touched."""
         return float(16 / self.cell_chances[-1])
+
+    def resized(self, buckets: int) -> "KorGrid":
+        """This grid with `buckets`, which must divide its own."""
+        buckets = check_integer(buckets, "buckets", MIN_BUCKETS, MAX_BUCKETS)
+        if self.buckets % buckets:
+            divisors = [n for n in range(MIN_BUCKETS, self.buckets + 1) if self.buckets % n == 0]
+            nearest = min(divisors, key=lambda divisor: abs(divisor - buckets))
+            raise DpSketchError(
+                f"a sketch of {self.buckets} buckets cannot be resized to {buckets}. Choose a "
+                f"number that divides {self.buckets}, such as {nearest}, or build it again."
+            )
+        return self._replace(buckets=buckets)
 
     def keeps(self, hashes: Hashes, weights: Floats) -> NDArray[np.bool_]:
         """Whether each id is kept: with chance equal to its weight.

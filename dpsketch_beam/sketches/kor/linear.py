@@ -160,11 +160,11 @@ class LinearKorSketch(IdSketch):
         self._size += other._size
 
     def _contents(self) -> object:
-        return self._parity.bitmap(), self._size
+        return self._parity, self._size
 
     def _write(self, message: sketch_pb2.RawLinearKor) -> None:
         self._grid.write(message.grid)
-        self._parity.write(message.parity)
+        self._parity.write(message.parity, self._grid.buckets)
         message.size, message.size_fraction = divmod(self._size, _WHOLE)
 
     @classmethod
@@ -172,7 +172,7 @@ class LinearKorSketch(IdSketch):
         if message.size >= 2**53:
             raise corrupt("the size is out of range")
         sketch = cls(**read_grid(message.grid)._asdict())
-        sketch._parity = CellSet.read(message.parity, sketch._grid.cells)
+        sketch._parity = CellSet.read(message.parity, sketch._grid.cells, sketch._grid.buckets)
         sketch._size = message.size * _WHOLE + message.size_fraction
         return sketch
 

@@ -64,6 +64,21 @@ class KorSketch(IdSketch):
         for hashes in public_hash_runs(ids, self._grid.seed):
             self._touched.add_all(cells_of(hashes, self._grid.buckets, self._grid.levels))
 
+    def resized(self, buckets: int) -> Self:
+        """A new sketch with fewer buckets, equal to the one that the same ids would have built.
+
+        `buckets` must divide this sketch's. This sketch is left as it was.
+        """
+        grid = self._grid.resized(buckets)
+        if grid == self._grid:
+            return self.copy()
+        smaller = object.__new__(type(self))
+        smaller._grid, smaller._touched = grid, CellSet(grid.cells)
+        # A bucket is the top of the hash, scaled, and a level is a whole number of buckets.
+        divisor = np.uint32(self._grid.buckets // grid.buckets)
+        smaller._touched.add_all(self._touched.cells() // divisor)
+        return smaller
+
     def private_estimate(self, epsilon: float) -> Estimate:
         """Spend epsilon on the number of distinct ids. Each call spends it again."""
         return always_shown(self._draw_estimate(lone_budget(epsilon)))
@@ -123,16 +138,16 @@ class KorSketch(IdSketch):
     def _absorb(self, other: Self) -> None:
         self._touched.merge(other._touched)
 
-    def _contents(self) -> bytes:
-        return self._touched.bitmap()
+    def _contents(self) -> CellSet:
+        return self._touched
 
     def _write(self, message: sketch_pb2.RawKor) -> None:
         self._grid.write(message.grid)
-        self._touched.write(message.touched)
+        self._touched.write(message.touched, self._grid.buckets)
 
     @classmethod
     def _read(cls, message: sketch_pb2.RawKor) -> Self:
         sketch = object.__new__(cls)
         sketch._grid = read_grid(message.grid)
-        sketch._touched = CellSet.read(message.touched, sketch._grid.cells)
+        sketch._touched = CellSet.read(message.touched, sketch._grid.cells, sketch._grid.buckets)
         return sketch

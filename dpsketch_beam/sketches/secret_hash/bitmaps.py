@@ -48,10 +48,10 @@ class Bitmaps(State):
         self._touched = CellSet.from_bitmap(packing.pack_bits(bits), bits.size)
 
     def _write(self, message: Message) -> None:
-        self._touched.write(message.touched)
+        self._touched.write(message.touched, self.size)
 
     def _load(self, message: Message) -> None:
-        self._touched = CellSet.read(message.touched, self._touched.size)
+        self._touched = CellSet.read(message.touched, self._touched.size, self.size)
 
 
 def chance_of_unhit(size: int, levels: int, unhit: NDArray[Any], ids: int, rate: float) -> float:
