@@ -147,7 +147,10 @@ def test_claimed_sizes_are_checked_before_they_are_believed(family):
     for place in range(len(list(fields_of(unseal(data))))):
         message = unseal(data)
         part, name = list(fields_of(message))[place]
-        if name in ("buckets", "size", "dimension", "words", "coded_levels") or name.startswith("zlib"):
+        if name == "level_counts":  # The form that is written inflates nothing, but this one does.
+            part.Clear()
+            name = "zlib_bitmap"
+        if name in ("buckets", "size", "dimension", "words") or name.startswith("zlib"):
             if name == "size" and family is dps.LinearKorSketch:
                 continue  # The size of the set, which allocates nothing.
             message.ClearField("checksum")
