@@ -93,6 +93,23 @@ def test_every_part_of_a_comparison_is_unbiased_and_covers(family, size, deviati
         assert_covers(estimates, truth)
 
 
+@pytest.mark.parametrize("family", [dps.KorSketch, dps.LinearKorSketch])
+@pytest.mark.parametrize(("large", "shared"), [(100_000, 2000), (100_000, 0), (2000, 2000)])
+def test_no_part_exceeds_a_set_that_holds_it_and_intervals_still_cover(family, large, shared):
+    found = []
+    for seed in range(40):
+        a = built(np.arange(large), seed, family, 256).publish(3.0)
+        b = built(np.arange(shared - 2000, shared), seed, family, 256).publish(3.0)
+        found.append(both := dps.compare_sets(a, b))
+        for whole, own in [(a.estimate(), both.only_a), (b.estimate(), both.only_b)]:
+            for part in (own, both.intersection):
+                assert part.low <= part.value <= part.high <= whole.high
+                assert part.value <= whole.value
+    assert_covers([each.intersection for each in found], shared)
+    assert_covers([each.only_a for each in found], large - shared)
+    assert_covers([each.only_b for each in found], 2000 - shared)
+
+
 def test_a_linear_sketch_drops_repeats_within_an_update_and_states_its_assumption():
     sketch = built([1, 2, 2, 3, 3, 3], family=dps.LinearKorSketch)
     assert sketch == built([1, 2, 3], family=dps.LinearKorSketch)

@@ -41,17 +41,41 @@ def compare_sets(
     if isinstance(a, PublishedLinearKorSketch):
         first, second = check_combinable([a, b], PublishedLinearKorSketch)
         mix = _linear_mix(first, second)
-        return SetComparison(
+        parts = SetComparison(
             mix(0, 0, 1),
             mix(0.5, 0.5, 0.5),
             mix(0.5, 0.5, -0.5),
             mix(0.5, -0.5, 0.5),
             mix(-0.5, 0.5, 0.5),
         )
+        return within_sets(parts, first.estimate(), second.estimate())
     if isinstance(a, PublishedSecretHashSketch):
         raise MismatchError("secret-hash sketches cannot be compared. Publish KOR sketches.")
     mix = _inclusion_exclusion(*check_combinable([a, b], PublishedKorSketch))
-    return SetComparison(mix(-1, -1, 2), mix(0, 0, 1), mix(1, 1, -1), mix(0, -1, 1), mix(-1, 0, 1))
+    parts = SetComparison(mix(-1, -1, 2), mix(0, 0, 1), mix(1, 1, -1), mix(0, -1, 1), mix(-1, 0, 1))
+    return within_sets(parts, a.estimate(), b.estimate())
+
+
+def within_sets(parts: SetComparison, a: Estimate, b: Estimate) -> SetComparison:
+    """The comparison, with no part larger than the estimate of a set that holds it."""
+    return dataclasses.replace(
+        parts,
+        intersection=_no_larger(_no_larger(parts.intersection, a), b),
+        only_a=_no_larger(parts.only_a, a),
+        only_b=_no_larger(parts.only_b, b),
+    )
+
+
+def _no_larger(part: Estimate, whole: Estimate) -> Estimate:
+    """The low end comes down too, which gives back the coverage that the high end loses."""
+    return Estimate(
+        min(part.value, whole.value),
+        min(part.low, whole.low),
+        min(part.high, whole.high),
+        # A value between 0 and the whole cannot vary by more than half of it.
+        min(part.std_error, max(whole.high / 2, whole.std_error)),
+        part.guarantee,
+    )
 
 
 def _linear_mix(a: PublishedLinearKorSketch, b: PublishedLinearKorSketch) -> _Mix:
