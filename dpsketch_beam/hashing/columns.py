@@ -1,8 +1,10 @@
 """Cuts any collection of ids into the three shapes that the kernel reads."""
 
+import binascii
+import contextlib
 import itertools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from dpsketch_beam.errors import InvalidIdError
 from dpsketch_beam.hashing import ids as encoding
 
 Ids = Iterable[Any]
-"""Any iterable of ids, a NumPy array, or an Arrow array (chunked or not)."""
+"""Any iterable of ids, a NumPy array, an Arrow array (chunked or not), or a Series."""
 
 Column = list[Any] | NDArray[np.int64] | tuple[NDArray[np.int32] | NDArray[np.int64], Any]
 """Python objects, integers, or text as Arrow holds it: (offsets, bytes)."""
@@ -29,6 +31,7 @@ def id_columns(ids: Ids) -> Iterator[Column]:
         )
     if (dimensions := getattr(ids, "ndim", 1)) != 1:  # A data frame would give its column names.
         raise InvalidIdError(f"an array of ids must have one dimension, not {dimensions}.")
+    ids = _unwrapped(ids)
     # Whoever holds an Arrow array has imported pyarrow; nobody else should pay for it.
     arrow = sys.modules.get("pyarrow")
     if isinstance(ids, np.ndarray):
@@ -79,6 +82,34 @@ def _spelled(ids: list[Any]) -> list[bytes]:
     ]
 
 
+def _unwrapped(ids: Any) -> Any:
+    """The array inside a pandas or Polars column. Anything else is given back as it is."""
+    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    if pandas and isinstance(
+        ids, (pandas.Series, pandas.Index, pandas.api.extensions.ExtensionArray)
+    ):
+        if isinstance(ids.dtype, np.dtype):
+            return ids.to_numpy()
+        as_arrow = (pandas.StringDtype, pandas.ArrowDtype, pandas.CategoricalDtype)
+        if isinstance(ids.dtype, as_arrow) or ids.dtype.kind in "iuf":
+            return _in_arrow(ids, lambda arrow: arrow.array(ids))
+    elif polars and isinstance(ids, polars.Series):
+        # Not every type: a column of Python objects would go over as their addresses.
+        texts = (polars.String, polars.Binary, polars.Categorical, polars.Enum)
+        if isinstance(ids.dtype, texts) or ids.dtype.is_numeric():
+            return _in_arrow(ids, lambda _: ids.to_arrow())
+    return ids
+
+
+def _in_arrow(ids: Any, convert: Callable[[Any], Any]) -> Any:
+    """What Arrow cannot hold, such as mixed categories, is left to be read one id at a time."""
+    import pyarrow
+
+    with contextlib.suppress(pyarrow.ArrowException, TypeError, ValueError, OverflowError):
+        return convert(pyarrow)
+    return ids
+
+
 def _numpy_columns(ids: NDArray[Any]) -> Iterator[Column]:
     if ids.dtype.kind not in "iufOSUT" and len(ids):
         raise encoding.wrong_type_error(ids.dtype.name)
@@ -101,10 +132,18 @@ def _arrow_columns(ids: Any, arrow: Any) -> Iterator[Column]:
     types = arrow.types
     if not len(ids):
         return
-    if isinstance(ids, arrow.ExtensionArray):
+    if isinstance(ids, arrow.ExtensionArray) and ids.type.extension_name != "arrow.uuid":
         yield from _arrow_columns(ids.storage, arrow)
     elif types.is_dictionary(ids.type):
-        yield from _arrow_columns(ids.dictionary_decode(), arrow)
+        # Arrow cannot take from views.
+        values = ids.dictionary
+        values = values.cast(arrow.large_binary()) if _is_view(values.type) else values
+        for indices in _slices(ids.indices):
+            yield from _arrow_columns(values.take(indices), arrow)
+    elif types.is_run_end_encoded(ids.type):
+        from pyarrow import compute
+
+        yield from _arrow_columns(compute.run_end_decode(ids), arrow)
     elif ids.null_count:
         raise encoding.wrong_type_error("NoneType")
     elif types.is_integer(ids.type) or types.is_floating(ids.type):
@@ -113,10 +152,41 @@ def _arrow_columns(ids: Any, arrow: Any) -> Iterator[Column]:
         yield from _text_columns(ids, np.int32)
     elif ids.type in (arrow.large_string(), arrow.large_binary()):
         yield from _text_columns(ids, np.int64)
-    elif types.is_fixed_size_binary(ids.type) or str(ids.type) in ("string_view", "binary_view"):
-        yield from _text_columns(ids.cast(arrow.large_binary()), np.int64)
+    elif types.is_fixed_size_binary(ids.type) or _is_view(ids.type):
+        for part in _slices(ids):
+            yield from _text_columns(part.cast(arrow.large_binary()), np.int64)
+    elif types.is_decimal(ids.type):
+        yield from (_decimal_column(part, arrow) for part in _slices(ids))
+    elif isinstance(ids, arrow.ExtensionArray):
+        yield from map(_uuid_column, _slices(ids.storage))
     else:
         raise encoding.wrong_type_error(f"Arrow {ids.type}")
+
+
+def _is_view(kind: Any) -> bool:
+    return str(kind) in ("string_view", "binary_view")
+
+
+def _slices(ids: Any) -> Iterator[Any]:
+    return (ids.slice(at, COLUMN_LENGTH) for at in range(0, len(ids), COLUMN_LENGTH))
+
+
+def _decimal_column(ids: Any, arrow: Any) -> Column:
+    """Integers if all are whole and fit. Otherwise `encode_id` spells or refuses each one."""
+    if ids.type.scale >= 0:  # Arrow does not check that scaling up fits.
+        with contextlib.suppress(arrow.ArrowInvalid, arrow.ArrowNotImplementedError):
+            return np.asarray(ids.cast(arrow.int64()).to_numpy(), np.int64)
+    return list(ids.to_pylist())
+
+
+def _uuid_column(ids: Any) -> Column:
+    """Arrays of 16 bytes as canonical text: lower-case hexadecimal, in groups of 8-4-4-4-12."""
+    packed = memoryview(ids.buffers()[1])[16 * ids.offset : 16 * (ids.offset + len(ids))]
+    digits = np.frombuffer(binascii.hexlify(packed), np.uint8).reshape(-1, 32)
+    texts = np.full((len(ids), 36), ord("-"), np.uint8)
+    for dashes, (start, end) in enumerate(itertools.pairwise([0, 8, 12, 16, 20, 32])):
+        texts[:, start + dashes : end + dashes] = digits[:, start:end]
+    return np.arange(0, texts.size + 1, 36, dtype=np.int64), texts.ravel()
 
 
 def _text_columns(ids: Any, offset_type: type[np.int32] | type[np.int64]) -> Iterator[Column]:

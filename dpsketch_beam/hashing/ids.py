@@ -1,14 +1,18 @@
 """The id encoding, version 1: which values are the same id."""
 
 import re
+from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 
 from dpsketch_beam.errors import InvalidIdError
 
-Id = int | float | str | bytes | np.integer | np.floating
+Id = int | float | str | bytes | np.integer | np.floating | Decimal | UUID
 
 INT64_MIN, INT64_MAX = -(2**63), 2**63 - 1
+# Far more than any column type holds. Decimal("1e999999999") would take minutes to spell out.
+_MOST_DECIMAL_DIGITS = 1000
 _PLAIN_DECIMAL = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
@@ -24,6 +28,10 @@ def encode_id(value: object) -> int | bytes:
         if not float(value).is_integer() or abs(float(value)) >= exact_integer_limit(type(value)):
             raise inexact_float_error()
         return int(value)
+    if isinstance(value, UUID):
+        return str(value).encode()
+    if isinstance(value, Decimal):
+        value = _whole(value)
     if isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64):
         number = int(value)
         return number if INT64_MIN <= number <= INT64_MAX else b"%d" % number
@@ -51,6 +59,17 @@ def inexact_float_error() -> InvalidIdError:
     return InvalidIdError(
         "a float id must be a whole number that its type holds exactly, and not NaN. "
         "Drop missing ids, and read ids as integers or text."
+    )
+
+
+def _whole(number: Decimal) -> int:
+    if number.is_zero():
+        return 0
+    if number.is_finite() and number.adjusted() < _MOST_DECIMAL_DIGITS and number == int(number):
+        return int(number)
+    raise InvalidIdError(
+        f"a decimal id must be a whole number of at most {_MOST_DECIMAL_DIGITS:,} digits. "
+        "Convert other ids to text."
     )
 
 
