@@ -26,6 +26,13 @@ EXAMPLES = [
     "Thu, 31 Jan 2013 09:30:00 GMT",
     "1/31/2013 9:30 PM",
     "03.04.13",
+    "Thu Jan 31 09:30:00 CET 2013",
+    "Thu Jan 31 2013 09:30:00 GMT+0100 (Central European Standard Time)",
+    "[31/Jan/2013:09:30:00 +0000]",
+    "2013-01-31 09:30:00.000 America/New_York",
+    "2013-01-31T09:30+01:00[Europe/Oslo]",
+    "2013 1 31 9",
+    "2013",
     "1359624600",
     "1359624600.25",
     "1359624600123456789",
@@ -63,8 +70,7 @@ def check(data: bytes) -> None:
         return
     assert together is None or together[0] == micros
     moment = TimeParser(options, lambda: None).parse(text.strip(PADDING))
-    zone = options.timezone if moment.is_wall_clock else "UTC"
-    assert instants_from_wall(np.array([moment.micros]), zone)[0] == micros
+    assert instants_from_wall(np.array([moment.micros]), moment.zone)[0] == micros
     window = Period(1, "d", options.timezone).window_at(micros)
     assert window.start <= micros < window.end
 

@@ -63,7 +63,7 @@ class Cleaner:
             _Step((Slot("where", position),), condition.matches)
             for position, condition in enumerate(columns.where)
         ]
-        ids = partial(read_ids, verbatim=options.verbatim_ids)
+        ids = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
         self._steps = {ID_COLUMN: _Step((Slot("id"),), ids)}
         for position, name in enumerate(columns.keys):
             self._steps[name] = _Step((Slot("key", position),), read_keys)

@@ -23,9 +23,9 @@ class StrayQuoteError(Exception):
     """A quoted field is followed by more text."""
 
 
-def split_delimited(record: bytes, delimiter: bytes) -> list[bytes]:
+def split_delimited(record: bytes, delimiter: bytes, has_quoting: bool = True) -> list[bytes]:
     """The fields of a record, without their quotes."""
-    if b'"' not in record:
+    if not has_quoting or b'"' not in record:
         return record.split(delimiter)
     pattern = _field_pattern(delimiter)
     fields = []
@@ -46,6 +46,11 @@ def stays_open(line: bytes, delimiter: bytes) -> bool:
     except (OpenQuoteError, StrayQuoteError) as error:
         return isinstance(error, OpenQuoteError)
     return False
+
+
+def with_doubled_quotes(text: bytes) -> bytes:
+    r"""Spark and MySQL write a quote as \", and a backslash before one as \\."""
+    return rb"\\".join(part.replace(rb"\"", b'""') for part in text.split(rb"\\"))
 
 
 def split_aligned(line: bytes, *, at_single_spaces: bool) -> list[re.Match[bytes]]:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 from dpsketch_beam.errors import DpSketchError
@@ -18,7 +19,7 @@ from dpsketch_beam.events.names import (
     fold,
     missing_column,
 )
-from dpsketch_beam.events.options import is_delimiter
+from dpsketch_beam.events.options import ReadOptions, is_delimiter
 from dpsketch_beam.tables.text_cells import MISSING_MARKS
 
 MAX_HEADER_LINE = 100
@@ -45,6 +46,15 @@ class Header:
     def shape(self) -> tuple[str, int]:
         return self.delimiter, len(self.fields)
 
+    @cached_property
+    def named_width(self) -> int:
+        return 1 + max(index for index, name in enumerate(self.fields) if name)
+
+    def fits(self, fields: list[bytes]) -> bool:
+        """Whether these make a row. It may lack unnamed columns at its end, or add empty ones."""
+        width = len(self.fields)
+        return len(fields) >= self.named_width and not b"".join(fields[width:]).strip()
+
     def lacks(self, name: str) -> bool:
         return fold(name) not in map(fold, self.fields)
 
@@ -53,9 +63,12 @@ class Header:
         return {slot: position for slot, position in found.items() if position is not None}
 
 
-def find_header(start: Chunk, wanted: Wanted, delimiter: str | None) -> Header:
+def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
     """The line near the start of a file that holds every wanted name."""
     lines = list(islice(start.numbered_lines(), MAX_HEADER_LINE))
+    delimiter = options.delimiter
+    if options.column_names is not None:
+        return _given_header(options.names_given(), lines, wanted, delimiter)
     if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
         lines = lines[1:]
         if delimiter is None and is_delimiter(declared[1].decode("latin-1")):
@@ -73,6 +86,21 @@ def find_header(start: Chunk, wanted: Wanted, delimiter: str | None) -> Header:
             break  # A row has been read under it, and no later line may undo that.
     if header is None:
         raise _explain_absence([each for of_line in readings for each in of_line], wanted)
+    return header
+
+
+def _given_header(
+    names: tuple[str, ...], lines: list[tuple[int, bytes]], wanted: Wanted, delimiter: str | None
+) -> Header:
+    """A header before line 1, with the first delimiter that makes some line as wide as it."""
+    if delimiter is None:
+        readings = (each for line in lines for each in _readings(*line, _DELIMITERS))
+        fitting = {each.delimiter for each in readings if len(each.fields) == len(names)}
+        delimiter = next((each for each in _DELIMITERS if each in fitting), ",")
+    header = Header(0, delimiter.join(names).encode(errors="replace"), delimiter, names)
+    for slot, name in wanted.items():
+        if header.lacks(name):
+            raise missing_column(slot, name, header.names)
     return header
 
 

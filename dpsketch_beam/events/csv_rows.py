@@ -1,8 +1,7 @@
 """Reading CSV: by Arrow where a chunk is regular, and record by record where it is not."""
 
 import codecs
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
 
@@ -10,25 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events import csv_fields
 from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.csv_header import Header, find_header
+from dpsketch_beam.events.csv_records import RecordSplitter, may_hold_rows
 from dpsketch_beam.events.files import Contents, EventSource, open_contents
-from dpsketch_beam.events.lines import MAX_LINE_BYTES, Chunk, read_chunks
+from dpsketch_beam.events.lines import Chunk, read_chunks
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import (
     RawRows,
     empty_file_error,
     line_among,
-    line_error,
     unchecked_text,
 )
-
-_Record = tuple[int, list[bytes]]  # Its first line, and its fields.
-
-_RULE = re.compile(rb"[-=+|`\s]*")
-_QUOTE_MEND = 'Put the field in quotes, and write a quote inside it as "".'
 
 
 def check_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
@@ -43,10 +36,15 @@ def read_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> Itera
         header, chunks = _open_table(contents, wanted, options)
         positions = header.positions(wanted)
         for chunk in chunks:
-            if (cells := _read_regular(chunk, header, positions)) is not None:
-                yield RawRows(cells, partial(_place_in, chunk, header), contents.stored_bytes_read)
+            if (cells := _read_regular(chunk, header, positions, options.quoting)) is not None:
+                yield RawRows(
+                    cells,
+                    partial(_place_in, chunk, header, options.quoting),
+                    contents.stored_bytes_read,
+                )
                 continue
-            for lines, cells in _read_irregular(chunk, chunks, header, positions):
+            splitter = RecordSplitter(header, options.quoting)
+            for lines, cells in _read_irregular(chain([chunk], chunks), splitter, positions):
                 yield RawRows(cells, partial(line_among, lines), contents.stored_bytes_read)
 
 
@@ -54,38 +52,75 @@ def _open_table(
     contents: Contents, wanted: Wanted, options: ReadOptions
 ) -> tuple[Header, Iterator[Chunk]]:
     chunks = read_chunks(contents, options.encoding)
+    if options.quoting == "backslash":
+        chunks = (each._replace(data=csv_fields.with_doubled_quotes(each.data)) for each in chunks)
     start = next(chunks, None)
     if start is None:
         raise empty_file_error()
-    header = find_header(start, wanted, options.delimiter)
+    header = find_header(start, wanted, options)
     return header, chain([start.after_line(header.line)], chunks)
 
 
 def _read_regular(
-    chunk: Chunk, header: Header, positions: dict[Slot, int]
+    chunk: Chunk, header: Header, positions: dict[Slot, int], quoting: str | None
 ) -> dict[Slot, pa.Array] | None:
-    """The cells, unless Arrow might read the chunk in any other way than `_RecordSplitter`."""
+    """The cells, unless Arrow might read the chunk in any other way than `RecordSplitter`."""
     if header.delimiter == csv_fields.SPACES or _may_repeat_header(chunk.data, header):
         return None
-    has_quotes = b'"' in chunk.data
+    has_quotes = quoting != "none" and b'"' in chunk.data
     if has_quotes and not _is_strictly_quoted(chunk.data, header.delimiter):
         return None
-    names = [str(position) for position in range(len(header.fields))]
-    types = {names[position]: pa.string() for position in positions.values()}
+    table = _parsed(chunk, header, positions.values(), has_quotes)
+    if table is None:
+        return None
+    may_span_lines = has_quotes and table.num_rows < chunk.line_count
+    if may_span_lines and quoting is None and _may_be_quoted_otherwise(chunk, header):
+        return None
+    return {slot: table[str(position)].combine_chunks() for slot, position in positions.items()}
+
+
+def _parsed(
+    chunk: Chunk, header: Header, positions: Iterable[int], has_quotes: bool
+) -> pa.Table | None:
+    types = {str(position): pa.string() for position in positions}
     try:
-        table = pyarrow.csv.read_csv(
+        return pyarrow.csv.read_csv(
             pa.BufferReader(chunk.data),
             pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=len(chunk.data) + 1
+                column_names=[str(position) for position in range(len(header.fields))],
+                use_threads=False,
+                block_size=len(chunk.data) + 1,
             ),
-            pyarrow.csv.ParseOptions(delimiter=header.delimiter, newlines_in_values=has_quotes),
+            pyarrow.csv.ParseOptions(
+                delimiter=header.delimiter,
+                quote_char='"' if has_quotes else False,
+                newlines_in_values=has_quotes,
+            ),
             pyarrow.csv.ConvertOptions(
                 include_columns=list(types), column_types=types, check_utf8=False
             ),
         )
     except pa.ArrowInvalid:
         return None
-    return {slot: table[names[position]].combine_chunks() for slot, position in positions.items()}
+
+
+def _may_be_quoted_otherwise(chunk: Chunk, header: Header) -> bool:
+    """Whether a field of several lines could come from a quote that is text, or is escaped."""
+    if rb"\"" in chunk.data:
+        return True
+    table = _parsed(chunk, header, range(len(header.fields)), has_quotes=True)
+    if table is None:
+        return True
+    columns = [column.combine_chunks().view(pa.binary()) for column in table.columns]
+    for cells in columns:
+        is_wide = pc.greater_equal(
+            pc.count_substring(cells, header.delimiter), header.named_width - 1
+        )
+        rows = pc.indices_nonzero(pc.and_(is_wide, pc.match_substring(cells, "\n")))
+        records = zip(*(column.take(rows).to_pylist() for column in columns), strict=True)
+        if any(may_hold_rows(list(fields), header) for fields in records):
+            return True
+    return False
 
 
 def _may_repeat_header(data: bytes, header: Header) -> bool:
@@ -102,11 +137,10 @@ def _is_strictly_quoted(data: bytes, delimiter: str) -> bool:
 
 
 def _read_irregular(
-    chunk: Chunk, following: Iterator[Chunk], header: Header, positions: dict[Slot, int]
+    chunks: Iterator[Chunk], splitter: RecordSplitter, positions: dict[Slot, int]
 ) -> Iterator[tuple[list[int], dict[Slot, pa.Array]]]:
     """Lines and cells, a chunk at a time, until a chunk ends where a record does."""
-    splitter = _RecordSplitter(header)
-    for current in chain([chunk], following):
+    for current in chunks:
         lines = []
         cells: dict[Slot, list[bytes]] = {slot: [] for slot in positions}
         for line, fields in splitter.records(current):
@@ -119,80 +153,5 @@ def _read_irregular(
     raise splitter.unclosed_quote()
 
 
-def _place_in(chunk: Chunk, header: Header, row: int) -> str:
-    return line_among([line for line, _ in _RecordSplitter(header).records(chunk)], row)
-
-
-class _RecordSplitter:
-    """Turns lines into records as wide as the header, keeping one that a chunk cuts short."""
-
-    def __init__(self, header: Header) -> None:
-        self.open_record = bytearray()
-        self._line = 0
-        self._header = header
-        self._delimiter = header.delimiter.encode()
-        self._width = len(header.fields)
-        self._named_width = 1 + max(index for index, name in enumerate(header.fields) if name)
-        self._aligned_names = csv_fields.split_aligned(header.text, at_single_spaces=False)
-
-    def records(self, chunk: Chunk) -> Iterator[_Record]:
-        for number, text in chunk.numbered_lines():
-            if self.open_record:
-                self.open_record += b"\n" + text
-                if len(self.open_record) > MAX_LINE_BYTES:
-                    raise self.unclosed_quote()
-                if csv_fields.stays_open(text, self._delimiter):
-                    continue
-                text, self.open_record = bytes(self.open_record), bytearray()
-            else:
-                self._line = number
-            if text and text != self._header.text and (fields := self._split(text)):
-                yield self._line, fields
-
-    def unclosed_quote(self) -> FormatError:
-        return line_error(
-            self._line, f"a quote is not closed. The file may be truncated. If not: {_QUOTE_MEND}"
-        )
-
-    def _split(self, text: bytes) -> list[bytes]:
-        """The fields; none for a line that is blank, a rule, or not yet a whole record."""
-        if self._header.delimiter == csv_fields.SPACES:
-            return [] if _RULE.fullmatch(text) else self._split_aligned(text)
-        try:
-            fields = csv_fields.split_delimited(text, self._delimiter)
-        except csv_fields.OpenQuoteError:
-            self.open_record += text
-            return []
-        except csv_fields.StrayQuoteError:
-            raise line_error(self._line, f"text follows a closing quote. {_QUOTE_MEND}") from None
-        if len(fields) >= self._named_width and not b"".join(fields[self._width :]).strip():
-            return fields
-        if _RULE.fullmatch(b"".join(fields)):
-            return []
-        raise self._wrong_width(len(fields))
-
-    def _split_aligned(self, text: bytes) -> list[bytes]:
-        matches = csv_fields.split_aligned(text, at_single_spaces=False)
-        if len(matches) != self._width:
-            words = csv_fields.split_aligned(text, at_single_spaces=True)
-            if len(words) != self._width or not self._sit_under_their_names(words):
-                raise self._wrong_width(len(matches if len(matches) > 1 else words))
-            matches = words
-        return [csv_fields.aligned_field(match) for match in matches]
-
-    def _sit_under_their_names(self, words: list[re.Match[bytes]]) -> bool:
-        """Otherwise a cell of two words could pass for itself and an empty neighbour."""
-        if len(self._aligned_names) != self._width:  # The header itself has single spaces.
-            return True
-        return all(
-            word.start() < name.end() and name.start() < word.end()
-            for word, name in zip(words, self._aligned_names, strict=True)
-        )
-
-    def _wrong_width(self, count: int) -> FormatError:
-        return line_error(
-            self._line,
-            f"{count} field{'' if count == 1 else 's'} where the header on line "
-            f"{self._header.line} has {self._width}. The file may be truncated. If not, mend or "
-            "remove the line, quote fields that hold the delimiter, or give --delimiter.",
-        )
+def _place_in(chunk: Chunk, header: Header, quoting: str | None, row: int) -> str:
+    return line_among([line for line, _ in RecordSplitter(header, quoting).records(chunk)], row)

@@ -10,6 +10,7 @@ from dpsketch_beam.tables.text_cells import (
     UnreadableTextError,
     bytes_of,
     first_true,
+    is_uuid,
     plain,
     rewrite,
     tidy,
@@ -23,13 +24,16 @@ _EXACT_IN_SINGLE = 2**24
 _MEND = "Export the column again as text or integers, or give --verbatim-ids to count it as it is."
 
 
-def read_ids(column: pa.Array, verbatim: bool) -> pa.Array:
+def read_ids(column: pa.Array, verbatim: bool, uuid_bytes: bool = False) -> pa.Array:
     """Integers, text or bytes; null where the id is missing."""
     if pa.types.is_decimal(column.type):  # Exact, however many digits it has.
         return pc.replace_substring_regex(plain(column), r"\.0+$", "")
-    column = plain(column)
-    if pa.types.is_integer(column.type) or pa.types.is_binary(column.type):
+    column = plain(column.storage if uuid_bytes and is_uuid(column) else column)
+    if pa.types.is_integer(column.type):
         return column
+    if pa.types.is_binary(column.type):
+        is_empty = pc.equal(pc.binary_length(column), 0)
+        return pc.if_else(is_empty, None, column) if is_empty.true_count else column
     if pa.types.is_floating(column.type):
         return _ids_from_floats(column, verbatim)
     if not pa.types.is_string(column.type):

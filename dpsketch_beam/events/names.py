@@ -53,7 +53,7 @@ def missing_column(slot: Slot, wanted: str, present: Sequence[str]) -> DpSketchE
         return DpSketchError(
             f"no column {wanted!r} (--{slot.role}), and nothing that is surely a header, so no "
             "names are shown: they could be ids. Check that the file names its columns, or give "
-            "--delimiter, --encoding or --input-format."
+            "--column-names, --delimiter, --encoding or --input-format."
         )
     listed = ", ".join(map(repr, present[:_MOST_NAMES_LISTED]))
     if len(present) > _MOST_NAMES_LISTED:

@@ -36,6 +36,12 @@ class ReadOptions:
             _check_encoding(self.encoding)
         if self.delimiter is not None:
             object.__setattr__(self, "delimiter", _delimiter_character(self.delimiter))
+        if self.column_names is not None and not any(self.names_given()):
+            raise DpSketchError("--column-names is empty. Name every column in order, as A,B,C.")
+
+    def names_given(self) -> tuple[str, ...]:
+        """The names in `column_names`. That of a column which is not read may be empty."""
+        return tuple(name.strip() for name in (self.column_names or "").split(","))
 
 
 def is_delimiter(text: str) -> bool:

@@ -35,6 +35,8 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
         keys = {path for slot, path in paths.items() if slot.role in ("key", "where")}
         # Arrow cannot read a nested dictionary across row groups.
         flat_keys = [path[0] for path in keys if len(path) == 1 and path[0] in physical_types]
+        # Older releases of Arrow read these as plain bytes.
+        uuids = {column.path for column in footer.schema if column.logical_type.type == "UUID"}
         parquet = pq.ParquetFile(
             file,
             metadata=footer.metadata,
@@ -46,13 +48,15 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
         )
         columns = list(dict.fromkeys(".".join(path) for path in paths.values()))
         # Spark and Hive write instants as INT96, which has no way to say that it is UTC.
-        times = {slot: ".".join(path) for slot, path in paths.items() if slot.role == "time"}
-        int96 = [slot for slot, name in times.items() if physical_types.get(name) == "INT96"]
+        int96 = [slot for slot in paths if physical_types.get(".".join(paths[slot])) == "INT96"]
         rows, total_rows = 0, footer.metadata.num_rows
         for batch in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
             cells = {slot: _column_at(batch, path) for slot, path in paths.items()}
+            for slot, path in paths.items():
+                if ".".join(path) in uuids and cells[slot].type == pa.binary(16):
+                    cells[slot] = pa.ExtensionArray.from_storage(pa.uuid(), cells[slot])
             for slot in int96:
-                cells[slot] = cells[slot].cast(pa.timestamp("us", "UTC"))
+                cells[slot] = cells[slot].view(pa.timestamp("us", "UTC"))
             place_of = partial(_place_after, rows)
             rows += len(batch)
             yield RawRows(cells, place_of, source.size * rows // max(total_rows, 1))

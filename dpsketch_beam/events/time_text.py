@@ -13,16 +13,15 @@ from typing import NamedTuple
 from dateutil.parser import parserinfo
 
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
+from dpsketch_beam.events.time_numbers import is_compact_date, likely_unit
+from dpsketch_beam.events.zone_names import offset_of_abbreviation
+from dpsketch_beam.periods import find_zone
 from dpsketch_beam.tables.text_cells import UnreadableTextError, shape_of
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 # The years 1 to 9999.
 TIME_RANGE = range(-719_162 * DAY, 2_932_897 * DAY)
-# Seconds from 1990 to 2100. Within these, a number's size tells its unit.
-LIKELY_EPOCH_SECONDS = range(631_152_000, 4_102_444_800)
-# From 2032 on, epoch seconds can also be read as YYYYMMDDHH.
-DATE_AND_HOUR_NUMBERS = range(1_970_010_100, 2_100_000_000)
 
 _NAMES = parserinfo()
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
@@ -30,26 +29,40 @@ _FLAGS = re.ASCII | re.IGNORECASE
 _NUMBER = re.compile(r"[-+]?\d{1,25}(\.\d*)?(e[-+]?\d{1,2})?", _FLAGS)
 _ROUNDED = re.compile(r"\d(\.\d{1,5})?E\+\d\d")
 _COMPACT = re.compile(
-    r"(\d{4})(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?([.,]\d+)?(z|[-+]\d\d:?(?:\d\d)?)?)?", _FLAGS
+    r"(\d{4})(\d\d)(\d\d)(?:[t _-]?(\d\d)(\d\d)(\d\d)?([.,]\d+)?(z|[-+]\d\d:?(?:\d\d)?)?)?", _FLAGS
 )
+# A year, and then as many of month, day, hour, minute and second as there are columns.
+_PARTS = re.compile(r"\d{4}(?: \d\d?){0,5}|\d{4}-\d\d", _FLAGS)
+_CLOCK = r"""
+    (?P<hour>\d\d?) (?::(?P<minute>\d\d) (?::(?P<second>\d\d) (?:[.,](?P<fraction>\d+))? )? )?
+    \ ?(?:(?P<half>[ap])\.?m\.?(?![a-z]))?
+    \ ?(?P<utc>z|utc|gmt)?
+    \ ?(?:(?P<sign>[-+])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>\d\d))?)?
+    (?: \ ?\[(?P<bracketed>[a-z][\w+/-]{0,40})\]
+      | \ (?P<zone>[a-z]+/[\w+/-]{1,40})
+      | \ (?![ap]m)(?P<abbreviation>[a-z]{2,5})
+      | (?<=\d\d\d\d)\ (?P<remark>\([^()]{1,60}\)|[-+]\d{2,4})
+    )?
+    (?:\ m=[-+][\d.]+)?  # Go's monotonic clock.
+"""
+_CLOCK_ALONE = re.compile("t?" + _CLOCK, _FLAGS | re.VERBOSE)
 _DATE_AND_CLOCK = re.compile(
-    r"""(?P<date>.{6,40}?)
-    (?: (?:t|,?\ at\ |,?\ {1,3}|[:_])
-        (?P<hour>\d\d?) (?::(?P<minute>\d\d) (?::(?P<second>\d\d) (?:[.,](?P<fraction>\d+))? )? )?
-        \ ?(?:(?P<half>[ap])\.?m\.?)?
-        \ ?(?P<utc>z|utc|gmt)?
-        \ ?(?:(?P<sign>[-+])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?)?
-        (?:\ utc)?
-    )""",
-    _FLAGS | re.VERBOSE,
+    r"(?P<date>.{6,40}?) (?:t|,?\ (?:at|@|-)\ |,?\ |[:_])" + _CLOCK, _FLAGS | re.VERBOSE
 )
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)", _FLAGS)
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)", _FLAGS)
+# As C, `date`, Java and git print it: Tue Jan 2 03:04:05 UTC 2024, or with the zone last.
+_YEAR_AFTER_CLOCK = re.compile(
+    r"([a-z]+ \d\d?|\d\d? [a-z]+) (\d\d?:\d\d.{0,60}?) (\d{4})( .+)?", _FLAGS
+)
+_NO_YEAR = re.compile(r"([a-z]{3,9}) \d\d? \d\d?:\d\d(?::\d\d)?", _FLAGS)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}[.,]{0,2} ", _FLAGS)
+_LONGEST_TEXT = 200
+_YEAR_FIRST = re.compile(r"(\d{4})([-/. ])(\d\d?)\2(\d\d?)", _FLAGS)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/. ])(\d\d?)\2(\d{4}|\d\d)", _FLAGS)
 
 
 class Moment(NamedTuple):
     micros: int
-    is_wall_clock: bool  # It has no offset, so it is still to be placed in a zone.
+    zone: str  # Whose clocks show `micros`. It is UTC once an offset has been taken off.
 
 
 class TimeParser:
@@ -69,11 +82,11 @@ class TimeParser:
             moment = self._parse_number(text) if _NUMBER.fullmatch(text) else self._parse_text(text)
             if moment.micros in TIME_RANGE:
                 return moment
-        except ValueError:
+        except (ValueError, OverflowError):
             pass
         raise UnreadableTextError(
             f"cannot read a time shaped like {shape_of(text)}, or no such time exists. Write it as "
-            "2013-01-31T09:30:00-05:00, or check --time, --date-order and --epoch-unit."
+            "2013-01-31T09:30:00-05:00, or check --time."
         )
 
     def _parse_number(self, text: str) -> Moment:
@@ -84,21 +97,29 @@ class TimeParser:
             )
         number = int(text) if text.lstrip("+-").isdigit() else float(text)
         whole, unit = int(number // 1), self._options.epoch_unit
-        if unit is None and whole == number and _is_compact_date(str(whole)):
+        if unit is None and whole == number and is_compact_date(str(whole)):
             return self._parse_text(str(whole))
-        nanoseconds = NANOSECONDS_PER_UNIT[unit] if unit else _likely_unit(whole)
+        nanoseconds = NANOSECONDS_PER_UNIT[unit] if unit else likely_unit(whole)
         micros = whole * nanoseconds // 1000 + round((number - whole) * (nanoseconds // 1000))
-        return Moment(micros, False)
+        return Moment(micros, "UTC")
 
     def _parse_text(self, text: str) -> Moment:
-        if compact := _COMPACT.fullmatch(text):
-            text = "{}-{}-{}T{:0>2}:{:0>2}:{:0>2}{}{}".format(*compact.groups(""))
-        date_text, clock = _split(text)
-        micros = self._day_of(date_text) * DAY
+        if len(text) > _LONGEST_TEXT:
+            raise ValueError
+        date_text, clock = _split(_rearranged(_bare(text)))
+        wall = self._day_of(date_text) * DAY
         if clock is None:
-            return Moment(micros, True)
-        offset = _offset_of(clock)
-        return Moment(micros + _time_of_day(clock) - (offset or 0), offset is None)
+            return Moment(wall, self._options.timezone)
+        wall += _time_of_day(clock)
+        if (offset := _offset_of(clock)) is not None:
+            return Moment(wall - offset, "UTC")
+        name = clock["bracketed"] or clock["zone"] or clock["abbreviation"]
+        if name is None:
+            return Moment(wall, self._options.timezone)
+        if "/" in name:
+            find_zone(name)
+            return Moment(wall, name)
+        return Moment(wall - offset_of_abbreviation(name, wall, self._options.timezone), "UTC")
 
     def _day_of(self, text: str) -> int:
         numeric = _YEAR_LAST.fullmatch(text)
@@ -112,7 +133,8 @@ class TimeParser:
         return date(year, month, day).toordinal() - _EPOCH_DAY
 
     def _settle_order(self, shown: str | None) -> None:
-        self._order = self._order or shown or self._look_ahead()
+        # The whole file settles it, so that all the parts of a split file agree.
+        self._order = self._order or self._look_ahead() or shown
         if self._order is None:
             raise UnreadableTextError(
                 "no date in the file shows whether the day or the month comes first "
@@ -128,7 +150,7 @@ class TimeParser:
 
 def date_order_shown(text: str) -> str | None:
     """The order, if the text starts with a date that can be read only one way."""
-    numeric = _YEAR_LAST.match(text)
+    numeric = _YEAR_LAST.match(_bare(text))
     return _order_shown(int(numeric[1]), int(numeric[3])) if numeric else None
 
 
@@ -138,29 +160,41 @@ def _order_shown(first: int, second: int) -> str | None:
     return "mdy" if first <= 12 < second <= 31 else None
 
 
-def _is_compact_date(digits: str) -> bool:
-    return len(digits) in (8, 12, 14) and digits.startswith(("19", "20"))
+def _bare(text: str) -> str:
+    """Without brackets round it, a weekday before it, or more than plain single spaces."""
+    if text[:1] + text[-1:] in ("[]", "()", "''", '""'):
+        text = text[1:-1]
+    # Some systems put a narrow space before AM and PM.
+    return _WEEKDAY.sub("", " ".join(text.split()))
 
 
-def _likely_unit(number: int) -> int:
-    if number not in DATE_AND_HOUR_NUMBERS:
-        for nanoseconds in NANOSECONDS_PER_UNIT.values():
-            if number * nanoseconds // 10**9 in LIKELY_EPOCH_SECONDS:
-                return nanoseconds
-    raise UnreadableTextError(
-        "a number whose size does not tell what time it is. If it counts from 1970, give "
-        "--epoch-unit s, ms, us or ns. If it is a spreadsheet's day number or YYYYMMDDHH, "
-        "export it as 2013-01-31T09:30."
-    )
+def _rearranged(text: str) -> str:
+    """The same time with its whole date first, and marks between its numbers."""
+    if compact := _COMPACT.fullmatch(text):
+        return "{}-{}-{}T{:0>2}:{:0>2}:{:0>2}{}{}".format(*compact.groups(""))
+    if _PARTS.fullmatch(text):
+        parts = re.split("[ -]", text)
+        parts += ["", "1", "1", "0", "0", "0"][len(parts) :]
+        return "{}-{}-{}T{:0>2}:{:0>2}:{:0>2}".format(*parts)
+    if late := _YEAR_AFTER_CLOCK.fullmatch(text):
+        return "{0} {2} {1}{3}".format(*late.groups(""))
+    if (clock := _CLOCK_ALONE.fullmatch(text)) and (clock["minute"] or clock["half"]):
+        raise UnreadableTextError(
+            "a time of day, whose date is missing. If another column holds the date, name both: "
+            "--time DATE --time CLOCK."
+        )
+    if (yearless := _NO_YEAR.fullmatch(text)) and _NAMES.month(yearless[1]):
+        raise UnreadableTextError("a time whose year is missing. Export it again with the year.")
+    return text
 
 
 def _split(text: str) -> tuple[str, re.Match[str] | None]:
-    text = " ".join(text.split())  # Some systems put a narrow space before AM and PM.
     clock = _DATE_AND_CLOCK.fullmatch(text)
+    if clock is None or (clock["remark"] and not clock["sign"]):
+        return text, None
     # A bare number at the end is a day or a year, unless the date before it is whole.
-    if clock and (clock["minute"] or clock["half"] or _YEAR_FIRST.fullmatch(clock["date"])):
-        return clock["date"], clock
-    return text, None
+    is_whole = _YEAR_FIRST.fullmatch(clock["date"]) and not clock["abbreviation"]
+    return (clock["date"], clock) if clock["minute"] or clock["half"] or is_whole else (text, None)
 
 
 def _time_of_day(clock: re.Match[str]) -> int:
@@ -191,6 +225,8 @@ def _unambiguous_day(text: str, is_year_last: bool) -> int:
     """Days since 1970 for a date that starts with its year or names its month."""
     if numeric := _YEAR_FIRST.fullmatch(text):
         return date(int(numeric[1]), int(numeric[3]), int(numeric[4])).toordinal() - _EPOCH_DAY
+    if numeric := _COMPACT.fullmatch(text) if len(text) == 8 else None:
+        return date(int(numeric[1]), int(numeric[2]), int(numeric[3])).toordinal() - _EPOCH_DAY
     words = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     if _NAMES.weekday(words[0]) is not None:
         del words[0]

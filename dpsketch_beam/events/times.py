@@ -8,16 +8,22 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
+from dpsketch_beam.events.time_numbers import LIKELY_EPOCH_SECONDS, LOOKALIKES
 from dpsketch_beam.events.time_text import (
-    DATE_AND_HOUR_NUMBERS,
     DAY,
-    LIKELY_EPOCH_SECONDS,
     TIME_RANGE,
     TimeParser,
     date_order_shown,
 )
 from dpsketch_beam.periods import instants_from_wall
-from dpsketch_beam.tables.text_cells import CellError, apply_to_distinct, plain, tidy, wrong_type
+from dpsketch_beam.tables.text_cells import (
+    CellError,
+    apply_to_distinct,
+    as_text,
+    plain,
+    tidy,
+    wrong_type,
+)
 
 _INSTANT = pa.timestamp("us", "UTC")
 _ISO_TYPES = (_INSTANT, pa.timestamp("us"), pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
@@ -34,8 +40,8 @@ class TimeReader:
     def read(self, column: pa.Array) -> pa.Array:
         """Instants in UTC; null where the time is missing."""
         column = plain(column)
-        if pa.types.is_string(column.type):
-            column = tidy(column)
+        if column.type in (pa.string(), pa.binary()) or pa.types.is_time(column.type):
+            column = tidy(as_text(column))
         elif pa.types.is_floating(column.type):
             column = column.cast(pa.float64())
             column = pc.if_else(pc.is_nan(column), None, column)
@@ -88,7 +94,7 @@ class TimeReader:
             return None
         if unit := self._options.epoch_unit:
             units, allowed = [NANOSECONDS_PER_UNIT[unit]], TIME_RANGE
-        elif high >= DATE_AND_HOUR_NUMBERS.start and low < DATE_AND_HOUR_NUMBERS.stop:
+        elif any(high >= each.start and low < each.stop for each in LOOKALIKES):
             return None
         else:
             units = list(NANOSECONDS_PER_UNIT.values())
@@ -106,8 +112,9 @@ class TimeReader:
     def _from_texts(self, texts: pa.Array) -> NDArray[np.int64]:
         moments, indices = apply_to_distinct(texts, self._parser.parse)
         micros = np.array([moment.micros for moment in moments], np.int64)
-        on_wall = np.array([moment.is_wall_clock for moment in moments])
-        micros[on_wall] = instants_from_wall(micros[on_wall], self._options.timezone)
+        for zone in {moment.zone for moment in moments}:
+            is_there = np.array([moment.zone == zone for moment in moments])
+            micros[is_there] = instants_from_wall(micros[is_there], zone)
         return np.asarray(micros[indices.to_numpy()])
 
 
@@ -115,9 +122,11 @@ def joined_times(*parts: pa.Array) -> pa.Array:
     """One time from its parts, such as a date and a clock; missing if any part is."""
     if len(parts) == 1:
         return parts[0]
-    return pc.binary_join_element_wise(
-        *(tidy(plain(part).cast(pa.string())) for part in parts), " "
-    )
+    first, *rest = (tidy(as_text(part)) for part in parts)
+    # Spreadsheets and pandas keep a date as its midnight, and a whole number as a float.
+    first = pc.replace_substring_regex(first, r"[ T]00:00(?::00(?:\.0+)?)?$|^(\d+)\.0+$", r"\1")
+    rest = [pc.replace_substring_regex(part, r"^(\d+)\.0+$", r"\1") for part in rest]
+    return pc.binary_join_element_wise(first, *rest, " ")
 
 
 def _cast_uniform(texts: pa.Array) -> pa.Array | None:
@@ -155,8 +164,8 @@ def _to_micros(counts: NDArray[np.int64], nanoseconds: int) -> NDArray[np.int64]
 def _find_date_order(columns: Iterable[pa.Array]) -> str | None:
     for column in columns:
         # Bytes, since text that is not UTF-8 is reported when its turn comes.
-        cells = plain(column).cast(pa.string()).view(pa.binary())
-        dates = pc.extract_regex(cells, r"^\s*(?P<date>\d\d?[-/.]\d\d?[-/.]\d\d)")
+        cells = as_text(column).view(pa.binary())
+        dates = pc.extract_regex(cells, r"^\D{0,16}(?P<date>\d\d?[-/. ]\d\d?[-/. ]\d\d)")
         for text in pc.struct_field(dates, "date").drop_null().unique().to_pylist():
             if order := date_order_shown(text.decode()):
                 return order

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from dpsketch_beam.tables.text_cells import (
     MISSING_MARKS,
     CellError,
+    as_text,
     bytes_of,
     plain,
     rewrite,
@@ -23,9 +24,10 @@ _MISSING_KEYS = MISSING_MARKS - {"NA", "None"}
 def read_keys(column: pa.Array) -> pa.Array:
     """A dictionary array of distinct texts, not all of them used. A missing key is ""."""
     if not pa.types.is_dictionary(column.type):
+        column = plain(column)
         if pa.types.is_nested(column.type):
             raise wrong_type(column, "text or numbers")
-        column = plain(column).dictionary_encode()
+        column = column.dictionary_encode()
     stored, indices = column.dictionary, column.indices.cast(pa.int32())
     try:
         texts = _spell(stored)
@@ -43,16 +45,14 @@ def read_keys(column: pa.Array) -> pa.Array:
 
 def _spell(keys: pa.Array) -> pa.Array:
     keys = plain(keys)
-    if pa.types.is_binary(keys.type):
-        texts = keys.view(pa.string())
-    elif pa.types.is_floating(keys.type):
+    if pa.types.is_floating(keys.type):
         whole = [
             str(int(number)) if math.isfinite(number) and number == int(number) else None
             for number in keys.cast(pa.float64()).fill_null(math.nan).to_pylist()
         ]
         texts = pc.coalesce(pa.array(whole, pa.string()), keys.cast(pa.string()))
     else:
-        texts = keys.cast(pa.string())
+        texts = as_text(keys)
     texts = tidy(texts, _MISSING_KEYS).fill_null("")
     data = bytes_of(texts)
     if (data == ord(".")).any():

@@ -1,7 +1,9 @@
 """Steps that every kind of text cell shares. Each first checks, cheaply, whether it is needed."""
 
+import binascii
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from typing import TypeVar
 
 import numpy as np
@@ -32,17 +34,39 @@ class UnreadableTextError(Exception):
 
 
 def plain(column: pa.Array) -> pa.Array:
-    """The column without dictionary or extension, and with text or decimals as `string`."""
+    """The column without dictionary or extension, and with text, decimals or UUIDs as `string`."""
     if isinstance(column, pa.ExtensionArray):
-        return plain(column.storage)
+        return _uuid_texts(column.storage) if is_uuid(column) else plain(column.storage)
     if pa.types.is_dictionary(column.type):
-        return plain(column.dictionary_decode())
+        return plain(column.dictionary).take(column.indices)
+    if pa.types.is_run_end_encoded(column.type):
+        return plain(pc.run_end_decode(column))
     kind = column.type
-    if kind in (pa.large_string(), pa.string_view(), pa.null()) or pa.types.is_decimal(kind):
+    if pa.types.is_decimal(kind):  # Arrow writes a small one with an exponent, and zero as 0E-9.
+        return rewrite(column.cast(pa.string()), "E", lambda text: format(Decimal(text), "f"))
+    if kind in (pa.large_string(), pa.string_view(), pa.null()):
         return column.cast(pa.string())
     if kind in (pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
         return column.cast(pa.binary())
     return column
+
+
+def is_uuid(column: pa.Array) -> bool:
+    return getattr(column.type, "extension_name", None) == "arrow.uuid"
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """Each cell as text. A time has one spelling whatever its unit, and an instant is in UTC."""
+    column = plain(column)
+    if pa.types.is_binary(column.type):
+        return column.view(pa.string())
+    if not pa.types.is_timestamp(column.type) and not pa.types.is_time(column.type):
+        return column.cast(pa.string())
+    mark = "Z" if getattr(column.type, "tz", None) else ""
+    if mark:  # Arrow would look the zone up in the machine's own database.
+        column = column.view(pa.timestamp(column.type.unit))
+    texts = pc.replace_substring_regex(column.cast(pa.string()), r"(\.\d*[1-9])0+$|\.0+$", r"\1")
+    return pc.binary_join_element_wise(texts, "", mark)
 
 
 def bytes_of(texts: pa.Array) -> NDArray[np.int8]:
@@ -106,6 +130,17 @@ def first_true(mask: pa.Array) -> int:
 def wrong_type(column: pa.Array, expected: str) -> CellError:
     kind = str(column.type).partition("<")[0]
     return CellError(0, f"its type is {kind}. Choose a column of {expected}.")
+
+
+def _uuid_texts(stored: pa.Array) -> pa.Array:
+    """In lower case, with hyphens."""
+    if len(stored) == 0:
+        return pa.array([], pa.string())
+    data = stored.buffers()[1].slice(16 * stored.offset, 16 * len(stored))
+    digits = np.frombuffer(binascii.hexlify(data), np.uint8).reshape(-1, 32)
+    letters = pa.py_buffer(np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1).ravel())
+    texts = pa.Array.from_buffers(pa.binary(36), len(stored), [None, letters]).cast(pa.binary())
+    return pc.if_else(stored.is_valid(), texts.view(pa.string()), pa.scalar(None, pa.string()))
 
 
 def _offsets_of(texts: pa.Array) -> NDArray[np.int32]:

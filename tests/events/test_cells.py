@@ -1,5 +1,6 @@
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
+from uuid import UUID
 
 import pyarrow as pa
 import pytest
@@ -78,3 +79,35 @@ def test_a_bad_value_is_refused(refusal, text):
 @pytest.mark.parametrize("names", ["x", "user,x", "user,,x", "user,,,,x"])
 def test_a_column_of_lists_is_refused(refusal, names):
     assert "its type is list" in refusal({"user": [1], "x": [["secret"]]}, names)
+
+
+@pytest.mark.parametrize("scale", [0, 2, 9, 18])
+def test_a_decimal_has_no_exponent(read, scale):
+    column = pa.array([Decimal(0), Decimal(10)], pa.decimal128(38, scale))
+    assert read({"user": column, "k": column}, "user,k") == ["0|0", "10|10"]
+    assert read({"user": [1], "k": [Decimal("1E-7")]}, "user,k") == ["1|0.0000001"]
+
+
+def test_a_declared_uuid_is_its_text(read):
+    ids = [UUID(int=2**127 + 10), UUID(int=11)]
+    column = pa.array([ids[0].bytes, None, ids[1].bytes], pa.binary(16))
+    typed = pa.ExtensionArray.from_storage(pa.uuid(), column)
+    assert read({"user": typed, "k": typed}, "user,k") == [f"{each}|{each}" for each in ids]
+    assert read({"user": typed}, where=f"user={ids[1]}") == [str(ids[1])]
+    as_bytes = [str(each.bytes) for each in ids]
+    assert read({"user": typed}, uuid_bytes=True) == read({"user": column}) == as_bytes
+
+
+def test_empty_bytes_are_no_id(read, tally):
+    assert read({"user": [b"", b"a"]}) == ["b'a'"]
+    assert tally.missing_ids == 1
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_a_time_is_one_key_in_any_unit_or_zone(read, unit):
+    def keys(zone):
+        column = pa.array([datetime(2013, 1, 31, 9, 30)], pa.timestamp(unit, zone))
+        return read({"user": [1], "k": column}, "user,k")
+
+    assert keys(None) == ["1|2013-01-31 09:30:00"]
+    assert keys("UTC") == keys("Asia/Tokyo") == ["1|2013-01-31 09:30:00Z"]

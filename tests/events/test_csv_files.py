@@ -150,4 +150,46 @@ def test_rows_survive_any_cut_into_blocks(read, monkeypatch, cells, block_bytes)
     text = io.StringIO()
     csv.writer(text).writerows([["u", "k"], *([i, f"<{cell}>"] for i, cell in enumerate(cells))])
     expected = [f"{i}|<{cell}>" for i, cell in enumerate(cells)]
-    assert read(text.getvalue(), "u,k") == read(text.getvalue().encode("utf-16"), "u,k") == expected
+    for content in (text.getvalue(), text.getvalue().encode("utf-16")):
+        assert read(content, "u,k", quoting="double") == expected
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("between", ["", "2,socks\n", "2,socks\n\n"])
+def test_quotes_that_are_text_swallow_no_rows(read, refusal, delimiter, between):
+    content = f'user,search\n1,"blue shoes\n{between}3,size 10"\n'.replace(",", delimiter)
+    assert "line 2: a quoted field runs over lines that look like rows" in refusal(content)
+    assert read(content, quoting="none") == (["1", "2", "3"] if between else ["1", "3"])
+    assert read(content, quoting="double") == ["1"]
+
+
+@pytest.mark.parametrize("row", ['1,"blue" shoes', '1,"blue shoes', '"1,blue"'])
+def test_a_loose_quote_names_its_flag(read, refusal, row):
+    assert "--quoting none" in refusal(f"user,search\n{row}\n", "user,search")
+    assert read(f"user,search\n{row}\n", "user,search", quoting="none") == [row.replace(",", "|")]
+
+
+def test_each_line_shows_by_itself_whether_backslashes_escape_its_quotes(read):
+    rows = [r'1,"{\"a\":\"x\",\"b\":1}"', r'2,"10\""', r'3,"C:\"', r'4,"a\",b"', r'5,"10\""']
+    expected = ['1|{"a":"x","b":1}', '2|10"', "3|C:\\", '4|a",b', '5|10"']
+    assert read("\n".join(["user,k", *rows]), "user,k") == expected
+    assert read("\n".join(["user,k", rows[1], rows[4]]), "user,k") == [expected[1], expected[4]]
+
+
+def test_backslashes_in_a_field_of_several_lines_need_a_flag(read, refusal):
+    content = 'user,k\n1,"a\nb \\"c\\" d"\n'
+    assert "--quoting backslash" in refusal(content, "user,k")
+    assert read(content, "user,k", quoting="backslash") == ['1|a\nb "c" d']
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", "|", "  "])
+def test_a_file_without_a_header_is_given_one(read, delimiter):
+    content = "17850,x,Zürich\n0123,y,New York\n".replace(",", delimiter)
+    assert read(content, "user,city", column_names="user,,city") == ROWS
+
+
+def test_given_names_must_fit_the_rows(refusal):
+    assert "line 1: 3 fields where --column-names has 2" in refusal(
+        "secret,a,b\n", column_names="user,city"
+    )
+    assert "one of: 'who', 'city'" in refusal("secret,a\n", column_names="who,city")

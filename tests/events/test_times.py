@@ -1,4 +1,4 @@
-from datetime import date, datetime
+from datetime import date, datetime, time
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -35,6 +35,27 @@ def times(read):
         "January 31st, 2013 at 9:30 am",
         "Thu, 31 Jan 2013 14:30:00 GMT",
         "31/Jan/2013:06:30:00 -0800",
+        "[31/Jan/2013:06:30:00 -0800]",
+        "Thu Jan 31 09:30:00 2013",
+        "Thu Jan 31 14:30:00 UTC 2013",
+        "Thu Jan 31 09:30:00 AM EST 2013",
+        "Thu 31 Jan 15:30:00 CET 2013",
+        "Thu Jan 31 14:30:00 +0000 2013",
+        "Thu Jan 31 15:30:00 2013 +0100",
+        "Thu Jan 31 2013 15:30:00 GMT+0100 (Central European Standard Time)",
+        "Thursday, 1/31/2013 9:30 AM",
+        "Thursday, January 31, 2013 9:30:00 AM",
+        "Jan 31, 2013 @ 09:30:00.000",
+        "Jan 31, 2013, 8:00 PM GMT+5:30",
+        "2013-01-31 15:30:00.000 Europe/Oslo",
+        "2013-01-31 3:30 PM Europe/Oslo",
+        "2013-01-31T15:30+01:00[Europe/Oslo]",
+        "2013-01-31T14:30Z[UTC]",
+        "2013-01-31 15:30:00 +0100 CET m=+0.001",
+        "2013-01-31 17:30:00 +0300 +03",
+        "2013-01-31 23:30 JST",
+        "20130131 09:30:00",
+        "20130131-093000",
         "1359642600",
         "1359642600.0",
         "1359642600000",
@@ -99,7 +120,8 @@ def test_a_later_date_tells_the_order(times, monkeypatch):
         ("03/04/2013", "date_order", "dmy", "2013-04-03 00:00:00"),
         ("03/04/2013", "date_order", "mdy", "2013-03-04 00:00:00"),
         ("13-Jan-12", "date_order", "dmy", "2012-01-13 00:00:00"),
-        ("41275", "epoch_unit", "s", "1970-01-01 11:27:55"),
+        ("315532800", "epoch_unit", "s", "1980-01-01 00:00:00"),
+        ("634952394000000000", "epoch_unit", "ns", "1990-02-13 23:39:54"),
         ("2013010110", "epoch_unit", "s", "2033-10-15 17:28:30"),
         ("-1", "epoch_unit", "ms", "1969-12-31 23:59:59.999000"),
     ],
@@ -121,8 +143,8 @@ def test_both_orders_in_one_file_are_refused(refusal):
         "2013-02-30",
         "2013-01-31 25:00",
         "Jan 2013",
-        "9:30",
-        "2013-01-31 09:30 CST",
+        "2013-01-31 09:30 secret/Oslo",
+        "2013-01-31 09:30 (Oslo)",
         "0x10",
     ],
 )
@@ -134,3 +156,60 @@ def test_an_unreadable_time_is_named_by_line_and_shape(refusal, text):
 def test_a_timestamp_out_of_range_is_refused(refusal):
     column = pa.array([0, 2**62], pa.timestamp("ms"))
     assert "row 2" in refusal({"user": [1, 2], "t": column}, "user,,t")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("9:30", "date is missing"),
+        ("9:30:00 AM", "date is missing"),
+        ("Jan  2 03:04:05", "year is missing"),
+        ("7", "once for each part"),
+        ("41275.5", "spreadsheet's day number"),
+        ("201301", "too small"),
+        ("2013-01-31 09:30 CST", "several meanings"),
+    ],
+)
+def test_a_part_of_a_time_is_not_taken_for_one_since_1970(refusal, text, expected):
+    message = refusal(table(text), "user,,t")
+    assert expected in message
+    assert "--epoch-unit" not in message
+
+
+def test_an_abbreviation_means_what_it_does_in_the_given_zone(times):
+    assert times(table("2013-01-31 09:30 CST"), timezone="Asia/Shanghai") == ["2013-01-31 01:30:00"]
+    repeated = table("2013-11-03 01:30 CDT", "2013-11-03 01:30 CST")
+    assert times(repeated, timezone="America/Chicago") == [
+        "2013-11-03 06:30:00",
+        "2013-11-03 07:30:00",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("parts", "expected"),
+    [
+        ([2013], "2013-01-01 00:00"),
+        (["2013"], "2013-01-01 00:00"),
+        ([2013, 2], "2013-02-01 00:00"),
+        ([2013, 1, 31], "2013-01-31 00:00"),
+        ([2013.0, "01", "31.0", 9, 5], "2013-01-31 09:05"),
+        ([2013, "Jan", 31], "2013-01-31 00:00"),
+        ([1, 31, 2013], "2013-01-31 00:00"),
+        (["2013-01-31", 9], "2013-01-31 09:00"),
+        (["1/31/2013", "9:30 PM"], "2013-01-31 21:30"),
+        ([20130131, "093000"], "2013-01-31 09:30"),
+        ([date(2013, 1, 31), time(9, 30)], "2013-01-31 09:30"),
+        ([datetime(2013, 1, 31), "09:30"], "2013-01-31 09:30"),
+        (["2013-01-31 10:30", "Europe/Oslo"], "2013-01-31 09:30"),
+    ],
+)
+def test_columns_are_joined_into_one_time(read, tally, parts, expected):
+    columns = {f"t{index}": [part, None] for index, part in enumerate(parts)}
+    names = "user,," + "+".join(columns)
+    assert read({"user": [1, 2], **columns}, names) == [f"1|{expected}:00+00:00"]
+    assert tally.missing_times == 1
+
+
+def test_two_whole_times_are_not_joined(refusal):
+    content = "user,a,b\n1,2013-01-31 09:30,2013-01-31 10:30\n"
+    assert "line 2, column 'a' with 'b'" in refusal(content, "user,,a+b")
