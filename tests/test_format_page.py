@@ -226,10 +226,14 @@ def test_a_header_and_windows_are_read(schema):
 
 
 def test_a_stored_ledger_has_the_stated_schema(schema):
+    newest = (FIXTURES.with_name("v2") / "ledger.sqlite").as_uri()
+    with closing(sqlite3.connect(f"{newest}?immutable=1", uri=True)) as ledger:
+        tables = [sql for (sql,) in ledger.execute("SELECT sql FROM sqlite_master") if sql]
+        assert tables == fenced("sql").split(";\n")
     uri = (FIXTURES / "ledger.sqlite").as_uri()
     with closing(sqlite3.connect(f"{uri}?immutable=1", uri=True)) as ledger:
         assert ledger.execute("PRAGMA application_id").fetchone() == (0x4450534B,)
-        assert ledger.execute("SELECT sql FROM sqlite_master").fetchone() == (fenced("sql"),)
+        assert ledger.execute("SELECT sql FROM sqlite_master").fetchone() == (tables[0],)
         results = ledger.execute("SELECT request, result FROM releases").fetchall()
     by_name = {json.loads(request)["name"]: result for request, result in results}
     assert schema["Sketch"].FromString(by_name["sketch"]).published.guarantee.epsilon == 0.5

@@ -9,9 +9,12 @@ import typer
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
 from dpsketch_beam.cli.recording import ledger_path
+from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import ledgers_beside, spent_on
-from dpsketch_beam.ledger.file import LedgerEntry, locked_ledger
+from dpsketch_beam.ledger.accounting import ledgers_beside, set_limit, spent_on, spent_per_id
+from dpsketch_beam.ledger.entry import LedgerEntry
+from dpsketch_beam.ledger.file import locked_ledger
+from dpsketch_beam.ledger.per_id import bounded, usage
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.storage.frames import is_sketch_file
@@ -27,20 +30,40 @@ def ledger(
         str, typer.Argument(help="A ledger, or a sketch file or folder that has one beside it.")
     ] = ".",
     named: Annotated[str | None, typer.Option("--ledger", help="The same, as an option.")] = None,
+    limit_epsilon: Annotated[
+        float | None,
+        typer.Option(help="From now on, refuse whatever could take one id past this in all."),
+    ] = None,
+    limit_delta: Annotated[
+        float | None, typer.Option(help="The limit's delta; 0 by default.")
+    ] = None,
     form: o.FormatOption = Format.TABLE,
 ) -> None:
-    """List the recorded releases."""
+    """List the recorded releases and what one id can have spent in all, or set a limit on that."""
     place = local_only(named or place, "a ledger")
     path = ledgers_beside([place])[0] if is_sketch_file(place) else ledger_path(place)
-    if not os.path.exists(path):
+    if limit_epsilon is not None:
+        set_limit(path, limit_epsilon, limit_delta or 0.0)
+        tell(f"Set the limit in {path}.")
+    elif limit_delta is not None:
+        raise DpSketchError("--limit-delta needs --limit-epsilon. Give both.")
+    elif not os.path.exists(path):
         raise DpSketchError(f"there is no ledger at {path}. `dpsketch estimate` starts one.")
     with locked_ledger(path) as file:
-        entries = file.entries()
-    print_rows([_row(entry) for entry in entries], form, [*_FIELDS, "secret_key"])
+        entries, limit = file.entries(), file.limit()
+    print_rows(
+        [_row(entry) for entry in entries], form, [*_FIELDS, "secret_key", "id_epsilon", "id_delta"]
+    )
     if form == Format.TABLE:
         columns = {entry.coverage.key_column for entry in entries} or {""}
         most = max(spent_on(entries, Coverage(key_column=column)) for column in columns)
         print(f"\nThe most epsilon spent on any one group is {most:g}.")
+    # Rows for a program stay alone on standard output.
+    say = print if form == Format.TABLE else tell
+    say(spent_per_id(entries, limit).statement)
+    if limit:
+        used = usage(bounded([entry.per_id for entry in entries]) or [], limit)
+        say(f"One id is limited to {limit}. The releases take {used}.")
 
 
 def _row(entry: LedgerEntry) -> Row:
@@ -58,4 +81,6 @@ def _row(entry: LedgerEntry) -> Row:
         "window": request.get("window"),
         "source": ", ".join(sources[:_SOURCES_SHOWN]) + more,
         "secret_key": entry.secret_key,
+        "id_epsilon": entry.per_id and entry.per_id.epsilon,
+        "id_delta": entry.per_id and entry.per_id.delta,
     }

@@ -40,6 +40,8 @@ def print_results(rows: Sequence[Row], form: Format) -> None:
         ]
         print_rows([_for_reading(row) for row in rows], form, used)
         print("\nLow to high is a 95% interval.")
+        if recorded_at := rows[0].get("recorded_at"):
+            print(f"This answer was recorded at {recorded_at}.")
         for statement in dict.fromkeys(row["guarantee"] for row in rows):
             print(printable(statement))
 

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,13 @@ from typing import Any
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
-from dpsketch_beam.ledger.file import LedgerEntry
+from dpsketch_beam.ledger.entry import LedgerEntry
+from dpsketch_beam.ledger.per_id import spend_of_plan
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.frames import MAGIC
 from dpsketch_beam.storage.offline_release import OfflineRelease
+from dpsketch_beam.storage.results import json_lines, rows_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +42,13 @@ class Recording:
                 f"This is the answer recorded at {answer.recalled_from}, even if the files have "
                 "changed since. Nothing more was spent. --refresh draws anew, and spends."
             )
-        else:
-            tell(f"Recorded in {paths[0]}. Epsilon spent on these groups is now {answer.spent:g}.")
+            return _marked(answer.result, answer.recalled_from)
+        total = answer.per_id
+        in_all = f"epsilon {total.epsilon:g}" + f" and delta {total.delta:g}" * bool(total.delta)
+        tell(
+            f"Recorded in {paths[0]}. Epsilon spent on these groups is now {answer.spent:g}. One "
+            f"id's spending in all is {'unbounded' if math.isinf(total.epsilon) else in_all}."
+        )
         return answer.result
 
     def release_stored(
@@ -60,14 +69,24 @@ class Recording:
         request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
         taken = selection.listed_names()
         clock = release.stored.built_in_zone
+        delta = release.template._stated_delta(release.budget) + request.get("noise_delta", 0.0)
         entry = new_entry(
             request,
             guarantee.epsilon,
-            release.template._stated_delta(release.budget) + request.get("noise_delta", 0.0),
+            delta,
             Coverage(tuple(taken) if taken else None, selection.span, key_column, clock),
             release.template.parameters.get("key"),
+            spend_of_plan(release.budget, delta),
         )
         return self.release(entry, draw, ledgers_beside(paths))
+
+
+def _marked(result: bytes, recorded_at: str) -> bytes:
+    """Rows say that they were recalled. A file of published sketches stays the same file."""
+    if result.startswith(MAGIC):
+        return result
+    rows = (row | {"recorded_at": recorded_at} for row in rows_of(result))
+    return "".join(json_lines(rows)).encode()
 
 
 def ledger_path(given: str) -> str:

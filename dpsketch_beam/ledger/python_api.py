@@ -8,8 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import account, new_entry, spent_on
+from dpsketch_beam.ledger.accounting import (
+    Answer,
+    account,
+    new_entry,
+    set_limit,
+    spent_on,
+    spent_per_id,
+)
 from dpsketch_beam.ledger.file import locked_ledger
+from dpsketch_beam.ledger.per_id import Limit, spend_of_plan
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import parse_span
 from dpsketch_beam.privacy.budget import lone_budget
@@ -27,9 +35,9 @@ class Ledger:
     """Records each release before returning it, and refuses one that would pass `budget`.
 
     `name` identifies a request. Asking again with the same name and options returns the recorded
-    answer, whatever the sketch now holds, unless `refresh` is set. `key`, `start` and `end`
-    (ISO 8601 text, dates or datetimes) say which groups the sketch covers; left out, it is
-    charged to all.
+    answer, marked by its `recorded_at`, whatever the sketch now holds, unless `refresh` is set.
+    `key`, `start` and `end` (ISO 8601 text, dates or datetimes) say which groups the sketch
+    covers; left out, it is charged to all.
     """
 
     def __init__(self, path: str | os.PathLike[str], budget: float | None = None) -> None:
@@ -47,15 +55,16 @@ class Ledger:
         refresh: bool = False,
     ) -> Estimate:
         def draw() -> bytes:
-            return json.dumps(dataclasses.asdict(sketch.private_estimate(epsilon))).encode()
+            fields = dataclasses.asdict(sketch.private_estimate(epsilon))
+            del fields["recorded_at"]
+            return json.dumps(fields).encode()
 
         request = {"command": "private_estimate", "name": name}
-        fields = json.loads(
-            self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
-        )
+        answer = self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
+        fields = json.loads(answer.result)
         stated = fields.pop("guarantee")
         stated["assumptions"] = tuple(stated["assumptions"])
-        return Estimate(**fields, guarantee=Guarantee(**stated))
+        return Estimate(**fields, guarantee=Guarantee(**stated), recorded_at=answer.recalled_from)
 
     def publish(
         self,
@@ -75,14 +84,30 @@ class Ledger:
             return bytes(sketch.publish(epsilon, **options).to_bytes())
 
         request = {"command": "publish", "name": name, **options}
-        return from_bytes(
-            self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
-        )
+        answer = self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
+        published: Any = from_bytes(answer.result)
+        published.recorded_at = answer.recalled_from
+        return published
 
     def spent(self, key: str | None = None, start: _Time = None, end: _Time = None) -> float:
         """The most epsilon spent on any one of these groups."""
         with locked_ledger(self._path) as ledger:
             return spent_on(ledger.entries(), _covering(key, start, end))
+
+    def spent_per_id(self) -> Guarantee:
+        """What one id can have spent in all the releases. Its epsilon is infinite if unbounded."""
+        with locked_ledger(self._path) as ledger:
+            return spent_per_id(ledger.entries(), ledger.limit())
+
+    @property
+    def limit(self) -> Limit | None:
+        """The (epsilon, delta) that `set_limit` stored, if any."""
+        with locked_ledger(self._path) as ledger:
+            return ledger.limit()
+
+    def set_limit(self, epsilon: float, delta: float = 0.0) -> None:
+        """From now on, in any process, refuse whatever could take one id past this in all."""
+        set_limit(self._path, epsilon, delta)
 
     def _ask(
         self,
@@ -92,14 +117,16 @@ class Ledger:
         coverage: Coverage,
         draw: Callable[[], bytes],
         refresh: bool,
-    ) -> bytes:
+    ) -> Answer:
         if not isinstance(sketch, RawSketch):
             raise DpSketchError(f"a ledger releases raw sketches, not {type(sketch).__name__}.")
         epsilon = check_epsilon(epsilon)
-        delta = sketch._stated_delta(lone_budget(epsilon)) + (request.get("delta") or 0.0)
+        plan = lone_budget(epsilon)
+        delta = sketch._stated_delta(plan) + (request.get("delta") or 0.0)
         request = {**request, "epsilon": epsilon, "keys": coverage.keys, "span": coverage.span}
-        entry = new_entry(request, epsilon, delta, coverage, sketch.parameters.get("key"))
-        return account([self._path], entry, draw, self._budget, refresh).result
+        key, per_id = sketch.parameters.get("key"), spend_of_plan(plan, delta)
+        entry = new_entry(request, epsilon, delta, coverage, key, per_id)
+        return account([self._path], entry, draw, self._budget, refresh)
 
 
 def _covering(key: str | None, start: _Time, end: _Time) -> Coverage:

@@ -174,6 +174,9 @@ class RawSketch(Sketch):
 class PublishedSketch(Sketch):
     """A sketch with noise. Whatever is computed from it costs no more privacy."""
 
+    recorded_at: str | None = None
+    """When a ledger recorded this sketch, if it was recalled from there."""
+
     def __init__(self, guarantee: Guarantee) -> None:
         self.guarantee = guarantee
         self._origins = {new_origin()}

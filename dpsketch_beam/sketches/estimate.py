@@ -22,17 +22,21 @@ class Estimate:
     high: float
     std_error: float
     guarantee: Guarantee = dataclasses.field(repr=False)
+    recorded_at: str | None = dataclasses.field(default=None, compare=False, repr=False)
+    """When a ledger recorded this answer, if it was recalled from there. None for a fresh draw."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Beam pickles each estimate several times, and the default is slow for nested classes.
         figures = self.value, self.low, self.high, self.std_error
-        return _revive, (*figures, *vars(self.guarantee).values())
+        state = None if self.recorded_at is None else {"recorded_at": self.recorded_at}
+        return _revive, (*figures, *vars(self.guarantee).values()), state
 
     def __str__(self) -> str:
         value, low, high = (
             rounded_text(x, self.std_error) for x in (self.value, self.low, self.high)
         )
-        return f"{value} (95% interval {low} to {high})"
+        recalled = f", as recorded at {self.recorded_at}" if self.recorded_at else ""
+        return f"{value} (95% interval {low} to {high}){recalled}"
 
 
 _shared_guarantee = functools.lru_cache(maxsize=64)(Guarantee)

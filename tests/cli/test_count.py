@@ -120,7 +120,8 @@ def test_keys_stay_text_everywhere(dpsketch):
 
 def test_a_ledger_is_optional(dpsketch, refused):
     line = "count events.csv --id user --epsilon 1 --ledger l --budget 1.5"
-    assert dpsketch(line).out == dpsketch(line).out
+    first, again = (dpsketch(line).out.splitlines() for _ in range(2))
+    assert first == [each for each in again if "was recorded at" not in each] != again
     assert "0.5 is left" in refused(f"{line} --refresh")
     assert "--budget needs --ledger" in refused(f"{EXACT} --budget 1")
 

@@ -131,7 +131,8 @@ def test_asking_again_is_free_and_days_and_weeks_cost_both(dpsketch, refused, da
     first = dpsketch(line)
     dpsketch("sketch events.csv --id site --key site --time seen --window 1d --out days")
     again = dpsketch(line)
-    assert (again.out, "recorded at" in again.err) == (first.out, True)
+    recalled = [row | {"recorded_at": again.rows[0]["recorded_at"]} for row in first.rows]
+    assert (again.rows, "recorded at" in again.err) == (recalled, True)
     dpsketch("merge days --window 1w --out weeks")
     assert "is now 4" in dpsketch("estimate weeks --epsilon 2 --budget 5").err
     assert "1 is left" in refused(f"{line} --refresh")

@@ -130,7 +130,7 @@ def test_a_ledger_that_missed_a_shared_release_catches_up(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("PRAGMA user_version = 2", "newer version"),
+        ("PRAGMA user_version = 3", "newer version"),
         ("PRAGMA application_id = 1", "other database"),
         (None, "not a database"),
     ],
