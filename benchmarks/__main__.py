@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.report import Section
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-NEEDS_ENGINES = "flink"
+NEED_ENGINES = ["flink", "kafka"]
 PARTS = [
     "kor",
     "choosing",
@@ -26,13 +26,13 @@ PARTS = [
     "beam",
     "resources",
     "streaming",
-    NEEDS_ENGINES,
+    *NEED_ENGINES,
 ]
 _INTRODUCTION = """# Benchmarks
 
 `make bench` measures everything on this page and rewrites it; `make bench ARGS="kor kernel"` does
-so for some parts. `--quick` makes fewer trials and writes nothing. The Flink part needs the
-engines: `make bench-flink`.
+so for some parts. `--quick` makes fewer trials and writes nothing. The Flink and Kafka parts
+need the engines: `make bench-flink`.
 
 Errors are root mean square. A bias score is the mean error over its own standard error, so chance
 alone keeps it under 4. Times are processor time unless a table says otherwise, and only the ratios
@@ -51,7 +51,7 @@ def main() -> int:
     os.environ["POLARS_MAX_THREADS"] = "1"
     logging.disable(logging.WARNING)
     missed = 0
-    for part in args.parts or [each for each in PARTS if each != NEEDS_ENGINES]:
+    for part in args.parts or [each for each in PARTS if each not in NEED_ENGINES]:
         sections = importlib.import_module(f"benchmarks.{part}").run(args.quick)
         text = "\n".join(_markdown(section) for section in sections) + _provenance(part)
         missed += sum(not target.met for section in sections for target in section.targets)

@@ -140,14 +140,14 @@ def _sizes_after(days: int, log: Path) -> tuple[int, int]:
     def checkpoints() -> list[str]:
         return re.findall(r"Completed checkpoint \d+ for job \w+ \((\d+) bytes", log.read_text())
 
-    _wait_until(lambda: _days_released.count(days) == len(KEYS), log)
+    wait_until(lambda: _days_released.count(days) == len(KEYS), log)
     settled = len(checkpoints()) + 5
-    _wait_until(lambda: len(checkpoints()) >= settled, log)
+    wait_until(lambda: len(checkpoints()) >= settled, log)
     (resident,) = re.findall(r"VmRSS:\s*(\d+) kB", Path("/proc/self/status").read_text())
     return int(checkpoints()[-1]), int(resident) * 1024
 
 
-def _wait_until(condition: Callable[[], bool], log: Path) -> None:
+def wait_until(condition: Callable[[], bool], log: Path) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not condition():
         if time.monotonic() > deadline:

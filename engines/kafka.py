@@ -2,10 +2,11 @@
 
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from engines.errors import EngineError
 from engines.java import java_command, maven_jars
@@ -22,6 +23,34 @@ _CLUSTER_ID = "ZHBza2V0Y2gtZW5naW5lcw"
 class Kafka:
     bootstrap_servers: str
     log: Path
+
+    def create_topic(self, name: str, partitions: int, timestamps: str = "CreateTime") -> None:
+        """With `timestamps` "LogAppendTime", records get the broker's time, not the producer's."""
+        from confluent_kafka.admin import AdminClient, NewTopic
+
+        admin = AdminClient({"bootstrap.servers": self.bootstrap_servers})
+        topic = NewTopic(name, partitions, 1, config={"message.timestamp.type": timestamps})
+        admin.create_topics([topic])[name].result()
+
+    def send(self, topic: str, messages: Iterable[bytes | None], **record: Any) -> None:
+        """`record` may name a `partition`, and a `timestamp` in milliseconds."""
+        from confluent_kafka import Producer
+
+        failures: list[object] = []
+        producer = Producer(
+            {
+                "bootstrap.servers": self.bootstrap_servers,
+                "enable.idempotence": True,
+                "queue.buffering.max.messages": 0,  # No limit.
+                "delivery.report.only.error": True,
+                "on_delivery": lambda error, _: failures.append(error),
+            }
+        )
+        for message in messages:
+            producer.produce(topic, message, **record)
+        producer.flush()
+        if failures:
+            raise EngineError(f"could not write to {topic}: {failures[0]}")
 
 
 @contextmanager
@@ -53,6 +82,9 @@ def _settings(broker: str, controller: str, data: Path, partitions: int, timesta
         "num.partitions": partitions,
         "log.message.timestamp.type": timestamps,
         "offsets.topic.replication.factor": 1,
+        "transaction.state.log.replication.factor": 1,
+        "transaction.state.log.min.isr": 1,
+        "transaction.state.log.num.partitions": 1,
         "offsets.topic.num.partitions": 1,
         "group.initial.rebalance.delay.ms": 0,
         "log.cleaner.dedupe.buffer.size": 2**21,

@@ -9,7 +9,6 @@ no tail number is sent as it is, and becomes a dead letter.
 """
 
 import argparse
-import contextlib
 import csv
 import datetime
 import importlib.util
@@ -56,28 +55,22 @@ def replay(events: Iterator[Event], send: Send) -> None:
         send(list(due))
 
 
-@contextlib.contextmanager
-def to_topic(servers: str, topic: str) -> Iterator[Send]:
-    from kafka import KafkaProducer
+def to_topic(servers: str, topic: str) -> Send:
+    from confluent_kafka import KafkaException, Producer
 
-    producer = KafkaProducer(bootstrap_servers=servers)
+    def check(error: Any, _: Any) -> None:
+        if error:
+            raise KafkaException(error)
+
+    producer = Producer({"bootstrap.servers": servers, "on_delivery": check})
 
     def send(events: list[Event]) -> None:
-        sent = [
-            producer.send(
-                topic,
-                json.dumps(event).encode(),
-                # Spreads events over all partitions. One with no records stops the watermark.
-                key=str(event["id"]).encode(),
-                timestamp_ms=int(event["time"] * 1000),
-            )
-            for event in events
-        ]
-        for each in sent:
-            each.get()
+        for event in events:
+            at = int(event["time"] * 1000)
+            producer.produce(topic, json.dumps(event), key=str(event["id"]), timestamp=at)
+        producer.flush()
 
-    with contextlib.closing(producer):
-        yield send
+    return send
 
 
 def to_folder(folder: str) -> Send:
@@ -115,11 +108,8 @@ def run(argv: list[str] | None = None) -> None:
         for day, airport, tail in flights
         if day < args.days
     )
-    if args.folder:
-        replay(events, to_folder(args.folder))
-    else:
-        with to_topic(args.bootstrap_servers, args.topic) as send:
-            replay(events, send)
+    send = to_folder(args.folder) if args.folder else to_topic(args.bootstrap_servers, args.topic)
+    replay(events, send)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from dpsketch_beam.transforms.combiners import (
     LinearKorCombineFn,
 )
 from dpsketch_beam.transforms.count_distinct import CountDistinct
+from dpsketch_beam.transforms.read_kafka_batches import ReadKafkaBatches
 from dpsketch_beam.transforms.release_sketches import PublishSketches, ReleaseEstimates
 from dpsketch_beam.transforms.running_distinct import RunningDistinct
 from dpsketch_beam.transforms.sketch_io import ReadSketches, WriteSketches
@@ -27,6 +28,7 @@ __all__ = [
     "LinearKorCombineFn",
     "MergeSketches",
     "PublishSketches",
+    "ReadKafkaBatches",
     "ReadSketches",
     "ReleaseEstimates",
     "RunningDistinct",

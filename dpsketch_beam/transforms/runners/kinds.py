@@ -11,7 +11,7 @@ from apache_beam.options import pipeline_options
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.transforms import userstate
 
-from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.transforms.runners.flink_restarts import Restarts
 
 # Named by their place in Beam, since importing one may need a package that is not installed.
@@ -42,6 +42,15 @@ def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
             "Spark bounded input without --streaming."
         )
     _restarts(pipeline).check(replays)
+
+
+def check_follows_watermarks(pipeline: beam.Pipeline) -> None:
+    """For a source written in Python that never ends."""
+    if _has_runner(pipeline, _FN_API) or is_bundle_based(pipeline):
+        raise DpSketchError(
+            "Beam's in-process runners do not follow this source's watermark, so its windows "
+            "would never be released. Use PrismRunner or FlinkRunner."
+        )
 
 
 def is_bundle_based(pipeline: beam.Pipeline) -> bool:
