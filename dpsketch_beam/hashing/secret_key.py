@@ -9,6 +9,7 @@ import stat
 from typing import Any, Self
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.hashing import key_records
 from dpsketch_beam.urls import local_only
 
 _KEY_BYTES = 16
@@ -32,16 +33,21 @@ class SecretKey:
     _file: str | None = dataclasses.field(default=None, compare=False)
     _variable: str | None = dataclasses.field(default=None, compare=False)
     _label: bytes | None = None
+    _folder: str | None = dataclasses.field(default=None, compare=False)
+    """Where the key file really is, past any link. Its release is recorded there."""
 
     @classmethod
     def generate(cls) -> Self:
         """A fresh key, known to this process alone until it is saved."""
-        return cls(_remember(secrets.token_bytes(_KEY_BYTES)))
+        key = cls(_remember(secrets.token_bytes(_KEY_BYTES)))
+        key_records.confine(key.fingerprint)
+        return key
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         secret = _read_file(local_only(path, "a key file"))
-        return cls(_remember(secret), _file=os.path.abspath(path))
+        folder = os.path.dirname(os.path.realpath(path))
+        return cls(_remember(secret), _file=os.path.abspath(path), _folder=folder)
 
     @classmethod
     def from_env(cls, variable: str) -> Self:
@@ -62,6 +68,7 @@ class SecretKey:
         except OSError as error:
             os.unlink(path)
             raise DpSketchError(f"cannot write the key to {path}: {error.strerror}.") from None
+        key_records.let_out(self.fingerprint, [os.path.dirname(os.path.realpath(path))])
         return self.from_file(path)
 
     @property

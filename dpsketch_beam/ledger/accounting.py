@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.hashing.key_records import key_reuse_error
 from dpsketch_beam.ledger.entry import LedgerEntry
 from dpsketch_beam.ledger.entry import new_entry as new_entry
 from dpsketch_beam.ledger.file import LedgerFile, Recorded, locked_ledger
 from dpsketch_beam.ledger.per_id import Limit, bounded, spent_in_all, usage
 from dpsketch_beam.ledger.spending import Coverage, as_written, most_spent
-from dpsketch_beam.privacy.downsampling import key_reuse_error
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_positive
 from dpsketch_beam.urls import is_remote

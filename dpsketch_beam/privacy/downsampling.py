@@ -12,7 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.hashing.key_records import key_reuse_error
 from dpsketch_beam.privacy.noise import draw_words
 
 MAX_PHANTOMS = 2**26
@@ -62,16 +63,8 @@ def draw_phantoms(count: int, rate: float) -> Iterator[NDArray[np.uint64]]:
 
 
 def claim_release(fingerprint: str) -> None:
-    """Guards one process. Across processes, that is the ledger's job."""
+    """Guards one process. Across processes, that is the job of `key_records`."""
     with _released_keys_lock:
         if fingerprint in _released_keys:
             raise key_reuse_error()
         _released_keys.add(fingerprint)
-
-
-def key_reuse_error() -> PrivacyError:
-    return PrivacyError(
-        "this secret key has had its one release, and a second would expose ids by comparison "
-        "with the first. Build the sketches again under a new key, or use KOR sketches, which can "
-        "be released as often as the budget allows."
-    )

@@ -174,18 +174,20 @@ class SecretHashState(_message.Message):
     def __init__(self, algorithm: _Optional[_Union[SecretHashState.Algorithm, str]] = ..., size: _Optional[int] = ..., zlib_registers: _Optional[bytes] = ..., touched: _Optional[_Union[BitSet, _Mapping]] = ..., words: _Optional[bytes] = ..., depth: _Optional[int] = ...) -> None: ...
 
 class RawSecretHash(_message.Message):
-    __slots__ = ("state", "key_fingerprint", "epsilon", "downsampled", "min_cardinality")
+    __slots__ = ("state", "key_fingerprint", "epsilon", "downsampled", "min_cardinality", "key_folders")
     STATE_FIELD_NUMBER: _ClassVar[int]
     KEY_FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     DOWNSAMPLED_FIELD_NUMBER: _ClassVar[int]
     MIN_CARDINALITY_FIELD_NUMBER: _ClassVar[int]
+    KEY_FOLDERS_FIELD_NUMBER: _ClassVar[int]
     state: SecretHashState
     key_fingerprint: bytes
     epsilon: float
     downsampled: bool
     min_cardinality: int
-    def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., key_fingerprint: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., downsampled: bool = ..., min_cardinality: _Optional[int] = ...) -> None: ...
+    key_folders: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., key_fingerprint: _Optional[bytes] = ..., epsilon: _Optional[float] = ..., downsampled: bool = ..., min_cardinality: _Optional[int] = ..., key_folders: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class PublishedSecretHash(_message.Message):
     __slots__ = ("state", "sampling_rate", "phantoms")

@@ -39,7 +39,8 @@ def test_a_worker_reads_the_key_from_the_environment(tmp_path, monkeypatch):
     saved = SecretKey.generate().save(tmp_path / "key")
     monkeypatch.setenv("SKETCH_KEY", (tmp_path / "key").read_text())
     (tmp_path / "key").unlink()
-    assert in_another_process(SecretKey.from_env("SKETCH_KEY")) == built_here(saved)
+    key = SecretKey.from_env("SKETCH_KEY")
+    assert (key, in_another_process(key)) == (saved, built_here(key))
 
 
 def test_an_unsaved_key_does_not_travel():

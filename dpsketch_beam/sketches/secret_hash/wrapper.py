@@ -2,12 +2,14 @@
 
 import array
 import dataclasses
+import os
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.hashing import key_records
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.hashing.columns import Ids
 from dpsketch_beam.hashing.hashes import Hashes, keyed_hash_runs, keyed_hashes
@@ -26,6 +28,8 @@ from dpsketch_beam.wire.envelope import corrupt, unseal
 
 # Words wait in a list until there are this many, so a small sketch stays small.
 _PENDING_WORDS = 512
+_MOST_KEY_FOLDERS = 64
+_LONGEST_PATH = 4096
 
 
 class SecretHashSketch(IdSketch):
@@ -42,6 +46,8 @@ class SecretHashSketch(IdSketch):
     _by_state_type: ClassVar[dict[type[State], type["SecretHashSketch"]]] = {}
 
     _release: PublishedSecretHashSketch | None
+    _key_folders: frozenset[str] = frozenset()
+    """Where its parts' builders had the key file. Only the raw sketch carries them."""
 
     def __init_subclass__(cls) -> None:
         if "_state_type" in vars(cls):
@@ -51,6 +57,7 @@ class SecretHashSketch(IdSketch):
         if recipe.epsilon is not None:  # Refuse now what could never be released.
             recipe.terms(lone_budget(recipe.epsilon))
         self._start(recipe, checked_key(key).fingerprint, key)
+        self._key_folders = frozenset([key._folder] if key._folder else [])
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -176,6 +183,7 @@ class SecretHashSketch(IdSketch):
         return self._recipe.terms(budget).guarantee.delta
 
     def _claim_release(self) -> None:
+        key_records.record_release(self._fingerprint, self._key_folders)
         downsampling.claim_release(self._fingerprint)
 
     def _draw_published(self, budget: GroupBudget) -> PublishedSecretHashSketch | None:
@@ -187,10 +195,15 @@ class SecretHashSketch(IdSketch):
         return None if published is None else published.estimate()
 
     def _empty(self) -> Self:
-        return object.__new__(type(self))._start(self._recipe, self._fingerprint, self._key)
+        empty = object.__new__(type(self))._start(self._recipe, self._fingerprint, self._key)
+        empty._key_folders = self._key_folders
+        return empty
 
     def _absorb(self, other: Self) -> None:
         self._key = self._key or other._key
+        if not other._key_folders <= self._key_folders:
+            both = sorted(self._key_folders | other._key_folders)
+            self._key_folders = frozenset(both[:_MOST_KEY_FOLDERS])
         if other._state is not None:
             self._settled().merge(other._state)
         self._add_words(np.array(other._pending, np.uint64))
@@ -199,6 +212,8 @@ class SecretHashSketch(IdSketch):
         return self._settled().to_message()
 
     def _write(self, message: sketch_pb2.RawSecretHash) -> None:
+        key_records.let_out(self._fingerprint)
+        message.key_folders.extend(map(os.fsencode, sorted(self._key_folders)))
         message.state.CopyFrom(self._settled().to_message())
         message.key_fingerprint = bytes.fromhex(self._fingerprint)
         message.epsilon = self._recipe.epsilon or 0
@@ -209,11 +224,17 @@ class SecretHashSketch(IdSketch):
     def _read(cls, message: sketch_pb2.RawSecretHash) -> "SecretHashSketch":
         if len(message.key_fingerprint) != 16:
             raise corrupt("a key's fingerprint is not 16 bytes")
+        folders = message.key_folders
+        if len(folders) > _MOST_KEY_FOLDERS or any(
+            len(each) > _LONGEST_PATH or b"\0" in each for each in folders
+        ):
+            raise corrupt("the key file's folders are not paths")
         state = State.from_message(message.state)
         settings = (message.epsilon or None, message.min_cardinality or None, message.downsampled)
         recipe = checked_recipe(type(state), state.size, *settings)
         sketch = object.__new__(cls._by_state_type[type(state)])
         sketch._start(recipe, message.key_fingerprint.hex(), None)._state = state
+        sketch._key_folders = frozenset(map(os.fsdecode, folders))
         return sketch
 
 
