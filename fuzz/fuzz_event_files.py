@@ -1,8 +1,10 @@
 """Fuzz the event file reader: python fuzz/fuzz_event_files.py -max_total_time=60
 
-A file is either refused with a message that shows no id, or read alike by the fast and slow paths.
+A file is either refused with a message that shows no id, or read alike by the fast and slow paths,
+whole or in parts.
 """
 
+import bz2
 import gzip
 import io
 import sys
@@ -13,8 +15,10 @@ from pathlib import Path
 from unittest import mock
 
 import atheris
+import fastavro
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.orc
 import pyarrow.parquet as pq
 
 with atheris.instrument_imports(include=["dpsketch_beam.events"]):
@@ -23,11 +27,12 @@ with atheris.instrument_imports(include=["dpsketch_beam.events"]):
         EventColumns,
         ReadOptions,
         Tally,
-        csv_rows,
-        json_rows,
         plan_reads,
         read_events,
+        splitting,
     )
+    from dpsketch_beam.events.formats import csv_rows, json_rows
+    from dpsketch_beam.tables.filters import Filter
 
 SECRET = "secret"
 CSV = b'u,g.k,t,v\nsecret,"a,""b",2013-01-31,1.5\n17850.0,7,2013-02-01,2\nNA,,2013-02-02,3\n'
@@ -35,28 +40,59 @@ JSONL = (
     b'{"u":"secret","g":{"k":"a"},"t":1359624600.5,"v":1.5}\n'
     b'{"u":"17850","g":{"k":null},"t":1359624601,"v":2,"x":[{}]}\n'
 )
+ARRAY = b"[\n" + JSONL.replace(b"\n", b",\n", 1) + b"]"
+ACCESS_LOG = (
+    b'192.0.2.1 - secret [31/Jan/2013:09:30:00 +0000] "GET /a HTTP/1.1" 200 12 "-" "B"\n' * 2
+)
+W3C_LOG = b'#Fields: t u g.k v\n2013-01-31 secret "a b" 1.5\n2013-02-01\t17850\t-\t2\n'
+AVRO_TYPES = {
+    "u": ["null", "string", "long"],
+    "g": {"type": "record", "name": "G", "fields": [{"name": "k", "type": "string"}]},
+    "t": {"type": "long", "logicalType": "timestamp-millis"},
+    "v": {"type": "bytes", "logicalType": "decimal", "precision": 4, "scale": 1},
+    "x": {"type": "array", "items": {"type": "map", "values": "int"}},
+}
 COLUMNS = [
     EventColumns("u", ("g.k",), ("t",), value="v"),
-    EventColumns("u", ("g.k",)),
+    EventColumns("u", ("g.k", "t"), where=(Filter.parse("v!=2"),)),
     EventColumns("u"),
+    EventColumns("user", ("path", "agent"), ("time",)),
+]
+OPTIONS = [
+    ReadOptions(),
+    ReadOptions(column_names="u,g.k,t,v"),
+    *(ReadOptions(quoting=quoting) for quoting in ("double", "backslash", "none")),
 ]
 
 
 def examples() -> list[bytes]:
-    parquet, archive = io.BytesIO(), io.BytesIO()
-    pq.write_table(pyarrow.csv.read_csv(io.BytesIO(CSV)), parquet, compression="none")
+    table = pyarrow.csv.read_csv(io.BytesIO(CSV))
+    parquet, orc, archive = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    pq.write_table(table, parquet, compression="none")
+    pyarrow.orc.write_table(table, orc)
     with zipfile.ZipFile(archive, "w") as members:
         members.writestr(zipfile.ZipInfo("events.csv"), CSV, zipfile.ZIP_DEFLATED)
     aligned = b"u       g.k  t           v\nsecret  a b  2013-01-31  1.5\n"
-    packed = [parquet.getvalue(), archive.getvalue(), gzip.compress(JSONL, mtime=0)]
-    return [CSV, JSONL, aligned, CSV.decode().encode("utf-16"), b"", *packed]
+    quoted = CSV + b'1,"a\nb",2013-02-03,4\n2,"\\"a\\"",2013-02-04,5\n'
+    texts = [CSV, quoted, JSONL, ARRAY, ACCESS_LOG, W3C_LOG, aligned, CSV.decode().encode("utf-16")]
+    packed = [gzip.compress(JSONL, mtime=0), bz2.compress(CSV), pa.compress(CSV, "zstd", True)]
+    binary = [parquet.getvalue(), orc.getvalue(), archive.getvalue(), avro("null"), avro("deflate")]
+    return [b"", *texts, *packed, *binary]
 
 
-def read(path: Path, columns: EventColumns) -> list[list[str]] | None:
+def avro(codec: str) -> bytes:
+    fields = [{"name": name, "type": kind} for name, kind in AVRO_TYPES.items()]
+    row = {"u": SECRET, "g": {"k": "a"}, "t": 1359624600000, "v": b"\x0f", "x": [{"y": 1}]}
+    file, schema = io.BytesIO(), {"type": "record", "name": "E", "fields": fields}
+    fastavro.writer(file, schema, [row, row | {"u": 17850}], codec, sync_marker=bytes(range(16)))
+    return file.getvalue()
+
+
+def read(path: Path, columns: EventColumns, options: ReadOptions) -> list[list[str]] | None:
     rows: list[tuple[str, ...]] = []
     try:
-        for source in plan_reads([str(path)], columns, ReadOptions()):
-            for batch in read_events(source, columns, ReadOptions(), Tally()):
+        for source in plan_reads([str(path)], columns, options):
+            for batch in read_events(source, columns, options, Tally()):
                 batch.validate(full=True)
                 assert not any(column.null_count for column in batch.columns)
                 rows += zip(*map(comparable, batch.columns), strict=True)
@@ -78,18 +114,23 @@ def comparable(column: pa.Array) -> list[str]:
 def check(path: Path, originals: list[bytes], data: bytes) -> None:
     source = atheris.FuzzedDataProvider(data)
     content, columns = source.PickValueInList(originals), source.PickValueInList(COLUMNS)
+    options = source.PickValueInList(OPTIONS)
     while source.remaining_bytes():
         start = source.ConsumeIntInRange(0, len(content))
         inserted = source.ConsumeBytes(source.ConsumeIntInRange(0, 16))
         end = start + (len(inserted) if source.ConsumeBool() else source.ConsumeIntInRange(0, 16))
         content = content[:start] + inserted + content[end:]
     path.write_bytes(content)
-    fast = read(path, columns)
+    fast = read(path, columns, options)
     with (
         mock.patch.object(csv_rows, "_read_regular", return_value=None),
         mock.patch.object(json_rows, "_read_regular", return_value=None),
     ):
-        assert read(path, columns) == fast, content
+        assert read(path, columns, options) == fast, content
+    if content.startswith(CSV[: CSV.index(b"17850")]) or content.startswith(b"{"):
+        # A real part is far longer than the stretch in which a header is looked for.
+        with mock.patch.object(splitting, "PART_BYTES", max(len(content) // 3, 40)):
+            assert read(path, columns, options) == fast, content
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Runs a pipeline over event files for `count` and `sketch`. Importing this imports Beam."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +12,11 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions,
 from dpsketch_beam.cli.terminal import progress, tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
+from dpsketch_beam.events.read_ahead import read_ahead
 from dpsketch_beam.transforms.groups import METRICS
 
 _METRICS = "dpsketch.read"
+_IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
 _SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
 # How a runner in another process reports one of this library's errors.
 _OWN_ERROR = re.compile(r"dpsketch_beam\.errors\.\w+: (.*)")
@@ -28,15 +31,24 @@ class _ReadEvents(beam.DoFn):
         super().__init__()
         self._columns, self._options = columns, options
 
-    def process(self, source: EventSource) -> Iterator[Any]:
+    def process(self, sources: Sequence[EventSource]) -> Iterator[Any]:
+        with contextlib.closing(read_ahead(sources, self._read)) as items:
+            for item in items:
+                if isinstance(item, Tally):  # Beam's counters work only in the bundle's own thread.
+                    for name, amount in dataclasses.asdict(item).items():
+                        beam.metrics.Metrics.counter(_METRICS, name).inc(amount)
+                else:
+                    yield item
+
+    def _read(self, source: EventSource) -> Iterator[Any]:
+        """The source's batches, and then its tally."""
         tally, reported = Tally(), 0
         for batch in read_events(source, self._columns, self._options, tally):
             for advance in _progress_bars:
                 advance(tally.bytes_read - reported)
             reported = tally.bytes_read
             yield batch
-        for name, amount in dataclasses.asdict(tally).items():
-            beam.metrics.Metrics.counter(_METRICS, name).inc(amount)
+        yield tally
 
 
 def run_job(
@@ -48,9 +60,10 @@ def run_job(
 ) -> None:
     """Read the sources as Arrow batches, and apply each step in turn."""
     pipeline = _new_pipeline(beam_arguments)
-    pcoll = (
-        pipeline | beam.Create(sources) | "ReadEvents" >> beam.ParDo(_ReadEvents(columns, reading))
-    )
+    # A lone worker takes all the sources at once, so that its threads can share them out.
+    shares = [list(sources)] if _has_one_worker(pipeline) else [[source] for source in sources]
+    read = "ReadEvents" >> beam.ParDo(_ReadEvents(columns, reading))
+    pcoll = pipeline | beam.Create(shares) | read
     for step in steps:
         pcoll |= step
     with progress("Reading events", sum(source.size for source in sources)) as advance:
@@ -78,6 +91,11 @@ def _new_pipeline(beam_arguments: Sequence[str]) -> Any:
         return beam.Pipeline(options=options)
     except ValueError as error:
         raise DpSketchError(f"Beam refused its arguments: {error}") from None
+
+
+def _has_one_worker(pipeline: Any) -> bool:
+    is_in_memory = pipeline.options.view_as(DirectOptions).direct_running_mode == "in_memory"
+    return is_in_memory and type(pipeline.runner).__name__ in _IN_PROCESS_RUNNERS
 
 
 def _own_message(error: BaseException | None) -> str | None:

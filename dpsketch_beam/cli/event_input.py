@@ -10,6 +10,7 @@ from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.regrouping import ALL
 
 # Keys that no reader respells, for which an offline command need not import pyarrow.
@@ -61,7 +62,7 @@ class EventInput:
         """What a ledger knows this input by."""
         columns = self.columns
         settings = {
-            "files": sorted(map(os.path.realpath, self.paths)),
+            "files": sorted(map(places.canonical, self.paths)),
             "window": self.period and str(self.period),
             "id": columns.id,
             "key": _one_or_several(columns.keys),

@@ -15,7 +15,7 @@ from dpsketch_beam.errors import DpSketchError
 DEFAULT_DELTA = 1e-8
 
 Events = Annotated[
-    list[str], Argument(help="CSV, JSON Lines or Parquet files, plain, gzip or zip; or globs.")
+    list[str], Argument(help="Event files, folders, Delta tables or globs; local, s3:// or gs://.")
 ]
 Files = Annotated[list[str], Argument(help="Sketch files, or globs: local, s3:// or gs://.")]
 Out = Annotated[
@@ -95,7 +95,8 @@ def _reading_options(
         str | None, Option(metavar="s|ms|us|ns", help="The unit of numeric times.")
     ] = None,
     input_format: Annotated[
-        str | None, Option(metavar="csv|jsonl|parquet", help="The files' format.")
+        str | None,
+        Option(metavar="FORMAT", help="csv, jsonl, json, parquet, orc, avro, log or w3c."),
     ] = None,
     verbatim_ids: Annotated[
         bool, Option("--verbatim-ids", help="Count ids such as 1.2E+15 as the text that they are.")

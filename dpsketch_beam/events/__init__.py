@@ -8,7 +8,8 @@ from dpsketch_beam.events.columns import (
     VALUE_COLUMN,
     EventColumns,
 )
-from dpsketch_beam.events.files import EventSource, find_event_files
+from dpsketch_beam.events.files import EventSource
+from dpsketch_beam.events.finding import find_event_files
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.reader import plan_reads, read_events
 

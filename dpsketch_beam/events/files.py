@@ -1,82 +1,102 @@
-"""Finding event files, and getting at their bytes through gzip and zip."""
+"""Getting at an event file's bytes, through any compression or zip file."""
 
-import glob
+import bz2
+import dataclasses
 import gzip
-import os
+import lzma
 import re
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import IO
+from typing import IO, Any
 
-from dpsketch_beam.errors import DpSketchError, FormatError
+import pyarrow as pa
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Slot
+from dpsketch_beam.storage import places
+from dpsketch_beam.storage.object_stores import StoreError
 
 # Event data packs 3 to 30 times; a decompression bomb, about 1,000 times.
 MAX_EXPANSION = 250
 FREE_EXPANSION_BYTES = 64 << 20
+NOT_DATA = re.compile(r"\..*|(readme|licen[cs]e)(\.txt|\.md)?", re.IGNORECASE)
+# What Spark and Hadoop leave beside their output, and where their tasks write until they commit.
+JOB_MARKER = re.compile(r"_(SUCCESS|(started|committed)_\w+|(common_)?metadata)")
+UNCOMMITTED = re.compile(r"(^|[/\\])_temporary[/\\]\d+[/\\]")
+UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    "zstd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, mode="r"), "zstd"),
+}
+UNPACKING_ERRORS = (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
-_GZIP_MAGIC = b"\x1f\x8b"
+_PACKED_START = re.compile(
+    rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))|(?P<xz>\xfd7zXZ\0)"
+    rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
+)
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
-_NOT_DATA = re.compile(r"\..*|(readme|licen[cs]e)(\.txt|\.md)?")
-# What Spark and Hadoop leave beside their output.
-_JOB_MARKER = re.compile(r"_(SUCCESS|(started|committed)_\w+|(common_)?metadata)")
-_UNPACKING_ERRORS = (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error)
 _DAMAGED_ARCHIVE = "the compressed data is truncated or corrupt. Copy or export the file again."
+_COPIED_BYTES = 1 << 20
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class EventSource:
-    """One unit of reading: a file, or a member of a zip file. `size` is its bytes on disk."""
+    """One unit of reading: a file or a part of one, a member of a zip file, or a Delta table."""
 
     path: str
-    size: int
+    size: int  # Its bytes on disk.
     member: str | None = None
+    part: range | None = None  # Bytes of a text file, or row groups of a Parquet file.
+    table_version: int | None = None  # Only a Delta table has one.
+    # The cell that each row gets from a folder named as column=value.
+    folder_cells: tuple[tuple[Slot, str | None], ...] = ()
 
     def __str__(self) -> str:
         return self.path if self.member is None else f"{self.path} (member {self.member!r})"
 
+    def from_start(self) -> "EventSource":
+        """The same source, to be read whole."""
+        return dataclasses.replace(self, part=None)
+
 
 class Contents:
-    """The unpacked bytes of a source, read from the start."""
+    """The unpacked bytes of a source, in order."""
 
-    def __init__(self, file: IO[bytes], unpacked: IO[bytes] | gzip.GzipFile) -> None:
+    def __init__(self, file: IO[bytes], unpacked: IO[bytes], part: range | None = None) -> None:
         self.is_packed = unpacked is not file
-        self._file = file
-        self._unpacked = unpacked
-        self._start = file.tell()
+        self.starts_midway = part is not None and part.start > 0
+        self.file, self._unpacked, self._part = file, unpacked, part
+        self._start = file.tell() if part is None else file.seek(part.start)
+        self._bytes_given = 0
 
     @property
     def stored_bytes_read(self) -> int:
-        return self._file.tell() - self._start
+        return self.file.tell() - self._start
 
     def read(self, size: int) -> bytes:
         """The next `size` bytes; fewer only at the end."""
+        if self._part is not None:
+            size = min(size, len(self._part) - self._bytes_given)
         try:
             block = self._unpacked.read(size)
-        except _UNPACKING_ERRORS:
+        except UNPACKING_ERRORS as error:
+            if getattr(error, "errno", None):  # The disk failed, not the data.
+                raise
             raise FormatError(_DAMAGED_ARCHIVE) from None
-        _check_expansion(self.stored_bytes_read, self._unpacked.tell())
+        self._bytes_given += len(block)
+        check_expansion(self.stored_bytes_read, self._bytes_given)
         return block
-
-
-def find_event_files(patterns: Iterable[str | os.PathLike[str]]) -> list[str]:
-    """The files that these paths and globs name, each once however it is reached."""
-    files: dict[object, str] = {}
-    for pattern in patterns:
-        for path in _matching_files(os.path.expanduser(pattern)):
-            status = os.stat(path)
-            # Some network file systems give every file the inode number 0.
-            files.setdefault((status.st_dev, status.st_ino or os.path.realpath(path)), path)
-    return list(files.values())
 
 
 def sources_in(path: str) -> list[EventSource]:
     """The file itself, or each data file in it if it is a zip file."""
-    size = os.path.getsize(path)
-    with open(path, "rb") as file:
+    size = places.size(path)
+    with places.open_file(path) as file:
         if not file.read(4).startswith(_ZIP_MAGIC):
             return [EventSource(path, size)]
         with _open_zip(file) as archive:
@@ -91,54 +111,68 @@ def sources_in(path: str) -> list[EventSource]:
         # zipfile unpacks the other methods with no bound on memory.
         if is_encrypted or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise FormatError("the zip file is encrypted, or not deflated. Unpack it first.")
-    _check_expansion(size, sum(member.file_size for member in members))
+    check_expansion(size, sum(member.file_size for member in members))
     return [EventSource(path, member.compress_size, member.filename) for member in members]
 
 
 @contextmanager
 def open_contents(source: EventSource) -> Iterator[Contents]:
     """Open a source, unpacking it as its first bytes say, whatever its name."""
-    with open(source.path, "rb") as file, ExitStack() as stack:
-        unpacked: IO[bytes] | gzip.GzipFile = file
+    with places.open_file(source.path) as file, ExitStack() as stack:
+        unpacked: IO[bytes] = file
         if source.member is not None:
             archive = stack.enter_context(_open_zip(file))
             try:
                 unpacked = stack.enter_context(archive.open(source.member))
-            except (*_UNPACKING_ERRORS, KeyError, NotImplementedError, ValueError):
+            except StoreError:
+                raise
+            except (*UNPACKING_ERRORS, KeyError, NotImplementedError, ValueError):
                 raise FormatError(_DAMAGED_ARCHIVE) from None
-        elif file.peek(2).startswith(_GZIP_MAGIC):
-            unpacked = stack.enter_context(gzip.GzipFile(fileobj=file))
-        yield Contents(file, unpacked)
+        elif source.part is None:
+            packing = packing_of(file.read(10))
+            file.seek(0)
+            if packing:
+                unpacked = stack.enter_context(UNPACKERS[packing](file))
+        yield Contents(file, unpacked, source.part)
 
 
-def _matching_files(pattern: str) -> list[str]:
-    if os.path.isfile(pattern):  # A real name may hold brackets.
-        return [pattern]
-    if os.path.isdir(pattern):
-        inside = os.path.join(pattern, "*.csv")
-        raise DpSketchError(f"{pattern} is a folder. Name the files in it, as in '{inside}'.")
-    if os.path.exists(pattern):
-        raise DpSketchError(f"{pattern} is a pipe or a device. Save the events to a file first.")
-    files = filter(os.path.isfile, glob.glob(pattern, recursive=True))
-    matches = sorted(path for path in files if not _JOB_MARKER.fullmatch(os.path.basename(path)))
-    if not matches:
-        raise DpSketchError(f"no file matches {pattern}. Check the path.")
-    return matches
+@contextmanager
+def open_seekable(source: EventSource) -> Iterator[pa.NativeFile]:
+    """For formats that are read from their end. A packed file is first copied to a nameless one."""
+    with open_contents(source.from_start()) as contents, ExitStack() as stack:
+        if contents.is_packed:
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            while block := contents.read(_COPIED_BYTES):
+                copy.write(block)
+            yield pa.PythonFile(copy, mode="r")
+        elif places.is_remote(source.path):
+            yield pa.PythonFile(contents.file, mode="r")
+        else:
+            yield stack.enter_context(pa.OSFile(source.path))
+
+
+def packing_of(start: bytes) -> str | None:
+    """The name in `UNPACKERS` of the compression that begins with these bytes."""
+    match = _PACKED_START.match(start)
+    return match.lastgroup if match else None
 
 
 def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
     try:
         return zipfile.ZipFile(file)
-    except (*_UNPACKING_ERRORS, NotImplementedError, ValueError):
+    except StoreError:
+        raise
+    except (*UNPACKING_ERRORS, NotImplementedError, ValueError):
         raise FormatError(_DAMAGED_ARCHIVE) from None
 
 
 def _is_data(member_name: str) -> bool:
-    name = PurePosixPath(member_name).name.lower()
-    return not member_name.endswith("/") and not _NOT_DATA.fullmatch(name)
+    name = PurePosixPath(member_name).name
+    is_marker = NOT_DATA.fullmatch(name) or JOB_MARKER.fullmatch(name)
+    return not (member_name.endswith("/") or is_marker or UNCOMMITTED.search(member_name))
 
 
-def _check_expansion(stored_bytes: int, unpacked_bytes: int) -> None:
+def check_expansion(stored_bytes: int, unpacked_bytes: int) -> None:
     if unpacked_bytes > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * stored_bytes):
         raise FormatError(
             f"it unpacks to over {MAX_EXPANSION} times its size, which is past the limit. "

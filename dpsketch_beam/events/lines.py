@@ -2,13 +2,14 @@
 
 import codecs
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.files import Contents
-from dpsketch_beam.events.rows import line_error
+from dpsketch_beam.events.rows import LineError
 from dpsketch_beam.tables.text_cells import ENCODING_MEND
 
 MAX_LINE_BYTES = 1 << 20
@@ -49,7 +50,7 @@ def read_chunks(contents: Contents, encoding: str | None) -> Iterator[Chunk]:
     """Read text. A byte-order mark overrules `encoding`; with neither, it is UTF-8."""
     line = 1
     rest = b""
-    for block in _with_line_feeds(_utf8_blocks(contents, encoding)):
+    for block in _with_line_feeds(utf8_blocks(contents, encoding)):
         data = rest + block
         _check_line_lengths(data, line)
         end = data.rfind(b"\n") + 1
@@ -62,12 +63,12 @@ def read_chunks(contents: Contents, encoding: str | None) -> Iterator[Chunk]:
         yield Chunk(rest + b"\n", line, 1)
 
 
-def _utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
+def utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
     block = contents.read(BLOCK_BYTES)
-    mark = next(filter(block.startswith, _BYTE_ORDER_MARKS), b"")
-    encoding = _BYTE_ORDER_MARKS.get(mark) or encoding or _unmarked_encoding(block)
+    # Only UTF-8 is split into parts.
+    encoding, mark = ("utf-8", b"") if contents.starts_midway else _encoding_of(block, encoding)
     block = block[len(mark) :]
-    is_utf8 = codecs.lookup(encoding).name == "utf-8"
+    is_utf8 = encoding == "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)(_MARK_BAD_BYTES)
     while block:
         following = contents.read(BLOCK_BYTES)
@@ -78,6 +79,23 @@ def _utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
                 raise FormatError(f"the text is not {encoding}. {ENCODING_MEND}") from None
         yield block
         block = following
+
+
+def is_plain_utf8(contents: Contents, encoding: str | None) -> bool:
+    """Whether reading could as well begin after any line feed."""
+    return not contents.is_packed and _encoding_of(contents.read(4), encoding)[0] == "utf-8"
+
+
+def count_lines(contents: Contents) -> int:
+    blocks = _with_line_feeds(iter(partial(contents.read, BLOCK_BYTES), b""))
+    return sum(block.count(b"\n") for block in blocks)
+
+
+def _encoding_of(start: bytes, given: str | None) -> tuple[str, bytes]:
+    """The encoding, and its byte-order mark if the text has one."""
+    mark = next(filter(start.startswith, _BYTE_ORDER_MARKS), b"")
+    encoding = _BYTE_ORDER_MARKS.get(mark) or given or _unmarked_encoding(start)
+    return codecs.lookup(encoding).name, mark
 
 
 def _unmarked_encoding(start: bytes) -> str:
@@ -103,7 +121,7 @@ def _check_line_lengths(data: bytes, first_line: int) -> None:
     while len(data) - start > MAX_LINE_BYTES:
         line_end = data.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
         if line_end < 0:
-            raise line_error(
+            raise LineError(
                 first_line + data.count(b"\n", 0, start),
                 f"longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
                 "Write one event a line, as CSV or JSON Lines.",

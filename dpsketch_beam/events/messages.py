@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.formats.json_records import ABSENT, field_of, parse_record
 from dpsketch_beam.events.ids import read_ids
-from dpsketch_beam.events.json_records import ABSENT, field_of, parse_record
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import unchecked_text
 from dpsketch_beam.events.times import TimeReader

@@ -15,6 +15,10 @@ _COMMON_NAME = re.compile(
 )
 
 
+class MissingColumnError(DpSketchError):
+    """A wanted column that a file does not have."""
+
+
 def fold(name: str) -> str:
     """A name without its case, its outer spaces or its way of storing accents."""
     return unicodedata.normalize("NFC", name).strip().casefold()
@@ -50,7 +54,7 @@ def are_surely_names(texts: Sequence[str], wanted: Iterable[str]) -> bool:
 def missing_column(slot: Slot, wanted: str, present: Sequence[str]) -> DpSketchError:
     """The error for an absent column. Pass as `present` only what is known not to be data."""
     if not present:
-        return DpSketchError(
+        return MissingColumnError(
             f"no column {wanted!r} (--{slot.role}), and nothing that is surely a header, so no "
             "names are shown: they could be ids. Check that the file names its columns, or give "
             "--column-names, --delimiter, --encoding or --input-format."
@@ -58,4 +62,4 @@ def missing_column(slot: Slot, wanted: str, present: Sequence[str]) -> DpSketchE
     listed = ", ".join(map(repr, present[:_MOST_NAMES_LISTED]))
     if len(present) > _MOST_NAMES_LISTED:
         listed += f" and {len(present) - _MOST_NAMES_LISTED} more"
-    return DpSketchError(f"no column {wanted!r}. Give --{slot.role} one of: {listed}.")
+    return MissingColumnError(f"no column {wanted!r}. Give --{slot.role} one of: {listed}.")

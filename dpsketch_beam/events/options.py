@@ -8,6 +8,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import find_zone
 
 NANOSECONDS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_INPUT_FORMATS = ("csv", "jsonl", "json", "parquet", "orc", "avro", "log", "w3c")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -30,7 +31,7 @@ class ReadOptions:
         find_zone(self.timezone)
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
         _check_choice("--epoch-unit", self.epoch_unit, NANOSECONDS_PER_UNIT)
-        _check_choice("--input-format", self.input_format, ("csv", "jsonl", "parquet"))
+        _check_choice("--input-format", self.input_format, _INPUT_FORMATS)
         _check_choice("--quoting", self.quoting, ("double", "backslash", "none"))
         if self.encoding is not None:
             _check_encoding(self.encoding)

@@ -1,40 +1,40 @@
 """From files to batches of clean events."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pyarrow as pa
 
-from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.events.cleaning import Cleaner, Tally
 from dpsketch_beam.events.columns import EventColumns
 from dpsketch_beam.events.files import EventSource, sources_in
-from dpsketch_beam.events.formats import format_of
+from dpsketch_beam.events.finding import is_delta_table
+from dpsketch_beam.events.formats.delta_rows import delta_source
+from dpsketch_beam.events.formats.detection import format_of
 from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.partitions import columns_in_file, read_with_folders, with_folder_cells
+from dpsketch_beam.storage import places
+from dpsketch_beam.storage.object_stores import StoreError
 
 _FEWEST_ROWS = 1 << 16
 _MOST_ROWS = 1 << 18
 _MOST_WAITING_BYTES = 32 << 20
+# Checking a file in a bucket is mostly waiting.
+_REMOTE_CHECKS_AT_ONCE = 8
 
 
 def plan_reads(
     paths: Iterable[str], columns: EventColumns, options: ReadOptions
 ) -> list[EventSource]:
-    """Check the format and columns of every file before any long work starts."""
-    sources = []
-    place: object = None
-    try:
-        for path in paths:
-            place = path
-            for source in sources_in(path):
-                place = source
-                format_of(source, options).check(source, columns.wanted(), options)
-                sources.append(source)
-    except (DpSketchError, OSError) as error:
-        failure = _naming(place, error)
-    else:
-        return sources
-    raise failure
+    """Check every file's format and columns before any long work starts, and split large ones."""
+    paths = list(paths)
+    with ThreadPoolExecutor(_REMOTE_CHECKS_AT_ONCE) as pool:
+        each_of = pool.map if any(map(places.is_remote, paths)) else map
+        planned = each_of(partial(_plan_file, columns=columns, options=options), paths)
+        return [source for sources in planned for source in sources]
 
 
 def read_events(
@@ -54,20 +54,46 @@ def read_events(
     raise failure
 
 
+def _plan_file(path: str, columns: EventColumns, options: ReadOptions) -> list[EventSource]:
+    planned, wanted = [], columns.wanted()
+    place: object = path
+    try:
+        for found in [delta_source(path)] if is_delta_table(path) else sources_in(path):
+            place, form = found, format_of(found, options)
+            source = with_folder_cells(found, form, wanted, options)
+            parts = form.split(source, columns_in_file(source, form, wanted), options)
+            total = sum(map(len, parts))
+            planned += (
+                [
+                    dataclasses.replace(source, part=part, size=source.size * len(part) // total)
+                    for part in parts
+                ]
+                if len(parts) > 1
+                else [source]
+            )
+    except (DpSketchError, OSError) as error:
+        failure = _naming(place, error)
+    else:
+        return planned
+    raise failure
+
+
 def _naming(place: object, error: DpSketchError | OSError) -> DpSketchError:
     """A new error, to raise outside the handler: the old one's context may quote a row."""
     if isinstance(error, OSError):
         return DpSketchError(f"cannot read {place}: {error.strerror or 'input error'}.")
-    return type(error)(f"{place}: {error}")
+    kind = FormatError if isinstance(error, FormatError) else DpSketchError
+    return kind(str(error) if isinstance(error, StoreError) else f"{place}: {error}")
 
 
 def _clean_batches(
     source: EventSource, columns: EventColumns, options: ReadOptions, tally: Tally
 ) -> Iterator[pa.RecordBatch]:
-    read_rows = partial(format_of(source, options).read, source, columns.wanted(), options)
-    cleaner = Cleaner(columns, options, read_rows)
+    form = format_of(source, options)
+    read = partial(read_with_folders, form=form, wanted=columns.wanted(), options=options)
+    cleaner = Cleaner(columns, options, partial(read, source.from_start()))
     bytes_before = tally.bytes_read
-    for rows in read_rows():
+    for rows in read(source):
         tally.bytes_read = bytes_before + min(rows.stored_bytes_read, source.size)
         yield cleaner.clean(rows, tally)
     tally.bytes_read = bytes_before + source.size

@@ -1,7 +1,8 @@
 """What each format's reader hands over: cells as the file has them, and where they came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -36,6 +37,31 @@ def _takeable(column: pa.Array) -> pa.Array:
     return plain(column) if column.type in (pa.string_view(), pa.binary_view()) else column
 
 
+class LineError(FormatError):
+    """A line that cannot be read."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(f"line {line}: {problem}")
+        self.line, self.problem = line, problem
+
+
+def renamed_lines(stretches: Iterator[RawRows], name_of: Callable[[int], str]) -> Iterator[RawRows]:
+    """The same rows and errors, for a reader whose lines are not those that the user sees."""
+
+    def place_in(rows: RawRows, row: int) -> str:
+        return name_of(int(rows.place_of(row).removeprefix("line ")))
+
+    try:
+        for rows in stretches:
+            yield RawRows(rows.cells, partial(place_in, rows), rows.stored_bytes_read)
+    except LineError as error:
+        raise FormatError(f"{name_of(error.line)}: {error.problem}") from None
+
+
+def row_after(earlier_rows: int, row: int) -> str:
+    return f"row {earlier_rows + row + 1}"
+
+
 def line_among(lines: Sequence[int], row: int) -> str:
     return f"line {lines[row]}"
 
@@ -46,7 +72,3 @@ def unchecked_text(cells: Sequence[bytes | None]) -> pa.Array:
 
 def empty_file_error() -> FormatError:
     return FormatError("the file is empty. Export it again, or leave it out.")
-
-
-def line_error(line: int, problem: str) -> FormatError:
-    return FormatError(f"line {line}: {problem}")

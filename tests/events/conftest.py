@@ -3,7 +3,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.events import EventColumns, ReadOptions, Tally, plan_reads, read_events
+from dpsketch_beam.events import (
+    EventColumns,
+    ReadOptions,
+    Tally,
+    find_event_files,
+    plan_reads,
+    read_events,
+)
 from dpsketch_beam.tables.filters import parse_filters
 
 
@@ -67,3 +74,19 @@ def refusal(read_batches, tmp_path):
         return message
 
     return refusal
+
+
+@pytest.fixture
+def read_paths(tally):
+    """The sorted rows under some paths, as `read` gives them. The ids are in "user"."""
+
+    def read_paths(*patterns, keys=(), times=(), where=None):
+        columns = EventColumns("user", keys, times, where=parse_filters(where))
+        sources = plan_reads(find_event_files(patterns), columns, ReadOptions())
+        batches = (
+            batch for each in sources for batch in read_events(each, columns, ReadOptions(), tally)
+        )
+        rows = (row for batch in batches for row in batch.to_pylist())
+        return sorted("|".join(map(str, row.values())) for row in rows)
+
+    return read_paths

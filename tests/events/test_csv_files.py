@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dpsketch_beam.events import csv_rows, lines
+from dpsketch_beam.events import lines
+from dpsketch_beam.events.formats import csv_rows
 
 CLEAN = "user,city\n17850,Zürich\n0123,New York\n"
 ROWS = ["17850|Zürich", "0123|New York"]

@@ -1,8 +1,11 @@
+import bz2
 import gzip
 import importlib.util
 import io
+import lzma
 import pickle
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +26,12 @@ from dpsketch_beam.events import (
 )
 
 CSV = b"user\nsecret\n"
+PACKERS = [
+    gzip.compress,
+    bz2.compress,
+    lzma.compress,
+    partial(pa.compress, codec="zstd", asbytes=True),
+]
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
@@ -53,7 +62,9 @@ def test_the_real_flights(tally):
 
 @pytest.mark.parametrize("content", [CSV, b'{"user": "secret"}', parquet({"user": ["secret"]})])
 def test_format_and_packing_are_told_from_the_bytes(read, content):
-    assert read(content) == read(gzip.compress(content)) == ["secret"]
+    assert read(content) == ["secret"]
+    for pack in PACKERS:
+        assert read(pack(content)) == read(pack(content[:5]) + pack(content[5:])) == ["secret"]
     assert read(zipped({"events": content})) == ["secret"]
 
 
@@ -80,12 +91,13 @@ def test_the_format_can_be_given(read):
         (zipped({}), "no data files"),
         (zipped({"[Content_Types].xml": ""}), "Save it as CSV"),
         (zipped({"a.zip": zipped({"a.csv": CSV})}), "inside another archive"),
-        (b"\x28\xb5\x2f\xfd" + CSV, "Zstandard"),
+        (gzip.compress(bz2.compress(CSV)), "bzip2 data inside another archive"),
+        *((pack(CSV)[:-3], "truncated or corrupt") for pack in PACKERS),
         (parquet({"user": ["secret"]})[:-20], "truncated"),
         (parquet({"user": ["secret"]}, write_page_checksum=True).replace(b"cr", b"xx"), "corrupt"),
         (parquet({"who": [1], "geo": [{"city": "x"}]}), "one of: 'who', 'geo.city'"),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_a_bad_file_is_refused(refusal, content, expected):
     assert expected in refusal(content)
@@ -94,7 +106,8 @@ def test_a_bad_file_is_refused(refusal, content, expected):
 def test_a_decompression_bomb_is_refused(refusal, monkeypatch):
     monkeypatch.setattr(files, "FREE_EXPANSION_BYTES", 1 << 20)
     bomb = CSV + b"a\n" * (3 << 20)
-    assert "250 times its size" in refusal(gzip.compress(bomb))
+    for pack in PACKERS:
+        assert "250 times its size" in refusal(pack(bomb))
     assert "250 times its size" in refusal(zipped({"a.csv": bomb}))
 
 
@@ -120,7 +133,9 @@ def test_each_file_is_found_once(tmp_path):
     assert find_event_files([str(first), f"{tmp_path}/**/*.csv"]) == [str(first), str(second)]
 
 
-@pytest.mark.parametrize(("name", "expected"), [("*.csv", "no file matches"), ("", "is a folder")])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("*.csv", "no file matches"), ("", "holds no event files")]
+)
 def test_a_pattern_must_match_a_file(tmp_path, name, expected):
     with pytest.raises(DpSketchError, match=expected):
         find_event_files([str(tmp_path / name)])

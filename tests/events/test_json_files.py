@@ -1,6 +1,9 @@
+import json
+
 import pytest
 
-from dpsketch_beam.events import json_rows, lines
+from dpsketch_beam.events import lines
+from dpsketch_beam.events.formats import json_rows
 
 CLEAN = '{"user": 17850, "geo": {"city": "Zürich"}}\n{"user": 7, "geo": null}\n'
 
@@ -70,3 +73,39 @@ def test_a_missing_field_lists_no_name_that_could_be_an_id(refusal):
     assert "one of: 'user', 'by.*'" in refusal('{"user": 1, "by": {"secret": 1}}\n' * 2, "nobody")
     assert "could be ids" in refusal('{"secret": 1}\n{"bob": 2}\n', "nobody")
     assert "could be ids" in refusal('{"secret": 1, "bob": 2}\n', "nobody")
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+@pytest.mark.parametrize("block_bytes", [5, 64, 4096])
+def test_an_array_is_read_in_pieces(read, monkeypatch, indent, block_bytes):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", block_bytes)
+    monkeypatch.delattr(json_rows, "_read_irregular")
+    keys = ['a"],', "\\", '\\"},{', "é\nx"]
+    items = [{"user": user, "x": [1, {"y": []}], "k": key} for user, key in enumerate(keys)]
+    text = "\n" + json.dumps(items, indent=indent, ensure_ascii=False) + "\r\n"
+    expected = [f"{user}|{key}" for user, key in enumerate(keys)]
+    assert read(text, "user,k") == read(text.encode("utf-16"), "user,k") == expected
+
+
+def test_an_empty_array_has_no_rows(read):
+    assert read("[ ]\n") == []
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        ('{"user": "secret"}', "not closed"),
+        ('"secret"]', "not a JSON object"),
+        ('{"user": "secret"} {"user": 3}]', "not a whole JSON object"),
+        ('{"user": 2}] [{"user": "secret"}]', "the array ends here"),
+        ('{"user": 2}}', "the array ends here"),
+        ('{"user": "1.2E+15"}]', "column 'user'"),
+        ('{"user": 1, "x": ' + "[" * 100 + "]" * 100 + "}]", "the limit of 100"),
+        ('{"user": "secret' + "x" * 2**20 + '"}]', "the limit of 1 MiB"),
+    ],
+    ids=range(8),
+)
+def test_a_bad_item_is_named(refusal, rest, expected):
+    message = refusal('[\n\n{"user": 1},' + rest)
+    assert "item 2" in message
+    assert expected in message

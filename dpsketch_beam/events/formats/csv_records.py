@@ -1,13 +1,14 @@
 """CSV, record by record. This decides what a file means; Arrow's reader only goes faster."""
 
+import codecs
 import re
 from collections.abc import Iterator
 
 from dpsketch_beam.errors import FormatError
-from dpsketch_beam.events import csv_fields
-from dpsketch_beam.events.csv_header import Header
+from dpsketch_beam.events.formats import csv_fields
+from dpsketch_beam.events.formats.csv_header import Header
 from dpsketch_beam.events.lines import MAX_LINE_BYTES, Chunk
-from dpsketch_beam.events.rows import line_error
+from dpsketch_beam.events.rows import LineError
 
 _Record = tuple[int, list[bytes]]  # Its first line, and its fields.
 
@@ -30,6 +31,29 @@ def may_hold_rows(fields: list[bytes], header: Header) -> bool:
             if all(map(header.fits, rows)):
                 return True
     return False
+
+
+def record_end(lines: bytes, header: Header, quoting: str | None) -> int | None:
+    """A length of these lines at which a record ends, whether or not they begin inside quotes.
+
+    A wrong answer could not change a count: the part before it would end in an open quote, which
+    is refused.
+    """
+    if quoting == "none" or header.delimiter == csv_fields.SPACES:
+        return 0
+    delimiter, length, last_opening = header.delimiter.encode(), 0, 0
+    for line in lines.splitlines(keepends=True) if b'"' in lines else []:
+        length += len(line)
+        if b'"' in line:
+            text = line.rstrip(b"\r\n").removeprefix(codecs.BOM_UTF8)
+            if quoting == "backslash":
+                text = csv_fields.with_doubled_quotes(text)
+            if csv_fields.opens(text, delimiter):
+                last_opening = length
+            elif not csv_fields.stays_open(text, delimiter):
+                return length
+    # No record is this long, even with two bytes to each line end.
+    return len(lines) if len(lines) - last_opening > 2 * MAX_LINE_BYTES else None
 
 
 class RecordSplitter:
@@ -59,7 +83,7 @@ class RecordSplitter:
                 yield self._line, fields
 
     def unclosed_quote(self) -> FormatError:
-        return line_error(
+        return LineError(
             self._line, f"a quote is not closed. The file may be truncated. {_QUOTE_MEND}"
         )
 
@@ -76,9 +100,9 @@ class RecordSplitter:
         except csv_fields.StrayQuoteError:
             if fields := self._split_escaped(text):
                 return fields
-            raise line_error(self._line, f"text follows a closing quote. {_QUOTE_MEND}") from None
+            raise LineError(self._line, f"text follows a closing quote. {_QUOTE_MEND}") from None
         if self._quoting is None and b"\n" in text and may_hold_rows(fields, self._header):
-            raise line_error(
+            raise LineError(
                 self._line,
                 "a quoted field runs over lines that look like rows. If they are rows, and quotes "
                 "are ordinary text, give --quoting none. If it is one field, give --quoting "
@@ -124,7 +148,7 @@ class RecordSplitter:
     def _wrong_width(self, count: int, has_quotes: bool = False) -> FormatError:
         names = f"the header on line {self._header.line}" if self._header.line else "--column-names"
         quoting = " If quotes are ordinary text, give --quoting none." * has_quotes
-        return line_error(
+        return LineError(
             self._line,
             f"{count} field{'' if count == 1 else 's'} where {names} has {self._width}. The file "
             "may be truncated. If not, mend or remove the line, quote fields that hold the "

@@ -2,18 +2,18 @@
 
 import codecs
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dpsketch_beam.events import csv_fields
 from dpsketch_beam.events.columns import Slot, Wanted
-from dpsketch_beam.events.csv_header import Header, find_header
-from dpsketch_beam.events.csv_records import RecordSplitter, may_hold_rows
 from dpsketch_beam.events.files import Contents, EventSource, open_contents
+from dpsketch_beam.events.formats import csv_fields
+from dpsketch_beam.events.formats.csv_header import Header, find_header
+from dpsketch_beam.events.formats.csv_records import RecordSplitter, may_hold_rows, record_end
 from dpsketch_beam.events.lines import Chunk, read_chunks
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import (
@@ -22,43 +22,56 @@ from dpsketch_beam.events.rows import (
     line_among,
     unchecked_text,
 )
+from dpsketch_beam.events.splitting import split_text
 
 
 def check_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    with open_contents(source) as contents:
-        header, _ = _open_table(contents, wanted, options)
-        header.positions(wanted)
+    _header_of(source, wanted, options).positions(wanted)
+
+
+def split_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[range]:
+    header = cache(partial(_header_of, source, wanted, options))
+    return split_text(source, options, lambda lines: record_end(lines, header(), options.quoting))
 
 
 def read_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
     """Every cell is read as text, so that no row decides the type of another."""
     with open_contents(source) as contents:
-        header, chunks = _open_table(contents, wanted, options)
+        chunks = _chunks(contents, options)
+        if contents.starts_midway:
+            header = _header_of(source, wanted, options)
+        else:
+            start = _first(chunks)
+            header = find_header(start, wanted, options)
+            chunks = chain([start.after_line(header.line)], chunks)
         positions = header.positions(wanted)
         for chunk in chunks:
             if (cells := _read_regular(chunk, header, positions, options.quoting)) is not None:
-                yield RawRows(
-                    cells,
-                    partial(_place_in, chunk, header, options.quoting),
-                    contents.stored_bytes_read,
-                )
+                place_of = partial(_place_in, chunk, header, options.quoting)
+                yield RawRows(cells, place_of, contents.stored_bytes_read)
                 continue
             splitter = RecordSplitter(header, options.quoting)
             for lines, cells in _read_irregular(chain([chunk], chunks), splitter, positions):
                 yield RawRows(cells, partial(line_among, lines), contents.stored_bytes_read)
 
 
-def _open_table(
-    contents: Contents, wanted: Wanted, options: ReadOptions
-) -> tuple[Header, Iterator[Chunk]]:
+def _header_of(source: EventSource, wanted: Wanted, options: ReadOptions) -> Header:
+    with open_contents(source.from_start()) as contents:
+        return find_header(_first(_chunks(contents, options)), wanted, options)
+
+
+def _chunks(contents: Contents, options: ReadOptions) -> Iterator[Chunk]:
     chunks = read_chunks(contents, options.encoding)
-    if options.quoting == "backslash":
-        chunks = (each._replace(data=csv_fields.with_doubled_quotes(each.data)) for each in chunks)
+    if options.quoting != "backslash":
+        return chunks
+    return (each._replace(data=csv_fields.with_doubled_quotes(each.data)) for each in chunks)
+
+
+def _first(chunks: Iterator[Chunk]) -> Chunk:
     start = next(chunks, None)
     if start is None:
         raise empty_file_error()
-    header = find_header(start, wanted, options)
-    return header, chain([start.after_line(header.line)], chunks)
+    return start
 
 
 def _read_regular(

@@ -1,6 +1,6 @@
 """Reading JSON Lines: by Arrow where a chunk is regular, and line by line where it is not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,23 +12,23 @@ import pyarrow.json
 from numpy.typing import NDArray
 
 from dpsketch_beam.events.columns import Slot, Wanted
-from dpsketch_beam.events.files import EventSource, open_contents
-from dpsketch_beam.events.json_records import (
+from dpsketch_beam.events.files import Contents, EventSource, open_contents
+from dpsketch_beam.events.formats.json_records import (
     ABSENT,
-    MAX_NESTING,
     DecimalText,
     check_nesting,
     field_of,
     parse_record,
 )
+from dpsketch_beam.events.formats.nested_columns import MAX_NESTING
 from dpsketch_beam.events.lines import Chunk, read_chunks
 from dpsketch_beam.events.names import are_surely_names, could_be_name, missing_column
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import (
+    LineError,
     RawRows,
     empty_file_error,
     line_among,
-    line_error,
     unchecked_text,
 )
 
@@ -36,29 +36,38 @@ _SAMPLE_RECORDS = 100
 
 
 def check_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    """Read as far as it takes to see each field once: a rare field may come late."""
+    with open_contents(source) as contents:
+        if not check_fields(read_chunks(contents, options.encoding), wanted):
+            raise empty_file_error()
+
+
+def read_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
+    with open_contents(source) as contents:
+        yield from rows_of(read_chunks(contents, options.encoding), wanted, contents)
+
+
+def check_fields(chunks: Iterable[Chunk], wanted: Wanted) -> bool:
+    """Read on until each field is seen, since one may be rare. False if there is no row."""
     unseen = dict(wanted)
     sample: list[dict[str, Any]] = []
-    with open_contents(source) as contents:
-        for chunk in read_chunks(contents, options.encoding):
-            sample = sample or [record for _, record in islice(_records(chunk), _SAMPLE_RECORDS)]
-            unseen = {slot: name for slot, name in unseen.items() if not _has_field(chunk, name)}
-            if not unseen:
-                return
+    for chunk in chunks:
+        sample = sample or [record for _, record in islice(_records(chunk), _SAMPLE_RECORDS)]
+        unseen = {slot: name for slot, name in unseen.items() if not _has_field(chunk, name)}
+        if not unseen:
+            return True
     if not sample:
-        raise empty_file_error()
+        return False
     slot, name = next(iter(unseen.items()))
     raise missing_column(slot, name, _names_safe_to_show(sample, wanted))
 
 
-def read_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
+def rows_of(chunks: Iterable[Chunk], wanted: Wanted, contents: Contents) -> Iterator[RawRows]:
     """A cell means what its text would mean in CSV, whatever its JSON type."""
-    with open_contents(source) as contents:
-        for chunk in read_chunks(contents, options.encoding):
-            lines: Sequence[int] = range(chunk.first_line, chunk.first_line + chunk.line_count)
-            if (cells := _read_regular(chunk, wanted)) is None:
-                lines, cells = _read_irregular(chunk, wanted)
-            yield RawRows(cells, partial(line_among, lines), contents.stored_bytes_read)
+    for chunk in chunks:
+        lines: Sequence[int] = range(chunk.first_line, chunk.first_line + chunk.line_count)
+        if (cells := _read_regular(chunk, wanted)) is None:
+            lines, cells = _read_irregular(chunk, wanted)
+        yield RawRows(cells, partial(line_among, lines), contents.stored_bytes_read)
 
 
 def _records(chunk: Chunk) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -67,9 +76,13 @@ def _records(chunk: Chunk) -> Iterator[tuple[int, dict[str, Any]]]:
             yield line, parse_record(line, text)
 
 
-def _has_field(chunk: Chunk, name: str) -> bool:
+def _never_mentions(chunk: Chunk, name: str) -> bool:
     leaf = name.rpartition(".")[2].strip().lower()
-    if leaf.isascii() and leaf.isidentifier() and leaf.encode() not in chunk.data.lower():
+    return leaf.isascii() and leaf.isidentifier() and leaf.encode() not in chunk.data.lower()
+
+
+def _has_field(chunk: Chunk, name: str) -> bool:
+    if _never_mentions(chunk, name):
         return False
     return any(field_of(record, name) is not ABSENT for _, record in _records(chunk))
 
@@ -104,7 +117,7 @@ def _cell_text(cell: object, line: int, name: str, slot: Slot) -> bytes | None:
     if type(cell) is int or (type(cell) is bool and slot.role in ("key", "where")):
         return str(cell).lower().encode()
     kind = {bool: "true or false", list: "a list", dict: "an object"}[type(cell)]
-    raise line_error(
+    raise LineError(
         line,
         f"{name!r} holds {kind}. Give --{slot.role} a field that holds text or a number; "
         "a dotted path such as user.id reaches into an object.",
@@ -143,11 +156,18 @@ def _read_regular(chunk: Chunk, wanted: Wanted) -> dict[Slot, pa.Array] | None:
     if any(_may_be_rounded(cells[slot]) for slot in cells if slot.role == "time"):
         return None
     for slot, name in wanted.items():
+        is_wholly_absent = cells[slot].null_count == chunk.line_count
+        if is_wholly_absent and _is_unescaped_ascii(chunk) and _never_mentions(chunk, name):
+            continue
         # What Arrow did not find may be there under another spelling.
         for row in pc.indices_nonzero(cells[slot].is_null()).to_pylist():
             if field_of(record_at(row), name) not in (None, ABSENT):
                 return None
     return cells
+
+
+def _is_unescaped_ascii(chunk: Chunk) -> bool:
+    return chunk.data.isascii() and rb"\u" not in chunk.data
 
 
 def _may_be_rounded(column: pa.Array) -> bool:

@@ -8,9 +8,9 @@ from functools import cached_property
 from itertools import islice
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.events import csv_fields
 from dpsketch_beam.events.columns import Slot, Wanted
-from dpsketch_beam.events.csv_fields import SPACES
+from dpsketch_beam.events.formats import csv_fields
+from dpsketch_beam.events.formats.csv_fields import SPACES
 from dpsketch_beam.events.lines import Chunk
 from dpsketch_beam.events.names import (
     are_surely_names,

@@ -5,10 +5,10 @@ import re
 from itertools import accumulate
 from typing import Any
 
+from dpsketch_beam.events.formats.nested_columns import MAX_NESTING
 from dpsketch_beam.events.names import find_name
-from dpsketch_beam.events.rows import line_error
+from dpsketch_beam.events.rows import LineError
 
-MAX_NESTING = 100
 ABSENT = object()
 
 
@@ -24,13 +24,13 @@ _MEND = "Write one JSON object a line, or give --input-format."
 def parse_record(line: int, text: bytes) -> dict[str, Any]:
     check_nesting(line, text)
     if text.lstrip().startswith(b"["):
-        raise line_error(line, "a JSON array. Write one object a line, as `jq -c '.[]'` does.")
+        raise LineError(line, "a JSON array. Write one object a line, as `jq -c '.[]'` does.")
     try:
         record = _DECODER.decode(text.decode(errors="surrogateescape"))
     except ValueError:
-        raise line_error(line, f"not a whole JSON object, so perhaps truncated. {_MEND}") from None
+        raise LineError(line, f"not a whole JSON object, so perhaps truncated. {_MEND}") from None
     if not isinstance(record, dict):
-        raise line_error(line, f"not a JSON object. {_MEND}")
+        raise LineError(line, f"not a JSON object. {_MEND}")
     return record
 
 
@@ -39,7 +39,7 @@ def check_nesting(line: int, text: bytes) -> None:
         return
     steps = (1 if bracket in b"{[" else -1 for bracket in _ALL_BUT_BRACKETS.sub(b"", text))
     if any(depth > MAX_NESTING for depth in accumulate(steps)):
-        raise line_error(line, f"nested deeper than the limit of {MAX_NESTING}. Flatten it.")
+        raise LineError(line, f"nested deeper than the limit of {MAX_NESTING}. Flatten it.")
 
 
 def field_of(record: object, name: str) -> object:

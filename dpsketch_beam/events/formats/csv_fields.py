@@ -39,13 +39,18 @@ def split_delimited(record: bytes, delimiter: bytes, has_quoting: bool = True) -
     raise OpenQuoteError if is_open else StrayQuoteError
 
 
-def stays_open(line: bytes, delimiter: bytes) -> bool:
-    """Whether a line that starts inside a quoted field also ends inside one."""
+def opens(line: bytes, delimiter: bytes) -> bool:
+    """Whether a line that starts a record ends inside a quoted field."""
     try:
-        split_delimited(b'"' + line, delimiter)
+        split_delimited(line, delimiter)
     except (OpenQuoteError, StrayQuoteError) as error:
         return isinstance(error, OpenQuoteError)
     return False
+
+
+def stays_open(line: bytes, delimiter: bytes) -> bool:
+    """Whether a line that starts inside a quoted field also ends inside one."""
+    return opens(b'"' + line, delimiter)
 
 
 def with_doubled_quotes(text: bytes) -> bytes:

@@ -1,0 +1,147 @@
+"""An Avro file's schema: checked against limits, and turned into dotted names and Arrow types."""
+
+import json
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.formats.avro_blocks import damaged_avro
+from dpsketch_beam.events.formats.nested_columns import MAX_NESTING, FieldPath, too_deep_error
+from dpsketch_beam.events.rows import unchecked_text
+
+# With each use of a named type counted, since a short schema can double at every level.
+MAX_TYPES = 100_000
+
+# fastavro would convert every logical type, and fail on a bad one in a column that is not read.
+_LOGICAL = "unconvertedLogicalType"
+_ARROW_TYPES = {
+    "boolean": pa.bool_(),
+    "int": pa.int64(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "bytes": pa.binary(),
+    "fixed": pa.binary(),
+    "date": pa.date32(),
+    "time-millis": pa.time32("ms"),
+    "time-micros": pa.time64("us"),
+    "timestamp-millis": pa.timestamp("ms", "UTC"),
+    "timestamp-micros": pa.timestamp("us", "UTC"),
+    "timestamp-nanos": pa.timestamp("ns", "UTC"),
+    "local-timestamp-millis": pa.timestamp("ms"),
+    "local-timestamp-micros": pa.timestamp("us"),
+    "local-timestamp-nanos": pa.timestamp("ns"),
+}
+_TEXTS = ("string", "enum")
+_LONGEST_DECIMAL_BYTES = 32
+
+Type = dict[str, Any]
+
+
+class AvroSchema:
+    """`parsed` is for fastavro. `leaves` has the types that each field may hold besides null."""
+
+    def __init__(self, text: bytes) -> None:
+        import fastavro
+
+        self._named: dict[str, Any] = {}
+        self._types_seen = 0
+        self.leaves: dict[FieldPath, list[Type]] = {}
+        try:
+            declared = json.loads(text, object_hook=_without_logical_type)
+            self.parsed = fastavro.parse_schema(declared, self._named)
+            self._walk(self.parsed, (), 0)
+        except FormatError:
+            raise
+        except RecursionError:
+            raise too_deep_error() from None
+        except Exception:  # noqa: BLE001  fastavro checks little, and fails in many ways.
+            raise damaged_avro() from None
+        if self.leaves.pop((), None):
+            raise FormatError("its rows are not records. Export it with named fields.")
+
+    def column(self, path: FieldPath, cells: list[Any]) -> pa.Array:
+        """The cells of a field, as Parquet would have held them."""
+        types = self.leaves[path]
+        names = [each.get(_LOGICAL) if _is_known(each) else each["type"] for each in types]
+        if all(name in _TEXTS for name in names):
+            return _as_texts(cells)
+        if names == ["decimal"]:
+            scale = types[0].get("scale", 0)
+            return pa.array([_decimal_text(cell, scale) for cell in cells], pa.string())
+        if names == ["uuid"]:
+            return pa.ExtensionArray.from_storage(pa.uuid(), pa.array(cells, pa.binary(16)))
+        if len(names) == 1 and names[0] in _ARROW_TYPES:
+            return pa.array(cells, _ARROW_TYPES[names[0]])
+        if {*names} <= {*_TEXTS, "boolean", "int", "long", "double"}:
+            return _as_texts(cells)
+        raise FormatError(
+            f"column {'.'.join(path)!r} holds a list, a map or a mix of types. "
+            "Choose a column of text or numbers."
+        )
+
+    def _walk(self, schema: Any, path: FieldPath | None, depth: int) -> bool:
+        """Note the leaves, unless `path` is None. True if a value takes at least one byte."""
+        self._types_seen += 1
+        if depth > MAX_NESTING:  # As is any schema that holds itself.
+            raise too_deep_error()
+        if self._types_seen > MAX_TYPES:
+            raise FormatError(f"its schema is past the limit of {MAX_TYPES:,} types. Flatten it.")
+        if isinstance(schema, list):
+            for branch in schema:
+                self._walk(branch, path, depth + isinstance(branch, list))
+            return True
+        if isinstance(schema, str):
+            schema = self._named.get(schema, {"type": schema})
+        kind = schema["type"]
+        if kind in ("record", "error"):
+            inner = [
+                self._walk(
+                    field["type"], None if path is None else (*path, field["name"]), depth + 1
+                )
+                for field in schema["fields"]
+            ]
+            return any(inner)
+        if kind == "map":
+            self._walk(schema["values"], None, depth + 1)
+        if kind == "array" and not self._walk(schema["items"], None, depth + 1):
+            raise FormatError("it has a list of empty items, which could be endless. Leave it out.")
+        if path is not None and kind != "null":
+            self.leaves.setdefault(tuple(map(str, path)), []).append(schema)
+        return bool(kind != "null" and (kind != "fixed" or schema["size"] > 0))
+
+
+def _without_logical_type(declared: Type) -> Type:
+    return {_LOGICAL if name == "logicalType" else name: each for name, each in declared.items()}
+
+
+def _is_known(schema: Type) -> bool:
+    """Whether it has a logical type that fits it. The format says to ignore any other."""
+    logical, kind = schema.get(_LOGICAL), schema["type"]
+    if logical == "decimal":
+        scale = schema.get("scale", 0)
+        return kind in ("bytes", "fixed") and type(scale) is int and 0 <= scale < 100
+    if logical == "uuid":
+        return bool(kind == "fixed" and schema["size"] == 16)
+    is_time = isinstance(logical, str) and pa.types.is_temporal(
+        _ARROW_TYPES.get(logical, pa.null())
+    )
+    return is_time and kind in ("int", "long")
+
+
+def _as_texts(cells: list[Any]) -> pa.Array:
+    """A number or a truth value means what its text would mean in CSV."""
+    texts = (cell if cell is None or type(cell) is str else json.dumps(cell) for cell in cells)
+    return unchecked_text(
+        [None if text is None else text.encode(errors="surrogatepass") for text in texts]
+    )
+
+
+def _decimal_text(cell: bytes | None, scale: int) -> str | None:
+    if cell is None:
+        return None
+    if len(cell) > _LONGEST_DECIMAL_BYTES:
+        raise FormatError("a decimal has more than 76 digits. Export the column as text.")
+    return format(Decimal(f"{int.from_bytes(cell, 'big', signed=True)}E-{scale}"), "f")

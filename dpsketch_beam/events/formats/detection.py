@@ -1,0 +1,98 @@
+"""Telling which format a file is in."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.files import EventSource, open_contents, packing_of
+from dpsketch_beam.events.formats import avro_blocks, log_rows
+from dpsketch_beam.events.formats.avro_rows import check_avro, read_avro
+from dpsketch_beam.events.formats.csv_rows import check_csv, read_csv, split_csv
+from dpsketch_beam.events.formats.delta_rows import check_delta, read_delta
+from dpsketch_beam.events.formats.json_array import check_json_array, read_json_array
+from dpsketch_beam.events.formats.json_rows import check_jsonl, read_jsonl
+from dpsketch_beam.events.formats.orc_rows import check_orc, read_orc
+from dpsketch_beam.events.formats.parquet_rows import check_parquet, read_parquet, split_parquet
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.rows import empty_file_error
+from dpsketch_beam.events.splitting import Read, keep_whole, split_at_lines, with_file_lines
+
+
+class Format(NamedTuple):
+    """`check` fails if a wanted column is absent. `split` gives the parts of a large file."""
+
+    check: Callable[[EventSource, Wanted, ReadOptions], None]
+    read: Read
+    split: Callable[[EventSource, Wanted, ReadOptions], list[range]] = keep_whole
+    rows_name_their_fields: bool = False
+
+
+_FORMATS = {
+    "csv": Format(check_csv, with_file_lines(read_csv), split_csv),
+    "jsonl": Format(check_jsonl, with_file_lines(read_jsonl), split_at_lines, True),
+    "json": Format(check_json_array, read_json_array, rows_name_their_fields=True),
+    "parquet": Format(check_parquet, read_parquet, split_parquet),
+    "orc": Format(check_orc, read_orc),
+    "avro": Format(check_avro, read_avro),
+    "log": Format(
+        log_rows.check_access_log, with_file_lines(log_rows.read_access_log), split_at_lines
+    ),
+    "w3c": Format(log_rows.check_w3c_log, log_rows.read_w3c_log),
+}
+_DELTA = Format(check_delta, read_delta)
+_OTHER_MAGIC = {
+    b"PK\x03\x04": "a zip file inside another archive",
+    b"\x04\x22\x4d\x18": "an LZ4 file",
+    b"\xd0\xcf\x11\xe0": "an Excel file",
+    b"ARROW1\0": "an Arrow file",
+    b"SQLite format 3": "an SQLite database",
+}
+_PACKED_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst|zstd)$")
+_TEXT_STARTS = {
+    "jsonl": re.compile(rb'\s*\{\s*["}]'),
+    "json": re.compile(rb'\s*\[\s*(?:\{\s*["}]|\]\s*$)'),
+    "log": log_rows.ACCESS_LOG_START,
+    "w3c": log_rows.W3C_LOG_START,
+}
+_SUFFIXES = {"jsonl": "jsonl", "ndjson": "jsonl", "json": "jsonl"}
+_SUFFIXES |= {"parquet": "parquet", "orc": "orc", "avro": "avro"}
+
+
+def format_of(source: EventSource, options: ReadOptions) -> Format:
+    """By --input-format, else by the first bytes, else by the name."""
+    if source.table_version is not None:
+        return _DELTA
+    with open_contents(source.from_start()) as contents:
+        start = contents.read(4096)
+    if not start:
+        raise empty_file_error()
+    if options.input_format is not None:
+        return _FORMATS[options.input_format]
+    _check_readable(start)
+    name = _PACKED_SUFFIX.sub("", (source.member or source.path).lower())
+    return _FORMATS[_format_shown(start) or _SUFFIXES.get(name.rpartition(".")[2], "csv")]
+
+
+def _check_readable(start: bytes) -> None:
+    kind = next((kind for magic, kind in _OTHER_MAGIC.items() if start.startswith(magic)), None)
+    if packing := packing_of(start):
+        kind = f"{packing} data inside another archive"
+    if kind is not None:
+        raise FormatError(f"this is {kind}. Unpack or export it to CSV, JSON Lines or Parquet.")
+    if start[257:262] == b"ustar" and b"\0" in start[:257]:
+        raise FormatError("this is a tar file. Unpack it first.")
+
+
+def _format_shown(start: bytes) -> str | None:
+    is_binary = min(start) < ord("\t")  # A CSV file may well start with ORCID or PARTY.
+    if start.startswith(b"PAR1\x15") or (start.startswith(b"PAR") and b"\0" in start):
+        return "parquet"
+    if start.startswith(b"ORC") and is_binary:
+        return "orc"
+    if start.startswith(avro_blocks.MAGIC):
+        return "avro"
+    # Without a byte-order mark, and the zero bytes of UTF-16.
+    text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
+    return next((name for name, shape in _TEXT_STARTS.items() if shape.match(text)), None)

@@ -1,0 +1,56 @@
+"""Finding the wanted columns in a format that has a schema. Structs give dotted names."""
+
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Slot, Wanted
+from dpsketch_beam.events.names import find_name, missing_column
+
+MAX_NESTING = 100
+
+FieldPath = tuple[str, ...]
+
+
+def find_paths(paths: Sequence[FieldPath], wanted: Wanted) -> dict[Slot, FieldPath]:
+    names = [".".join(path) for path in paths]
+    found = {}
+    for slot, name in wanted.items():
+        position = find_name(name, names)
+        if position is None:
+            raise missing_column(slot, name, names)
+        found[slot] = paths[position]
+    return found
+
+
+def paths_in_schema(schema: pa.Schema, wanted: Wanted) -> dict[Slot, FieldPath]:
+    return find_paths([path for field in schema for path in _leaf_paths(field, ())], wanted)
+
+
+def outer_names(paths: dict[Slot, FieldPath]) -> list[str]:
+    return list(dict.fromkeys(path[0] for path in paths.values()))
+
+
+def cells_at(batch: pa.RecordBatch, paths: dict[Slot, FieldPath]) -> dict[Slot, pa.Array]:
+    if any(batch.schema.get_field_index(name) < 0 for name in outer_names(paths)):
+        raise FormatError("its columns are not those of its schema. Export it again.")
+    return {
+        slot: pc.struct_field(batch[path[0]], list(path[1:])) if path[1:] else batch[path[0]]
+        for slot, path in paths.items()
+    }
+
+
+def too_deep_error() -> FormatError:
+    return FormatError(f"its schema is nested deeper than the limit of {MAX_NESTING}. Flatten it.")
+
+
+def _leaf_paths(field: pa.Field, outer: FieldPath) -> Iterator[FieldPath]:
+    if len(outer) >= MAX_NESTING:
+        raise too_deep_error()
+    if not pa.types.is_struct(field.type):
+        yield (*outer, field.name)
+        return
+    for inner in field.type:
+        yield from _leaf_paths(inner, (*outer, field.name))

@@ -1,0 +1,66 @@
+"""Reading the wanted columns of an ORC file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.files import EventSource, open_seekable
+from dpsketch_beam.events.formats.nested_columns import cells_at, outer_names, paths_in_schema
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.rows import RawRows, row_after
+
+# Arrow reads a whole stripe at once, and a few bytes can stand for very many rows.
+MAX_STRIPE_ROWS = 50_000_000
+
+_BATCH_ROWS = 1 << 17
+
+
+def check_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
+    with _opened(source) as orc:
+        paths_in_schema(orc.schema, wanted)
+
+
+def read_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
+    with _opened(source) as orc:
+        paths, rows = paths_in_schema(orc.schema, wanted), 0
+        # By number, since Arrow takes a dot in a name for nesting.
+        columns = [orc.schema.get_field_index(name) for name in outer_names(paths)]
+        for number in range(orc.nstripes):
+            stripe = orc.read_stripe(number, columns)
+            stripe.validate()
+            for start in range(0, len(stripe), _BATCH_ROWS):
+                batch, place_of = stripe.slice(start, _BATCH_ROWS), partial(row_after, rows)
+                rows += len(batch)
+                done = source.size * rows // max(orc.nrows, 1)
+                yield RawRows(cells_at(batch, paths), place_of, done)
+        if rows != orc.nrows:
+            raise _damaged()
+
+
+@contextmanager
+def _opened(source: EventSource) -> Iterator[Any]:
+    from pyarrow.orc import ORCFile
+
+    with open_seekable(source) as file:
+        try:
+            orc = ORCFile(file)
+            if orc.nrows > MAX_STRIPE_ROWS * orc.nstripes:
+                raise FormatError(
+                    f"its stripes hold more than the limit of {MAX_STRIPE_ROWS:,} rows each. "
+                    "Write it with smaller stripes."
+                )
+            yield orc
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise _damaged() from None
+
+
+def _damaged() -> FormatError:
+    return FormatError(
+        "not ORC, or truncated, corrupt or encrypted. "
+        "Copy or export the file again, or give --input-format."
+    )

@@ -1,0 +1,105 @@
+"""Reading the wanted columns of a Parquet file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.files import EventSource, open_contents, open_seekable
+from dpsketch_beam.events.formats.nested_columns import cells_at, paths_in_schema
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.rows import RawRows, row_after
+from dpsketch_beam.events.splitting import MAX_PARTS
+
+PART_ROWS = 1 << 20
+
+_BATCH_ROWS = 1 << 17
+_BUFFER_BYTES = 1 << 20
+
+
+def check_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
+    with _opened(source) as file:
+        paths_in_schema(pq.ParquetFile(file).schema_arrow, wanted)
+
+
+def split_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[range]:
+    """Runs of row groups. Each part of a packed file would have to unpack it all."""
+    with open_contents(source) as contents:
+        if contents.is_packed:
+            return []
+    with _opened(source) as file:
+        sizes = _row_group_sizes(pq.ParquetFile(file).metadata)
+    count = min(sum(sizes) // PART_ROWS, len(sizes), MAX_PARTS)
+    cuts = [len(sizes) * number // count for number in range(count + 1)] if count > 0 else []
+    return [range(*bounds) for bounds in pairwise(cuts)]
+
+
+def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
+    with _opened(source) as file:
+        footer = pq.ParquetFile(file)
+        paths = paths_in_schema(footer.schema_arrow, wanted)
+        names = {slot: ".".join(path) for slot, path in paths.items()}
+        declared = {column.path: column for column in footer.schema}
+        keys = {path for slot, path in paths.items() if slot.role in ("key", "where")}
+        parquet = pq.ParquetFile(
+            file,
+            metadata=footer.metadata,
+            # Arrow cannot read a nested dictionary across row groups.
+            read_dictionary=[path[0] for path in keys if len(path) == 1 and path[0] in declared],
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,  # It would keep every row group that has been read.
+            coerce_int96_timestamp_unit="us",
+            page_checksum_verification=True,
+        )
+        sizes = _row_group_sizes(footer.metadata)
+        groups = source.part or range(len(sizes))
+        earlier, total = sum(sizes[: groups.start]), sum(sizes[groups.start : groups.stop])
+        columns, rows = list(dict.fromkeys(names.values())), 0
+        for batch in parquet.iter_batches(_BATCH_ROWS, groups, columns, use_threads=False):
+            cells = {
+                slot: _as_declared(column, declared.get(names[slot]))
+                for slot, column in cells_at(batch, paths).items()
+            }
+            place_of = partial(row_after, earlier + rows)
+            rows += len(batch)
+            yield RawRows(cells, place_of, source.size * rows // max(total, 1))
+        if rows != total:
+            raise _damaged()
+
+
+def _as_declared(cells: pa.Array, column: pq.ColumnSchema | None) -> pa.Array:
+    if column is None:
+        return cells
+    if column.physical_type == "INT96":  # Spark's and Hive's instants, which cannot say "UTC".
+        return cells.cast(pa.timestamp("us")).view(pa.timestamp("us", "UTC"))
+    if column.logical_type.type == "UUID" and cells.type == pa.binary(16):  # In older Arrow.
+        return pa.ExtensionArray.from_storage(pa.uuid(), cells)
+    return cells
+
+
+def _row_group_sizes(footer: pq.FileMetaData) -> list[int]:
+    sizes = [footer.row_group(number).num_rows for number in range(footer.num_row_groups)]
+    if sum(sizes) != footer.num_rows:
+        raise _damaged()
+    return sizes
+
+
+@contextmanager
+def _opened(source: EventSource) -> Iterator[pa.NativeFile]:
+    with open_seekable(source) as file:
+        try:
+            yield file
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise _damaged() from None
+
+
+def _damaged() -> FormatError:
+    return FormatError(
+        "not Parquet, or truncated, corrupt or encrypted. "
+        "Copy or export the file again, or give --input-format."
+    )
