@@ -1,17 +1,15 @@
 """`dpsketch dashboard`: released results as a web page."""
 
 import contextlib
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from dpsketch_beam.dashboard.page import standalone_page
-from dpsketch_beam.dashboard.reader import read_results
+from dpsketch_beam.dashboard.page import write_page
 from dpsketch_beam.dashboard.server import DashboardServer
 from dpsketch_beam.dashboard.sources import find_files
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.storage.atomic import atomic_output
+from dpsketch_beam.storage import places
 
 _PAGE_START = b"<!doctype html>"
 
@@ -22,7 +20,8 @@ def dashboard(
         typer.Argument(help="Files, globs or folders of results from --format json or csv."),
     ],
     out: Annotated[
-        Path | None, typer.Option(help="Write one self-contained HTML file instead of serving.")
+        str | None,
+        typer.Option(metavar="PATH", help="Write one self-contained HTML file instead of serving."),
     ] = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="Port on 127.0.0.1; 0 picks a free one.")
@@ -41,19 +40,15 @@ def _serve(sources: list[str], port: int) -> None:
         server.serve_forever()
 
 
-def _write(sources: list[str], out: Path) -> None:
+def _write(sources: list[str], out: str) -> None:
     files = find_files(sources)
-    results = [result for file in files for result in read_results(file).results]
-    if out.is_file() and out.stat().st_size and not _is_page(out):
+    if places.is_file(out) and places.size(out) and not _is_page(out):
         raise DpSketchError(
             f"--out {out} would replace a file that is no web page. Choose another name."
         )
-    page = standalone_page(results)
-    with atomic_output(out) as file:
-        file.write(page)
-    typer.echo(f"Wrote {out} from {len(results):,} result rows", err=True)
+    typer.echo(f"Wrote {out} from {write_page(files, out):,} result rows", err=True)
 
 
-def _is_page(path: Path) -> bool:
-    with path.open("rb") as file:
+def _is_page(path: str) -> bool:
+    with places.open_file(path) as file:
         return file.read(len(_PAGE_START)).lower() == _PAGE_START

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 from importlib import resources
 from string import Template
 
+from dpsketch_beam.dashboard.reader import read_results
 from dpsketch_beam.dashboard.results import Result
 from dpsketch_beam.dashboard.views import build_views
+from dpsketch_beam.storage import places
 
 _STYLES = ("vendor-uplot-1.6.32.min.css", "page.css")
 # Joined in this order into one module, so each file sees the names of those before it.
 _SCRIPTS = (
-    "vendor-uplot-1.6.32.min.js", "text.js", "keys.js", "chart.js", "bars.js", "table.js", "app.js",
+    "vendor-uplot-1.6.32.min.js", "text.js", "keys.js", "chart.js", "bars.js", "table.js",
+    "tiles.js", "app.js",
 )  # fmt: skip
 
 
@@ -23,6 +26,15 @@ def page_data(
     """What the page shows, as JSON that cannot close the script element that holds it."""
     data = {"views": build_views(results), "problems": problems, "unfinished": unfinished}
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def write_page(files: Sequence[places.Place], out: places.Place) -> int:
+    """Write one self-contained page of these results files. Gives the number of their rows."""
+    results = [result for file in files for result in read_results(file).results]
+    page = standalone_page(results)
+    with places.whole_file(out) as file:
+        file.write(page)
+    return len(results)
 
 
 def standalone_page(results: Sequence[Result]) -> bytes:

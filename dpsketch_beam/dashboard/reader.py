@@ -6,11 +6,11 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from dpsketch_beam.dashboard.results import REQUIRED_FIELDS, Result, parse_result
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.storage import places
 
 _SKETCH_MAGIC = b"DPSKETCH"
 _MEND = "Give what `dpsketch count` or `dpsketch estimate` prints with --format json or csv."
@@ -22,7 +22,10 @@ _MARKED_ENCODINGS = (
 # Joining files leaves byte-order marks between their rows.
 _JSON_VALUE_START = re.compile(r"[^\s\ufeff\x1a]")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\t\r'])")
-_NUMBER_COLUMNS = frozenset({"estimate", "low", "high", "epsilon", "delta", "release"})
+_NUMBER_COLUMNS = frozenset(
+    {"estimate", "low", "high", "epsilon", "delta", "release", "metric_order"}
+)
+_FLAG_COLUMNS = frozenset({"running", "partial", "sampled"})
 _LINES_SEARCHED_FOR_HEADER = 20
 
 
@@ -35,7 +38,7 @@ class _CutShortError(FormatError):
     """The last row stops in the middle, as it does while a pipeline writes it."""
 
 
-def read_results(path: Path, *, growing: bool = False) -> FileResults:
+def read_results(path: places.Place, *, growing: bool = False) -> FileResults:
     """Every row of the file. If it may be `growing`, a half-written last row is left out."""
     text = _read_text(path, growing)
     is_json = text.lstrip().startswith(("{", "[")) or not text.strip()
@@ -51,9 +54,9 @@ def read_results(path: Path, *, growing: bool = False) -> FileResults:
     return FileResults(results, unfinished=False)
 
 
-def _read_text(path: Path, growing: bool) -> str:
+def _read_text(path: places.Place, growing: bool) -> str:
     try:
-        with path.open("rb") as file:
+        with places.open_file(path) as file:
             head = file.read(len(_SKETCH_MAGIC))
             if head == _SKETCH_MAGIC:
                 raise FormatError(
@@ -153,7 +156,12 @@ def _cell_value(column: str, cell: str) -> object:
         cell = cell.strip()
     if not cell:
         return None
-    if column == "running":
+    if column == "by":
+        try:
+            return json.loads(cell)
+        except (ValueError, RecursionError):
+            return cell
+    if column in _FLAG_COLUMNS:
         return {"true": True, "false": False}.get(cell.lower(), cell)
     if column in _NUMBER_COLUMNS:
         try:

@@ -6,15 +6,17 @@ Messages name fields but never quote values: the file may be raw events, given b
 import json
 import math
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
-from dpsketch_beam.errors import FormatError
+from dpsketch_beam.errors import DpSketchError, FormatError
+from dpsketch_beam.periods import Period
 
 REQUIRED_FIELDS = (
     "key", "window_start", "window_end", "estimate", "low", "high", "epsilon", "delta", "unit",
 )  # fmt: skip
+COUNTS = ("active", "new", "retained", "total")
 
 
 class Key(NamedTuple):
@@ -22,6 +24,19 @@ class Key(NamedTuple):
 
     name: str
     is_text: bool
+    by: tuple[tuple[str, str], ...] | None = None
+    """Each key column that is not rolled up, with its value as JSON. None if the row is silent."""
+
+
+class Metric(NamedTuple):
+    """What a row says of the set that it belongs to. Empty text is a field that it left out."""
+
+    name: str
+    order: int | None
+    report: str
+    kind: str
+    """The row's `count`."""
+    every: str
 
 
 class Window(NamedTuple):
@@ -55,6 +70,9 @@ class Result(NamedTuple):
     guarantee: StatedGuarantee
     running: bool
     release: int | None
+    metric: Metric
+    partial: bool
+    sampled: bool
 
 
 def parse_result(row: object) -> Result:
@@ -69,9 +87,7 @@ def parse_result(row: object) -> Result:
     if low is not None and high is not None and low > high:
         raise FormatError("low is above high")
     window = _window(_text(row, "window_start"), _text(row, "window_end"))
-    running, release = row.get("running"), row.get("release")
-    if running not in (None, True, False):
-        raise FormatError("running must be true or false")
+    running, release = _flag(row, "running"), row.get("release")
     if running and window is None:
         raise FormatError("a running total needs window_start and window_end")
     if release is not None and (_number(row, "release") < 1 or release % 1):
@@ -81,13 +97,54 @@ def parse_result(row: object) -> Result:
     )
     estimate = _number(row, "estimate")
     release = None if release is None else int(release)
-    return Result(_key(row["key"]), window, estimate, low, high, guarantee, bool(running), release)
+    key, flags = _key(row["key"], row.get("by")), (_flag(row, "partial"), _flag(row, "sampled"))
+    return Result(
+        key, window, estimate, low, high, guarantee, running, release, _metric(row), *flags
+    )
 
 
-def _key(value: object) -> Key:
+@lru_cache(maxsize=64)
+def step_of(every: str) -> timedelta:
+    """About how far apart rolling windows are. Months and days vary."""
+    try:
+        start, end = Period.parse(every).window_at(0)
+    except DpSketchError:
+        raise FormatError("every must be a length of time, like 1d") from None
+    return timedelta(microseconds=end - start)
+
+
+def _key(value: object, by: object) -> Key:
+    if by is not None and not isinstance(by, dict):
+        raise FormatError("by must be an object, from key column to value")
+    parts = None if by is None else tuple(sorted((name, _as_json(by[name])) for name in by))
+    if value is None and by is not None:
+        value = " / ".join(map(str, by.values())) or "(all)"
     if isinstance(value, str):
-        return Key(value, is_text=True)
-    return Key(json.dumps(value, ensure_ascii=False, sort_keys=True), is_text=False)
+        return Key(value, True, parts)
+    return Key(_as_json(value), False, parts)
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, sort_keys=True)
+
+
+def _metric(row: Mapping[str, object]) -> Metric:
+    order = None if row.get("metric_order") is None else _number(row, "metric_order")
+    if order and order % 1:
+        raise FormatError("metric_order must be a whole number")
+    count, every = _text(row, "count"), _text(row, "every")
+    if count and count not in COUNTS:
+        raise FormatError(f"count must be one of {', '.join(COUNTS)}")
+    if every:
+        step_of(every)
+    place = None if order is None else int(order)
+    return Metric(_text(row, "metric"), place, _text(row, "title"), count, every)
+
+
+def _flag(row: Mapping[str, object], field: str) -> bool:
+    if row.get(field) not in (None, True, False):
+        raise FormatError(f"{field} must be true or false")
+    return bool(row.get(field))
 
 
 def _number(row: Mapping[str, object], field: str) -> float:

@@ -1,6 +1,7 @@
 """Finds results files, and follows them as they appear, grow and go."""
 
 import glob
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import NamedTuple
 from dpsketch_beam.dashboard.reader import FileResults, read_results
 from dpsketch_beam.dashboard.results import Result
 from dpsketch_beam.errors import DpSketchError, FormatError
+from dpsketch_beam.storage import places
 
 
-def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[Path]:
+def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[str]:
     """The files that paths, globs and folders name, in a stable order and without repeats."""
-    files: list[Path] = []
+    files: list[str] = []
     for source in sources:
         found = _expand(source)
         if not found and not may_be_empty:
@@ -25,13 +27,16 @@ def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[Pa
     return list(dict.fromkeys(files))
 
 
-def _expand(source: str) -> list[Path]:
+def _expand(source: str) -> list[str]:
+    if places.is_remote(source):
+        inside = (places.match(f"{source.rstrip('/')}/*.{kind}") for kind in ("jsonl", "json"))
+        return places.match(source) or sorted(itertools.chain.from_iterable(inside))
     # glob leaves out names that start with a dot, which are unfinished files.
     if os.path.isdir(source):
         names = glob.glob("*.jsonl", root_dir=source) + glob.glob("*.json", root_dir=source)
-        return [Path(source, name) for name in sorted(names) if os.path.isfile(Path(source, name))]
+        return list(filter(os.path.isfile, (str(Path(source, name)) for name in sorted(names))))
     if os.path.exists(source) or not glob.has_magic(source):
-        return [Path(source)]
+        return [str(Path(source))]
     return [file for match in sorted(glob.glob(source, recursive=True)) for file in _expand(match)]
 
 
@@ -45,8 +50,12 @@ class ResultsWatcher:
     """The present content of some sources. A file is read again only when it has changed."""
 
     def __init__(self, sources: Sequence[str]) -> None:
+        if remote := next(filter(places.is_remote, sources), None):
+            raise DpSketchError(
+                f"a served page follows local files only, not {remote}. Give --out to write a page."
+            )
         self._sources = sources
-        self._readings: dict[Path, _Reading] = {}
+        self._readings: dict[str, _Reading] = {}
 
     def refresh(self) -> bool:
         """Look at the files again, and say whether anything changed."""
@@ -67,9 +76,13 @@ class ResultsWatcher:
     @property
     def unfinished(self) -> list[str]:
         """Names of the files whose last row is half written."""
-        return [path.name for path, each in self._readings.items() if each.content.unfinished]
+        return [
+            os.path.basename(path)
+            for path, each in self._readings.items()
+            if each.content.unfinished
+        ]
 
-    def _read(self, path: Path) -> _Reading:
+    def _read(self, path: str) -> _Reading:
         signature = _signature(path)
         known = self._readings.get(path)
         if known and known.signature == signature:
@@ -80,9 +93,9 @@ class ResultsWatcher:
             return _Reading(signature, FileResults([], unfinished=False), str(error))
 
 
-def _signature(path: Path) -> tuple[int, int, int] | None:
+def _signature(path: str) -> tuple[int, int, int] | None:
     try:
-        status = path.stat()
+        status = os.stat(path)
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -1,7 +1,7 @@
 """Works out, from their bounds alone, what size windows are and where some are missing."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 
@@ -62,8 +62,18 @@ def _counted(count: float, unit: str) -> str:
     return f"{count:.15g} {unit}{'' if count == 1 else 's'}"
 
 
-def plotted_at(window: Window, running: bool) -> datetime:
-    return window.end if running else window.start
+def size_when_whole(partial: Window, sizes: Mapping[Window, str]) -> str | None:
+    """The size of the nearest whole window that is longer, if there is one."""
+    longer = (each for each in sizes if each.end - each.start > partial.end - partial.start)
+    nearest = min(longer, key=lambda each: abs(each.start - partial.start), default=None)
+    return nearest and sizes[nearest]
+
+
+def compared_with(windows: Sequence[Window]) -> Window | None:
+    """For the last of these sorted windows: the one that ends as it starts, else the one before."""
+    earlier = windows[:-1]
+    adjoining = (each for each in earlier if each.end == windows[-1].start)
+    return next(adjoining, earlier[-1] if earlier else None)
 
 
 def overlap(windows: Sequence[Window]) -> bool:
@@ -71,14 +81,11 @@ def overlap(windows: Sequence[Window]) -> bool:
     return any(later.start < earlier.end for earlier, later in pairwise(windows))
 
 
-def followed_by_gap(windows: Sequence[Window], running: bool) -> set[Window]:
+def followed_by_gap(windows: Sequence[Window], step: timedelta | None) -> set[Window]:
     """Those of these sorted windows after which at least one window is missing."""
-    if not overlap(windows):
+    if step is None and not overlap(windows):
         return {earlier for earlier, later in pairwise(windows) if later.start > earlier.end}
-    # Rows do not state the period of rolling windows; the shortest step stands in for it.
-    steps = {
-        earlier: plotted_at(later, running) - plotted_at(earlier, running)
-        for earlier, later in pairwise(windows)
-    }
-    longest_whole_step = min(steps.values()) * _STEPS_THAT_MAKE_A_GAP
-    return {window for window, step in steps.items() if step > longest_whole_step}
+    steps = {earlier: later.end - earlier.end for earlier, later in pairwise(windows)}
+    # Where the rows do not state the step, the shortest one stands in for it.
+    longest_whole_step = (step or min(steps.values())) * _STEPS_THAT_MAKE_A_GAP
+    return {window for window, each in steps.items() if each > longest_whole_step}

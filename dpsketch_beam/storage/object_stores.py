@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple, Protocol
 from dpsketch_beam.errors import DpSketchError
 
 _CONNECT_SECONDS = 4
-_READ_SECONDS = 30
+_READ_SECONDS = 15
 _ATTEMPTS = 3
 _NOT_FOUND, _CONFLICT, _PRECONDITION_FAILED = 404, 409, 412
 

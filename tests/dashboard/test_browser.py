@@ -5,6 +5,7 @@ import pytest
 
 from dpsketch_beam.cli.dashboard import dashboard
 from dpsketch_beam.dashboard.reader import read_results
+from dpsketch_beam.dashboard.results import parse_result
 
 pytestmark = pytest.mark.browser
 
@@ -156,6 +157,29 @@ def test_each_set_of_results_has_its_own_guarantee(page, show, row):
     assert column(page, 2) == ["2013-01-01 to 2013-01-02", "2013-01-01"]
 
 
+def test_a_report_shows_each_metric_s_latest_value_and_change(page, show, row):
+    report = {"title": "<b>Shop</b>", "key": "(all)", "by": {}, "count": "active"}
+    daily = report | {"metric": "Daily", "metric_order": 1}
+    weekly = report | {"metric": "=Weekly", "metric_order": 0, "every": "1d", "sampled": True}
+    norway = {"key": "NO", "by": {"country": "NO"}}
+    rows = [row(1, estimate=100, **daily), row(2, estimate=105, **daily)]
+    rows += [row(day, 7, 1000 - 10 * day, **weekly) for day in range(1, 9)]
+    rows += [row(8, 7, 2000, **weekly | norway), row(9, 6, 1, partial=True, **weekly)]
+    show(rows)
+    assert (page.inner_text("h1"), page.title()) == ("<b>Shop</b>", "<b>Shop</b> · dpsketch")
+    assert [" ".join(text.split()) for text in page.locator(".tile").all_inner_texts()] == [
+        "=Weekly 920 ▼ −70 (−7.1%) to 14 Jan vs 7 Jan",
+        "Daily 105 ≈ +5 (+5.0%) 2 Jan vs 1 Jan",
+    ]
+    shown = [page.is_visible(f"#{name}") for name in ("sampled", "repeated", "other-views")]
+    assert shown == [True, False, False]
+    assert (column(page, 1)[0], "partial window" in column(page, 2)[0]) == ("(all)total", True)
+    read_back = {each._replace(guarantee=None) for each in read_results(download(page)).results}
+    assert read_back == {parse_result(each)._replace(guarantee=None) for each in rows[2:]}
+    page.get_by_role("radio", name="Daily").check()
+    assert (page.inner_text("#chart-title"), page.is_visible("#sampled")) == ("Daily", False)
+
+
 def test_second_release_is_announced_and_listed(page, show, row):
     show([row(1), row(2, estimate=50), row(2, estimate=60)])
     assert "different values for 1 group" in page.inner_text("#repeated")
@@ -179,7 +203,8 @@ def test_zoom_and_reset(page, show, row):
 def test_fits_a_phone(page, show, row, days):
     page.set_viewport_size({"width": 360, "height": 740})
     keys = ["k" * 200, "short"]
-    show([row(day + 1, key=key, estimate=12_345_678) for day in range(days) for key in keys])
+    rows = [row(day + 1, key=key, estimate=12_345_678) for day in range(days) for key in keys]
+    show([each | {"title": keys[0], "metric": name} for each in rows for name in keys])
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 

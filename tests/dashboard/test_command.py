@@ -24,10 +24,10 @@ def test_page_holds_every_source_and_nothing_else_from_them(append, row, tmp_pat
 
 def test_bad_input_leaves_the_old_page(tmp_path):
     (sketch := tmp_path / "day.sketch").write_bytes(b"DPSKETCH")
-    (out := tmp_path / "page.html").write_text("old")
+    (out := tmp_path / "page.html").write_text("<!doctype html>old")
     with pytest.raises(DpSketchError, match="sketch file"):
         dashboard([str(sketch)], out)
-    assert out.read_text() == "old"
+    assert out.read_text() == "<!doctype html>old"
 
 
 def test_folder_without_results_is_refused(tmp_path):
@@ -53,7 +53,15 @@ def test_serves_at_the_printed_address_until_interrupted(tmp_path):
             [url] = [word for word in process.stderr.readline().split() if "://" in word]
             connection = HTTPConnection(urlsplit(url).netloc)
             connection.request("GET", "/")
-            assert b"<h1>Distinct counts" in connection.getresponse().read()
+            assert b"Distinct counts</h1>" in connection.getresponse().read()
         finally:
             process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == ("", 0)
+
+
+def test_results_and_the_page_can_be_in_a_bucket(append, row, s3_bucket):
+    s3_bucket.put("results/a.jsonl", append([row(key="from a bucket")]).read_bytes())
+    dashboard([f"{s3_bucket.url}/results"], f"{s3_bucket.url}/page.html")
+    assert b"from a bucket" in s3_bucket.get("page.html")
+    with pytest.raises(DpSketchError, match="local files only"):
+        dashboard([f"{s3_bucket.url}/results"], port=0)

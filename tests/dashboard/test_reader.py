@@ -66,7 +66,11 @@ def test_csv_formula_guard_is_removed_once(read, row):
 
 def test_keys_of_other_types_differ_from_their_text(read, row):
     results = read(as_lines([row(key=1), row(key="1"), row(key=["a", 1])])).results
-    assert [each.key for each in results] == [Key("1", False), Key("1", True), ('["a", 1]', False)]
+    assert [each.key for each in results] == [
+        Key("1", False),
+        Key("1", True),
+        Key('["a", 1]', False),
+    ]
 
 
 def test_infinite_bound_is_unbounded(read, row):
@@ -114,6 +118,12 @@ def test_broken_row_before_the_end_is_an_error_even_while_growing(read, rows):
         ({"running": "no"}, "running must be"),
         ({"running": True, "window_start": None, "window_end": None}, "running total needs"),
         ({"release": 1.5}, "release must be"),
+        ({"by": "NO"}, "by must be an object"),
+        ({"every": "often"}, "every must be"),
+        ({"count": "all"}, "count must be one of"),
+        ({"metric": 1}, "metric must be text"),
+        ({"metric_order": 0.5}, "metric_order must be"),
+        ({"partial": "yes"}, "partial must be"),
     ],
 )
 def test_bad_field_is_named_with_its_line(read, row, fields, message):

@@ -105,3 +105,59 @@ def test_guarantee_is_quoted_or_else_claims_one_number_only(row):
 def test_values_for_one_group(row, releases, shown, repeated):
     [view] = views_of(row(release=release, estimate=value) for release, value in releases)
     assert (estimates(view), view["repeated_groups"]) == (shown, repeated)
+
+
+def test_metrics_are_in_their_stated_order_or_else_from_short_windows_to_long(row):
+    rows = [
+        row(),
+        row(metric="Kept", count="retained"),
+        row(metric="A month", days=28),
+        row(metric="One day"),
+        row(metric="Second", metric_order=2, days=7),
+        row(metric="First", metric_order=0, days=7),
+    ]
+    views = views_of(rows)
+    titles = ["First", "Second", "One day", "A month", "Kept", "Windows of 1 day"]
+    assert [view["title"] for view in views] == titles
+    assert not any(view["repeated_groups"] for view in views)
+
+
+@pytest.mark.parametrize("every", [None, "1d"])
+def test_rolling_windows_are_drawn_at_their_end_and_compared_a_window_apart(row, every):
+    [view] = views_of(row(day, days=7, every=every) for day in range(1, 11))
+    assert view["slots"][0]["at"] == parse_instant("2013-01-08") / 10**6
+    assert (view["latest"], view["compared"]) == (9, 2)
+
+
+def test_a_stated_step_shows_gaps_that_the_windows_alone_hide(row):
+    [view] = views_of(row(day, days=7, every="1d") for day in (1, 3, 5))
+    assert gaps(view) == [0, 1]
+
+
+def test_a_partial_window_stays_with_its_series_and_is_never_the_latest(row):
+    cut = [row(4, days=3, partial=True), row(21, days=1, partial=True)]
+    [view] = views_of([*cut, row(7, days=7), row(14, days=7)])
+    assert (view["title"], view["latest"], view["compared"]) == ("Windows of 1 week", 2, 1)
+    assert [slot["partial"] for slot in view["slots"]] == [True, False, False, True]
+
+
+def test_subtotals_are_labelled_and_are_no_repeats(row):
+    groups = [
+        ("NO / (all)", {"country": "NO", "device": "(all)"}),
+        ("NO / (all)", {"country": "NO"}),
+        (None, {"country": "SE"}),
+        (None, {}),
+    ]
+    [view] = views_of(row(key=key, by=by, estimate=n) for n, (key, by) in enumerate(groups))
+    assert view["repeated_groups"] == 0
+    assert sorted((each["name"], each["rollup"]) for each in view["series"]) == [
+        ("(all)", "total"),
+        ("NO / (all)", ""),
+        ("NO / (all)", "subtotal"),
+        ("SE", "subtotal"),
+    ]
+
+
+def test_a_recalled_row_is_the_same_release(row):
+    [view] = views_of([row(), row(recorded_at="2013-02-01T00:00:00+00:00")])
+    assert (estimates(view), view["repeated_groups"]) == ([100], 0)

@@ -20,11 +20,12 @@ byId("view-list").addEventListener("change", ({ target }) => {
 
 // Gives a view and its keys ids that outlast an update, and puts the largest keys first.
 function prepare(view) {
-  view.id = JSON.stringify([view.title, view.epsilon, view.delta, view.unit, view.guarantee]);
+  view.id = JSON.stringify([view.title, view.metric, view.running, view.epsilon, view.delta, view.unit, view.guarantee]);
   const { compare } = new Intl.Collator("en", { numeric: true });
   view.series.sort((a, b) => compare(a.name, b.name));
   view.series.forEach((series, rank) => {
-    series.id = JSON.stringify([series.name, series.is_text]);
+    series.id = JSON.stringify([series.name, series.is_text, series.by]);
+    series.hasNamesake = [-1, 1].some((step) => view.series[rank + step]?.name === series.name);
     series.alphabeticalRank = rank;
     series.rows = series.rows.map(([slot, estimate, low, high, release]) => ({ series, slot, estimate, low, high, release }));
     series.peak = series.rows.reduce((peak, row) => Math.max(peak, row.estimate), -Infinity);
@@ -41,24 +42,18 @@ function load(data) {
   setText("empty", embedded
     ? "The files hold no results. Groups with few ids are withheld, so a release can be empty."
     : "No results yet. They will appear here as they are released.");
+  const reports = new Set(views.map((view) => view.metric.report));
+  const title = (reports.size === 1 && [...reports][0]) || "Distinct counts";
+  setText("title", title);
+  document.title = `${title} · dpsketch`;
   if (!views.length) return;
   if (!views.some((view) => view.id === viewId)) {
     viewId = views[0].id;
     chart.resetZoom();
   }
-  byId("views").hidden = byId("other-views").hidden = views.length === 1;
-  replaceOptions(byId("view-list"), views.map(viewOption));
+  byId("views").hidden = views.length === 1;
+  replaceOptions(byId("view-list"), views.map((view) => tile(view, views, view.id === viewId)));
   showView();
-}
-
-function viewOption(view) {
-  const namesakes = views.filter((other) => other.title === view.title);
-  const details = { epsilon: `epsilon ${view.epsilon}`, delta: `delta ${view.delta}`, unit: view.unit };
-  const differing = Object.keys(details).filter((field) => namesakes.some((other) => other[field] !== view[field]));
-  const words = [view.title, ...differing.map((field) => details[field])];
-  if (namesakes.length > 1 && !differing.length) words.push(`guarantee ${namesakes.indexOf(view) + 1}`);
-  const radio = inputNode({ type: "radio", name: "view", value: view.id, checked: view.id === viewId });
-  return element("label", "", radio, words.join(", "));
 }
 
 function showView() {
@@ -76,12 +71,33 @@ function showView() {
   }
   filter.show(view, overTime ? chart.colours : new Map());
   table.show(view, chosen);
-  setText("chart-title", view.overlapping ? `${view.title}, overlapping` : view.title);
+  setText("chart-title", view.overlapping && !view.metric.name ? `${view.title}, rolling` : view.title);
+  setText("chart-meaning", view.metric.name ? meaning(view) : "");
   setText("chart-summary", summary(view, chosen, drawn));
   setText("chart-help", overTime ? chartHelp(view) : "Whiskers are 95% intervals. A key that is missing was not released, which does not mean zero.");
   for (const field of ["guarantee", "epsilon", "delta", "unit"]) setText(field, String(view[field]));
+  byId("one-report").hidden = !view.metric.name;
+  byId("one-run").hidden = Boolean(view.metric.name);
+  byId("other-views").hidden = views.every((other) => other === view || isSameReport(view, other));
+  byId("sampled").hidden = !view.sampled;
   byId("repeated").hidden = !view.repeated_groups;
   setText("repeated", repeatedWarning(view, overTime));
+}
+
+// Every row of a report states the guarantee of the whole report.
+function isSameReport(view, other) {
+  const alike = ["epsilon", "delta", "unit"].every((field) => view[field] === other[field]);
+  return alike && view.metric.name && other.metric.name && view.metric.report === other.metric.report;
+}
+
+function meaning({ metric, size, running, overlapping }) {
+  if (running || metric.kind === "total") return "Distinct ids so far";
+  const within = size ? ` in ${size}` : "";
+  const counts = {
+    new: `Ids first seen${within}`,
+    retained: `Ids seen${within} and also in the window before`,
+  };
+  return `${counts[metric.kind] ?? `Distinct ids${within}`}${overlapping ? ", rolling" : ""}`;
 }
 
 function summary({ slots, series }, chosen, drawn) {
@@ -89,14 +105,16 @@ function summary({ slots, series }, chosen, drawn) {
   const period = slots.length ? windowText({ start: slots[0].start, end: slots.at(-1).end }) : "";
   const keys = chosen.length < series.length ? `${wholeNumber(chosen.length)} of ${counted(series.length, "key")}` : counted(series.length, "key");
   const cut = drawn.length < chosen.length && `the ${drawn.length} largest are drawn`;
-  return [period, !series.every(hasNoKey) && keys, cut].filter(Boolean).join(" · ");
+  return [period, !series.every((each) => hasNoKey(each) || each.by === "{}") && keys, cut].filter(Boolean).join(" · ");
 }
 
 function chartHelp(view) {
-  const point = view.running
+  const point = view.running || view.metric.kind === "total"
     ? "Each point counts the distinct ids from the start up to that time."
-    : "Each point counts the distinct ids in the window that starts there; points cannot be added up.";
-  return `${point} Bands are 95% intervals. A gap means that nothing was released, not zero. Drag to zoom.`;
+    : `Each point is for the window that ${view.at_end ? "ends" : "starts"} there${view.metric.kind === "new" ? "" : "; points cannot be added up"}.`;
+  const partial = view.slots.some((slot) => slot.partial) ? " A ring is a window that was cut short." : "";
+  const change = view.compared === null ? "" : " ≈ marks a change that is within the margin of error.";
+  return `${point} Bands are 95% intervals. A gap means that nothing was released, not zero.${partial}${change} Drag to zoom.`;
 }
 
 function repeatedWarning(view, overTime) {

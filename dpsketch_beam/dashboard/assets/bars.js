@@ -12,7 +12,7 @@ function showBars(drawn) {
     whisker.style.left = `${percent(row.low ?? 0)}%`;
     whisker.style.right = `${100 - percent(row.high ?? longest)}%`;
     const value = element("span", "value", ...valueNodes(row));
-    return element("li", "", keyNode(row.series), element("span", "track", bar, whisker), value);
+    return element("li", "", element("span", "bar-key", ...keyNodes(row.series)), element("span", "track", bar, whisker), value);
   });
   byId("bars").replaceChildren(...items);
 }

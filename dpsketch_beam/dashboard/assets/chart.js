@@ -47,6 +47,7 @@ class TimeChart {
     const options = {
       ...chartSize(),
       padding: [10, 16, 0, 0],
+      pxAlign: false,
       legend: { show: false },
       tzDate: (seconds) => dateInZoneOf(view, seconds),
       cursor: { y: false, drag: { setScale: false }, bind: { dblclick: () => null } },
@@ -65,7 +66,7 @@ class TimeChart {
         setSelect: [(plot) => this.#zoomToSelection(plot)],
       },
     };
-    const estimates = lines.map(({ cells }) => cells.map((rows) => rows?.[0].estimate ?? null));
+    const estimates = lines.map(({ cells }) => cells.map((rows, index) => (rows && !points[index].partial ? rows[0].estimate : null)));
     this.#plot = new uPlot(options, [points.map(({ at }) => at), ...estimates], byId("chart"));
     showReadout(view, points, lines, null);
   }
@@ -96,8 +97,8 @@ const countAxisWidth = (plot, labels) => 14 + 7 * Math.max(2, ...(labels ?? []).
 
 // A point with no slot breaks every line where a window is missing for all keys.
 function withGaps(slots) {
-  return slots.flatMap(({ at, gap_after }, slot) =>
-    gap_after ? [{ at, slot }, { at: (at + slots[slot + 1].at) / 2 }] : [{ at, slot }],
+  return slots.flatMap(({ at, gap_after, partial }, slot) =>
+    gap_after ? [{ at, slot }, { at: (at + slots[slot + 1].at) / 2 }] : [{ at, slot, partial }],
   );
 }
 
@@ -109,7 +110,7 @@ function lineOf(series, points, colour) {
 
 function dateInZoneOf(view, seconds) {
   const slot = view.slots.find(({ at }) => at >= seconds) ?? view.slots.at(-1);
-  const offset = (view.running ? slot.end : slot.start).match(ISO_TIME)[3];
+  const offset = (view.at_end ? slot.end : slot.start).match(ISO_TIME)[3];
   const ahead = Date.parse("2000-01-01T00:00Z") - Date.parse(`2000-01-01T00:00${offset.slice(0, 6)}`);
   return uPlot.tzDate(new Date(seconds * 1000 + ahead), "Etc/UTC");
 }
@@ -124,13 +125,15 @@ function countRange(view, drawn, [from, to]) {
   return [least * 1.05, most * 1.05];
 }
 
-// The unbroken stretches of a line, as lists of [time, row].
+// The unbroken stretches of a line, as lists of [time, row, whether it is partial].
+// A partial window is not comparable with its neighbours, so it stands alone.
 function stretches(points, cells) {
   const found = [];
   cells.forEach((rows, index) => {
     if (!rows) return;
-    if (!cells[index - 1]) found.push([]);
-    found.at(-1).push([points[index].at, rows[0]]);
+    const { at, partial } = points[index];
+    if (!cells[index - 1] || partial || points[index - 1].partial) found.push([]);
+    found.at(-1).push([at, rows[0], partial]);
   });
   return found;
 }
@@ -142,13 +145,14 @@ function drawUncertainty(plot, points, { colour, cells }) {
   const top = (row) => y(row.high ?? scales.y.max);
   const bottom = (row) => y(row.low ?? scales.y.min);
   const radius = 3 * uPlot.pxRatio;
-  const [bands, dots, crosses] = [new Path2D(), new Path2D(), new Path2D()];
+  const [bands, dots, outlines] = [new Path2D(), new Path2D(), new Path2D()];
   for (const stretch of stretches(points, cells)) {
-    const [firstAt, first] = stretch[0];
+    const [firstAt, first, partial] = stretch[0];
     if (stretch.length === 1) {
       bands.rect(x(firstAt) - radius, top(first), 2 * radius, bottom(first) - top(first));
-      dots.moveTo(x(firstAt), y(first.estimate));
-      dots.arc(x(firstAt), y(first.estimate), radius, 0, 2 * Math.PI);
+      const marks = partial ? outlines : dots;
+      marks.moveTo(x(firstAt) + radius, y(first.estimate));
+      marks.arc(x(firstAt), y(first.estimate), radius, 0, 2 * Math.PI);
     } else {
       bands.moveTo(x(firstAt), top(first));
       for (const [at, row] of stretch) bands.lineTo(x(at), top(row));
@@ -158,8 +162,8 @@ function drawUncertainty(plot, points, { colour, cells }) {
   cells.forEach((rows, index) => {
     for (const { estimate } of rows?.slice(1) ?? []) {
       for (const rise of [radius, -radius]) {
-        crosses.moveTo(x(points[index].at) - radius, y(estimate) - rise);
-        crosses.lineTo(x(points[index].at) + radius, y(estimate) + rise);
+        outlines.moveTo(x(points[index].at) - radius, y(estimate) - rise);
+        outlines.lineTo(x(points[index].at) + radius, y(estimate) + rise);
       }
     }
   });
@@ -169,7 +173,7 @@ function drawUncertainty(plot, points, { colour, cells }) {
   ctx.clip();
   Object.assign(ctx, { fillStyle: colour, strokeStyle: colour, lineWidth: 1.5 * uPlot.pxRatio });
   ctx.fill(dots);
-  ctx.stroke(crosses);
+  ctx.stroke(outlines);
   ctx.globalAlpha = 0.2;
   ctx.fill(bands);
   ctx.restore();
@@ -177,15 +181,18 @@ function drawUncertainty(plot, points, { colour, cells }) {
 
 // The legend, with the values under the pointer or else those of the latest window.
 function showReadout(view, points, lines, pointedAt) {
-  const index = pointedAt ?? points.length - 1;
+  const latest = points.findIndex(({ slot }) => slot === view.latest);
+  const index = pointedAt ?? latest;
   const slot = view.slots[points[index].slot];
-  const period = slot ? windowText(slot) : "No results here";
-  setText("readout-window", index === points.length - 1 ? `Latest: ${period}` : period);
+  const period = slot ? `${windowText(slot)}${slot.partial ? ", a partial window" : ""}` : "No results here";
+  const since = view.compared === null ? "" : `, against ${windowText(view.slots[view.compared])}`;
+  setText("readout-window", index === latest ? `Latest: ${period}${since}` : period);
   const items = lines.map(({ series, colour, cells }) => {
     const rows = cells[index];
     const value = rows ? valueNodes(rows[0]) : [element("span", "muted", "not released")];
     if (rows?.length > 1) value.push(element("span", "muted", `1 of ${rows.length}`));
-    return element("li", "", swatch(colour), keyNode(series), ...value);
+    const change = index === latest && changeOf(view, series);
+    return element("li", "", swatch(colour), ...keyNodes(series), ...value, change ? changeNode(change) : "");
   });
   byId("readout").replaceChildren(...items);
 }

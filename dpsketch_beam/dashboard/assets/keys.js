@@ -40,7 +40,7 @@ class KeyFilter {
 
   #option(series, colour) {
     const box = inputNode({ type: "checkbox", value: series.id, checked: this.#ticked.has(series.id) });
-    return element("label", "", box, keyNode(series), colour ? swatch(colour) : "");
+    return element("label", "", box, ...keyNodes(series), colour ? swatch(colour) : "");
   }
 }
 

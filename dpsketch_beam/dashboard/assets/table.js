@@ -63,13 +63,13 @@ class ResultsTable {
 
 function tableRow(view, row) {
   const values = row.series.rows.filter(({ slot }) => slot === row.slot).length;
-  const notes = [row.release && `release ${row.release}`, values > 1 && `one of ${values} values`];
+  const notes = [view.slots[row.slot]?.partial && "partial window", row.release && `release ${row.release}`, values > 1 && `one of ${values} values`];
   const noteNodes = notes.filter(Boolean).map((note) => element("small", "", note));
   // A span for each word, so that a date never breaks at its hyphens.
   const words = windowText(view.slots[row.slot]).split(/( )/);
   const period = words.map((word) => (word === " " ? word : element("span", "unbroken", word)));
   const cells = [
-    element("td", "", keyNode(row.series)),
+    element("td", "", ...keyNodes(row.series)),
     element("td", "", ...period, ...noteNodes),
     element("td", "number", wholeNumber(row.estimate)),
     element("td", "number muted", intervalText(row)),
@@ -82,12 +82,26 @@ const csvText = (text) => `"${text.replace(/^[=+\-@\t\r']/, "'$&").replaceAll('"
 
 function downloadCsv(view, rows) {
   const shared = [view.epsilon, view.delta, csvText(view.unit), csvText(view.guarantee), view.running].join();
-  const lines = rows.map(({ series, slot, estimate, low, high, release }) => {
+  const { name, order, report, kind, every } = view.metric;
+  const optional = Object.entries({
+    metric: () => name && csvText(name),
+    metric_order: () => order,
+    title: () => report && csvText(report),
+    count: () => kind,
+    every: () => every && csvText(every),
+    by: ({ series }) => series.by && csvText(series.by),
+    partial: ({ slot }) => view.slots[slot]?.partial || null,
+    sampled: () => view.sampled || null,
+  }).filter(([, cell]) => rows.some((row) => (cell(row) ?? "") !== ""));
+  const header = [CSV_HEADER, ...optional.map(([column]) => column)].join();
+  const lines = rows.map((row) => {
+    const { series, slot, estimate, low, high, release } = row;
+    const more = optional.map(([, cell]) => cell(row));
     const key = hasNoKey(series) ? "" : csvText(series.name);
-    return `${[key, view.slots[slot]?.start, view.slots[slot]?.end, estimate, low, high, shared, release].join()}\r\n`;
+    return `${[key, view.slots[slot]?.start, view.slots[slot]?.end, estimate, low, high, shared, release, ...more].join()}\r\n`;
   });
   // Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
-  const file = new Blob([`\ufeff${CSV_HEADER}\r\n`, lines.join("")], { type: "text/csv" });
+  const file = new Blob([`\ufeff${header}\r\n`, lines.join("")], { type: "text/csv" });
   const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: "distinct-counts.csv" });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);

@@ -52,7 +52,8 @@ const hasNoKey = (series) => !series.is_text && series.name === "null";
 
 function keyLabel(series) {
   if (hasNoKey(series)) return "(no key)";
-  return series.name === "" ? "(empty key)" : series.name;
+  const name = series.name === "" ? "(empty key)" : series.name;
+  return series.hasNamesake && !series.rollup && series.by ? `${name} (${Object.keys(JSON.parse(series.by)).join(", ")})` : name;
 }
 
 function keyNode(series) {
@@ -60,6 +61,8 @@ function keyNode(series) {
   node.title = keyLabel(series);
   return node;
 }
+
+const keyNodes = (series) => [keyNode(series), ...(series.rollup ? [element("span", "tag", series.rollup)] : [])];
 
 function swatch(colour) {
   const node = element("span", "swatch");
