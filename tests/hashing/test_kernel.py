@@ -13,10 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpsketch_beam import InvalidIdError, KorSketch
-from dpsketch_beam.hashing import _kernel, reference
+from dpsketch_beam.hashing import reference
 from dpsketch_beam.hashing.columns import COLUMN_LENGTH, column_length, id_columns
 
-BOTH = pytest.mark.parametrize("kernel", [_kernel, reference])
 KEYS = bytes(range(32))
 # From the SipHash authors' vectors.h: key 00 01 .. 0f, message 00 01 .. (n - 1), 128-bit output.
 SIPHASH_VECTORS = {
@@ -45,7 +44,6 @@ def hashes(kernel, ids, seed=5):
     return rows
 
 
-@BOTH
 def test_siphash_matches_the_published_vectors(kernel):
     for length, expected in SIPHASH_VECTORS.items():
         assert struct.pack("<QQ", *kernel.keyed_hash(bytes(range(length)), KEYS)).hex() == expected
@@ -54,33 +52,47 @@ def test_siphash_matches_the_published_vectors(kernel):
 
 
 @given(st.lists(IDS, max_size=20), st.integers(0, 2**32 - 1))
-def test_twins_agree_on_lists(ids, seed):
-    assert hashes(_kernel, ids, seed) == hashes(reference, ids, seed)
+def test_twins_agree_on_lists(compiled, ids, seed):
+    assert hashes(compiled, ids, seed) == hashes(reference, ids, seed)
 
 
 @given(st.lists(TEXTS, max_size=40), st.integers(0, 3))
-def test_twins_agree_on_arrow_text(texts, skipped):
-    assert hashes(_kernel, pa.array(texts, pa.string())[skipped:]) == hashes(
+def test_twins_agree_on_arrow_text(compiled, texts, skipped):
+    assert hashes(compiled, pa.array(texts, pa.string())[skipped:]) == hashes(
         reference, texts[skipped:]
     )
 
 
 @pytest.mark.parametrize("length", [*range(35), 255, 256])
-def test_twins_agree_on_long_runs_of_one_length(length):
+def test_twins_agree_on_long_runs_of_one_length(compiled, length):
     draws = np.random.default_rng(length)
     texts = ["".join(draws.choice(list("0123456789"), length)) for _ in range(270)]
     texts[::3] = ["".join(draws.choice(list("01289-af"), length)) for _ in texts[::3]]
-    assert hashes(_kernel, pa.array(texts)) == hashes(reference, texts)
+    assert hashes(compiled, pa.array(texts)) == hashes(reference, texts)
 
 
 @pytest.mark.parametrize("longest", [0, 7, 8, 15, 16, 17, 32, 47, 64, 65])
 @pytest.mark.parametrize("kind", [pa.binary(), pa.large_binary()])
-def test_twins_agree_on_long_runs_of_mixed_lengths(longest, kind):
+def test_twins_agree_on_long_runs_of_mixed_lengths(compiled, longest, kind):
     draws = np.random.default_rng(longest)
     texts = [draws.bytes(length) for length in draws.integers(0, longest + 1, 600)]
     numbers = draws.integers(-(2**63), 2**63, 120) >> np.arange(120) % 64
     texts[1::5] = [(b"%d" % number)[:longest] for number in numbers]
-    assert hashes(_kernel, pa.array(texts, kind)) == hashes(reference, texts)
+    assert hashes(compiled, pa.array(texts, kind)) == hashes(reference, texts)
+
+
+@pytest.mark.parametrize("longest", [1, 2, 7, 8, 9, 16, 17, 19, 20, 21])
+def test_twins_agree_on_long_runs_of_decimals_and_near_misses(compiled, longest):
+    numbers = [0, 7, 2**63 - 1, 2**63, 2**63 + 1, 2**64 - 1, 2**64 + 7, 2**65]
+    numbers += [10**power - less for power in range(21) for less in (0, 1)]
+    texts = [sign + b"%d" % number for number in numbers for sign in (b"", b"-", b"0", b"-0", b"+")]
+    for whole in (b"1234567891234567891"[:longest], b"-1234567891234567891"[:longest]):
+        for at in range(len(whole)):
+            texts += [whole[:at] + bytes([odd]) + whole[at + 1 :] for odd in b"/:-0\0\xb5\xff"]
+    # An integer starts each block, so that the block is read as decimals.
+    texts = [b"1"] * 256 + [each for text in texts if len(text) <= longest for each in (b"5", text)]
+    assert hashes(compiled, pa.array(texts)) == hashes(reference, texts)
+    assert hashes(compiled, pa.array(texts)[22:-1]) == hashes(reference, texts[22:-1])
 
 
 NUMBERS = list(range(-40, 300))
@@ -88,7 +100,6 @@ WORDS = [f"{'é' * (number % 19)}{number}" for number in NUMBERS]
 UUIDS = [uuid.UUID(int=number**12).bytes for number in NUMBERS]
 
 
-@BOTH
 @pytest.mark.parametrize(
     ("ids", "plain"),
     [
@@ -114,10 +125,9 @@ UUIDS = [uuid.UUID(int=number**12).bytes for number in NUMBERS]
     ],
 )
 def test_every_container_hashes_as_its_values_do(kernel, ids, plain):
-    assert hashes(kernel, ids) == hashes(_kernel, plain)
+    assert hashes(kernel, ids) == hashes(reference, plain)
 
 
-@BOTH
 @pytest.mark.parametrize(
     "ids",
     [
@@ -135,26 +145,26 @@ def test_a_null_is_refused_and_not_hashed(kernel, ids):
         hashes(kernel, ids)
 
 
-def test_long_input_is_cut_into_columns_without_loss():
+def test_long_input_is_cut_into_columns_without_loss(compiled):
     numbers = np.arange(2 * COLUMN_LENGTH + 1)
-    expected = hashes(_kernel, numbers)
+    expected = hashes(compiled, numbers)
     for ids in (numbers.tolist(), iter(numbers.tolist()), pa.array(numbers).cast(pa.string())):
-        assert hashes(_kernel, ids) == expected
+        assert hashes(compiled, ids) == expected
     assert len(expected) == len(numbers)
 
 
 @given(IDS, st.integers(16, 2**20), st.integers(1, 32))
-def test_twins_agree_on_single_ids(value, buckets, levels):
-    assert _kernel.cell_of_id(value, 3, buckets, levels) == reference.cell_of_id(
+def test_twins_agree_on_single_ids(compiled, value, buckets, levels):
+    assert compiled.cell_of_id(value, 3, buckets, levels) == reference.cell_of_id(
         value, 3, buckets, levels
     )
-    assert _kernel.keyed_hash(value, KEYS) == reference.keyed_hash(value, KEYS)
+    assert compiled.keyed_hash(value, KEYS) == reference.keyed_hash(value, KEYS)
 
 
 @given(st.lists(st.integers(0, 2**64 - 1), max_size=40), st.integers(1, 32))
-def test_twins_agree_on_cells_bits_and_order(words, levels):
+def test_twins_agree_on_cells_bits_and_order(compiled, words, levels):
     found = []
-    for kernel in (_kernel, reference):
+    for kernel in (compiled, reference):
         cells, bitmap = np.empty(len(words), np.uint32), bytearray(2 * levels)
         ends = np.empty(24 * levels, np.int64)
         kernel.hashes_to_cells(np.array(words, np.uint64), 24, levels, cells)
@@ -164,6 +174,21 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
             dealt.append(out.tolist())
         found.append((cells.tolist(), bitmap, kernel.count_bits(bitmap), dealt, ends.tolist()))
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("full", [0, 7, 8, 16, 23, 24])
+def test_bits_are_set_beside_a_full_start(kernel, full):
+    cells = np.r_[np.random.default_rng(full).integers(0, 250, 45), 8 * full].astype(np.uint32)
+    bitmap = bytearray(b"\xff" * full + bytes(24 - full))
+    assert kernel.set_bits(bitmap, cells) == cells[cells >= 192].tobytes()
+    bits = np.unpackbits(np.frombuffer(bitmap, np.uint8), bitorder="little")
+    assert set(np.flatnonzero(bits)) == {*range(8 * full), *cells[cells < 192]}
+
+
+def test_each_level_starts_at_a_power_of_two(kernel):
+    words = [2**power - less for power in range(32) for less in (0, 1)] + [2**32 - 1]
+    kernel.hashes_to_cells(np.uint64(words), 16, 32, cells := np.empty(len(words), np.uint32))
+    assert cells.tolist() == [16 * min(32 - word.bit_length(), 31) for word in words]
 
 
 @pytest.mark.parametrize(
@@ -187,13 +212,13 @@ def test_twins_agree_on_cells_bits_and_order(words, levels):
         ("sort_by_group", (np.int32([0, 1]), b"ab", np.empty(2, np.int64), bytearray(1))),
     ],
 )
-def test_the_kernel_stays_inside_its_buffers(function, arguments):
+def test_the_kernel_stays_inside_its_buffers(compiled, function, arguments):
     with pytest.raises(ValueError, match=r"fit|match|bytes|outside|no group"):
-        getattr(_kernel, function)(*arguments)
+        getattr(compiled, function)(*arguments)
 
 
 @pytest.mark.parametrize("as_text", [False, True])
-def test_the_kernel_lets_other_threads_run(as_text):
+def test_the_kernel_lets_other_threads_run(compiled, as_text):
     """With a switch interval this long, the other thread runs only if the GIL is given up."""
     count = 200_000
     column = (np.arange(count + 1), b"x" * count) if as_text else np.arange(count)
@@ -207,7 +232,7 @@ def test_the_kernel_lets_other_threads_run(as_text):
         for _ in range(20_000):
             if ran:
                 break
-            _kernel.public_hashes(column, 0, out)
+            compiled.public_hashes(column, 0, out)
         assert ran
     finally:
         sys.setswitchinterval(before)

@@ -5,7 +5,7 @@ import array
 import numpy as np
 import pytest
 
-from dpsketch_beam.hashing import _kernel, reference
+from dpsketch_beam.hashing import reference
 
 
 def held(cells, bitmap_bytes):
@@ -33,31 +33,31 @@ def some_cells(draws, buckets, levels):
 
 
 @pytest.mark.parametrize("buckets", [16, 17, 55, 56, 57, 64, 100, 1023, 4096])
-def test_a_set_has_one_coding_however_it_is_held(buckets):
+def test_a_set_has_one_coding_however_it_is_held(compiled, buckets):
     draws = np.random.default_rng(buckets)
     for levels in [1, 4, 4, 4, 9, 9, 9, 32]:
         cells = some_cells(draws, buckets, levels)
         coded = reference.encode_levels(*held(cells, 0), buckets, levels)
         whole = (buckets * levels + 7) // 8
         for length in [0, whole, *draws.integers(0, whole, 3)]:
-            assert _kernel.encode_levels(*held(cells, length), buckets, levels) == coded
+            assert compiled.encode_levels(*held(cells, length), buckets, levels) == coded
         assert reference.encode_levels(*held(cells, whole // 2), buckets, levels) == coded
-        assert decoded(_kernel, *coded, buckets) == cells.tolist()
+        assert decoded(compiled, *coded, buckets) == cells.tolist()
         assert decoded(reference, *coded, buckets) == cells.tolist()
 
 
 @pytest.mark.parametrize("cells", [[], [0], [2**20 - 1], [2**25 - 1], [0, 1, 2**20 - 1, 2**24]])
-def test_the_longest_gaps_are_coded(cells):
-    coded = _kernel.encode_levels(*held(np.array(cells), 0), 2**20, 32)
+def test_the_longest_gaps_are_coded(compiled, cells):
+    coded = compiled.encode_levels(*held(np.array(cells), 0), 2**20, 32)
     assert coded == reference.encode_levels(*held(np.array(cells), 0), 2**20, 32)
-    assert decoded(_kernel, *coded, 2**20) == decoded(reference, *coded, 2**20) == cells
+    assert decoded(compiled, *coded, 2**20) == decoded(reference, *coded, 2**20) == cells
 
 
 @pytest.mark.parametrize("buckets", [16, 21, 100, 300])
-def test_damaged_bytes_are_refused_or_are_the_coding_of_what_is_read(buckets):
+def test_damaged_bytes_are_refused_or_are_the_coding_of_what_is_read(compiled, buckets):
     draws, refused = np.random.default_rng(buckets), []
     for trial in range(600):
-        counts, coded = _kernel.encode_levels(*held(some_cells(draws, buckets, 3), 0), buckets, 3)
+        counts, coded = compiled.encode_levels(*held(some_cells(draws, buckets, 3), 0), buckets, 3)
         data = bytearray(coded)
         if trial % 4 == 0:
             data = (data + draws.bytes(2))[: draws.integers(len(data) + 3)]
@@ -65,16 +65,16 @@ def test_damaged_bytes_are_refused_or_are_the_coding_of_what_is_read(buckets):
             counts[draws.integers(len(counts))] = int(draws.integers(1, buckets + 3))
         elif data:
             data[draws.integers(len(data))] ^= 1 << int(draws.integers(8))
-        cells = decoded(_kernel, counts, bytes(data), buckets)
+        cells = decoded(compiled, counts, bytes(data), buckets)
         assert cells == decoded(reference, counts, bytes(data), buckets)
         refused.append(cells is None)
         if cells is not None:
-            assert _kernel.encode_levels(*held(np.array(cells), 0), buckets, 3) == (counts, data)
+            assert compiled.encode_levels(*held(np.array(cells), 0), buckets, 3) == (counts, data)
     assert 0.1 < np.mean(refused) < 0.9
 
 
-def test_the_kernel_refuses_to_decode_into_too_little_room():
-    sparse, full = (_kernel.encode_levels(*held(np.arange(n), 0), 16, 1) for n in (2, 16))
-    assert _kernel.decode_levels(*sparse, 16, bytearray(), bytearray(8)) == 2
-    assert _kernel.decode_levels(*sparse, 16, bytearray(), bytearray(4)) == -1
-    assert _kernel.decode_levels(*full, 16, bytearray(1), bytearray(64)) == -1
+def test_the_kernel_refuses_to_decode_into_too_little_room(compiled):
+    sparse, full = (compiled.encode_levels(*held(np.arange(n), 0), 16, 1) for n in (2, 16))
+    assert compiled.decode_levels(*sparse, 16, bytearray(), bytearray(8)) == 2
+    assert compiled.decode_levels(*sparse, 16, bytearray(), bytearray(4)) == -1
+    assert compiled.decode_levels(*full, 16, bytearray(1), bytearray(64)) == -1

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from dpsketch_beam.hashing import _kernel, reference
+from dpsketch_beam.hashing import reference
 
 
 def near_hashes(draws, count):
@@ -17,7 +17,7 @@ def near_hashes(draws, count):
 
 @pytest.mark.parametrize("width", range(16, 65, 4))
 @pytest.mark.parametrize(("count", "shards"), [(0, 3), (1, 1), (3000, 1), (3000, 7), (900, 65536)])
-def test_each_distinct_record_is_kept_once_in_its_shard(width, count, shards):
+def test_each_distinct_record_is_kept_once_in_its_shard(compiled, width, count, shards):
     draws = np.random.default_rng(width)
     records = np.zeros(count, [("who", "<u8", 2), ("rest", "<u4", (width // 4 - 4,))])
     records["who"] = draws.choice(near_hashes(draws, 100), count)
@@ -27,7 +27,7 @@ def test_each_distinct_record_is_kept_once_in_its_shard(width, count, shards):
         expected[(int(record["who"][0]) >> 32) * shards >> 32].add(record.tobytes())
 
     found = []
-    for kernel in (_kernel, reference):
+    for kernel in (compiled, reference):
         ends, out = np.full(shards, -1), np.empty_like(records)
         kernel.distinct_by_shard(records, ends, out)
         assert ends[-1] == sum(map(len, expected.values()))
@@ -38,7 +38,6 @@ def test_each_distinct_record_is_kept_once_in_its_shard(width, count, shards):
     assert found[0] == found[1]
 
 
-@pytest.mark.parametrize("kernel", [_kernel, reference])
 @pytest.mark.parametrize("different_lots", [1, 3, 1000])
 @pytest.mark.parametrize(
     ("count", "ids"), [(0, 1), (1, 1), (9000, 2000), (9000, 200), (9000, 38), (5000, 1)]
@@ -63,15 +62,15 @@ def test_a_rank_counts_the_owners_distinct_earlier_items(kernel, count, ids, dif
 @pytest.mark.parametrize(
     ("width", "shards", "room"), [(12, 1, 2), (18, 1, 2), (68, 1, 2), (16, 0, 2), (16, 1, 1)]
 )
-def test_records_that_do_not_fit_are_refused(width, shards, room):
+def test_records_that_do_not_fit_are_refused(compiled, width, shards, room):
     with pytest.raises(ValueError, match="do not fit"):
-        _kernel.distinct_by_shard(
+        compiled.distinct_by_shard(
             np.zeros(2, f"V{width}"), np.empty(shards, np.int64), np.empty(room, f"V{width}")
         )
 
 
 @pytest.mark.parametrize("short", range(5))
-def test_columns_of_different_lengths_are_refused(short):
+def test_columns_of_different_lengths_are_refused(compiled, short):
     columns = [np.zeros(2 - (at == short), f"V{size}") for at, size in enumerate([16, 4, 4, 8, 4])]
     with pytest.raises(ValueError, match="do not match"):
-        _kernel.rank_items(*columns)
+        compiled.rank_items(*columns)

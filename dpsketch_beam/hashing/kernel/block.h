@@ -2,17 +2,13 @@
 #pragma once
 #include <stdint.h>
 #include <string.h>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
 
 #define BLOCK 256
 #define LONG_TEXT 9
 #define LONGEST_DECIMAL 20 /* -9223372036854775808 */
-
-/* Loops marked so are compiled for several instruction sets; the loader picks one. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define VECTORIZED
-#endif
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the kernel is little-endian; the reference twin serves other machines"
@@ -27,6 +23,9 @@ typedef struct {
 /* Asks for memory that is needed soon. The address may lie past its buffer: it is not read. */
 #ifdef __GNUC__
 #define prefetch(bytes, ahead) __builtin_prefetch((const void *)((uintptr_t)(bytes) + (ahead)))
+#elif defined(__AVX2__)
+#define prefetch(bytes, ahead) \
+    _mm_prefetch((const char *)((uintptr_t)(bytes) + (ahead)), _MM_HINT_T0)
 #else
 #define prefetch(bytes, ahead)
 #endif
@@ -52,11 +51,8 @@ static inline uint32_t trailing_zeros(uint64_t word) {
 
 #ifdef _MSC_VER
 #define ALWAYS_INLINE static __forceinline
-#define NOT_UNROLLED
 #else
 #define ALWAYS_INLINE static inline __attribute__((always_inline))
-/* A short loop that is unrolled first is no longer put in vector lanes. */
-#define NOT_UNROLLED _Pragma("GCC unroll 1")
 #endif
 
 /* A mask, since the compiler will not put a choice between computed values in vector lanes. */
@@ -85,6 +81,12 @@ static inline uint64_t load_short(const uint8_t *bytes, uint64_t length) {
     if (!length) return 0;
     return bytes[0] | (uint64_t)bytes[length / 2] << 8 * (length / 2) |
            (uint64_t)bytes[length - 1] << 8 * (length - 1);
+}
+
+/* The first `length` bytes of a word, where `length` may be negative or past 8. */
+static inline uint64_t first_bytes(uint64_t word, int64_t length) {
+    uint64_t dropped = (64 - 8 * (uint64_t)length) & 63, kept = word << dropped >> dropped;
+    return (kept & all_if(length > 0)) | (word & all_if(length >= 8));
 }
 
 /* Not 0 if any of the 8 bytes is not a digit. */

@@ -79,7 +79,7 @@ static PyObject *encode_levels(PyObject *module, PyObject *args) {
 }
 
 static PyObject *decoded_levels(PyObject *list, Py_buffer data, uint32_t buckets, CellSet set) {
-    uint32_t counts[MOST_LEVELS];
+    uint32_t counts[MOST_LEVELS] = {0};
     size_t levels = PyList_GET_SIZE(list);
     if (!check_grid(buckets, levels)) return NULL;
     for (size_t level = 0; level < levels; level++) {

@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "cells.h"
+#include "decimals.h"
 #include "errors.h"
 #include "murmur.h"
 #include "siphash.h"
@@ -21,6 +22,21 @@ static void hash_block(Hasher hasher, const Block *block, uint64_t *hashes) {
         siphash_block(block, hasher.keys, hashes);
     else
         murmur_block(block, hasher.seed, hashes);
+}
+
+static void hash_integers(Hasher hasher, const void *integers, size_t count, uint64_t *hashes) {
+    if (hasher.keys)
+        siphash_integers(integers, count, hasher.keys, hashes);
+    else
+        murmur_integers(integers, count, hasher.seed, hashes);
+}
+
+/* The block's first id, without the set-up of the vector loops. */
+static void hash_first(Hasher hasher, const Block *block, uint64_t *hash) {
+    if (hasher.keys)
+        siphash_one(block, hasher.keys, hash);
+    else
+        *hash = murmur_one(block, hasher.seed);
 }
 
 /* Encodes the usual types. Returns 0, with no error set, for what encode_id must judge. */
@@ -59,15 +75,11 @@ static PyObject *put_object(Block *block, int slot, PyObject *value) {
     return NULL;
 }
 
-/* One id, without the set-up of the vector loops. */
 static int hash_object(Hasher hasher, PyObject *value, uint64_t *hash) {
     Block block;
     PyObject *owner = put_object(&block, 0, value);
     if (!owner) return 0;
-    if (hasher.keys)
-        siphash_one(&block, hasher.keys, hash);
-    else
-        *hash = murmur_one(&block, hasher.seed);
+    hash_first(hasher, &block, hash);
     Py_DECREF(owner);
     return 1;
 }
@@ -93,8 +105,8 @@ typedef struct {
 } Lengths;
 
 /* Copies the offsets of `count` texts from `row` on. One that goes back gives a vast length. */
-VECTORIZED static Lengths read_offsets(const Py_buffer *offsets, size_t row, size_t count,
-                                       uint64_t *restrict starts) {
+static Lengths read_offsets(const Py_buffer *offsets, size_t row, size_t count,
+                            uint64_t *restrict starts) {
     const uint8_t *bytes = (const uint8_t *)offsets->buf + offsets->itemsize * row;
     for (size_t line = 0; line < count * offsets->itemsize; line += 64)
         prefetch(bytes, line + 2 * BLOCK * offsets->itemsize);
@@ -111,7 +123,40 @@ VECTORIZED static Lengths read_offsets(const Py_buffer *offsets, size_t row, siz
     return (Lengths){shortest, longest};
 }
 
-/* Needs no GIL. Returns 0 if an offset points outside the text. */
+/* For texts that are mostly integers. The others are hashed again, one by one. */
+static void hash_decimals(Hasher hasher, const uint8_t *bytes, const uint64_t *starts,
+                          size_t longest, size_t count, uint64_t *hashes) {
+    uint64_t numbers[BLOCK], faults[BLOCK];
+    Block block;
+    int any_text = parse_decimals(bytes, starts, longest, count, numbers, faults);
+    hash_integers(hasher, numbers, count, hashes);
+    for (size_t i = 0; any_text && i < count; i++) {
+        if (!faults[i]) continue;
+        put_text(&block, 0, bytes + starts[i], starts[i + 1] - starts[i]);
+        hash_first(hasher, &block, hashes + i * words_per_id(hasher));
+    }
+}
+
+/* For texts that are mostly not integers. Those that are, are hashed again, one by one. */
+static void hash_uneven_texts(Hasher hasher, const uint8_t *bytes, const uint64_t *starts,
+                              size_t longest, size_t count, uint64_t *hashes) {
+    Block block;
+    if (hasher.keys)
+        siphash_uneven_texts(bytes, starts, longest, count, hasher.keys, hashes);
+    else
+        murmur_uneven_texts(bytes, starts, longest, count, hasher.seed, hashes);
+    for (size_t i = 0; i < count; i++) {
+        const uint8_t *text = bytes + starts[i];
+        uint64_t number;
+        prefetch(text, starts[count] - starts[0]);
+        if (text[0] > '9' || !parse_decimal(text, starts[i + 1] - starts[i], &number)) continue;
+        put_integer(&block, 0, number);
+        hash_first(hasher, &block, hashes + i * words_per_id(hasher));
+    }
+}
+
+/* Needs no GIL. Returns 0 if an offset points outside the text. A block's first text only picks
+   the fastest way: each way gives the right hash for every text. */
 static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer text, size_t count,
                       uint64_t *hashes) {
     Block block;
@@ -123,17 +168,21 @@ static int hash_texts(Hasher hasher, const Py_buffer offsets, const Py_buffer te
         uint64_t longest = lengths.longest, *out = hashes + at * words_per_id(hasher);
         if (longest > end || starts[0] > end || starts[size] > end) return 0;
         const uint8_t *first = bytes + starts[0];
-        if (longest >= LONG_TEXT && lengths.shortest == longest) {
+        int decimal = parse_decimal(first, starts[1] - starts[0], &number);
+        if (decimal && lengths.shortest && longest <= LONGEST_DECIMAL &&
+            starts[1] >= DECIMAL_REACH) {
+            for (size_t line = 0, span = starts[size] - starts[0]; line < span; line += 64)
+                prefetch(first, span + line);
+            hash_decimals(hasher, bytes, starts, longest, size, out);
+        } else if (longest >= LONG_TEXT && lengths.shortest == longest) {
             if (hasher.keys)
                 siphash_even_texts(first, longest, size, hasher.keys, out);
             else if (longest == 16 && size == BLOCK)
                 murmur_sixteens(first, hasher.seed, out);
             else
                 murmur_even_texts(first, longest, size, hasher.seed, out);
-        } else if (!hasher.keys && longest <= LONGEST_IN_LANES &&
-                   starts[size] + longest + 16 <= end &&
-                   !parse_decimal(first, starts[1] - starts[0], &number)) {
-            murmur_uneven_texts(bytes, starts, longest, size, hasher.seed, out);
+        } else if (!decimal && longest <= LONGEST_IN_LANES && starts[size] + longest + 16 <= end) {
+            hash_uneven_texts(hasher, bytes, starts, longest, size, out);
         } else {
             for (int slot = 0; slot < size; slot++)
                 put_text(&block, slot, bytes + starts[slot], starts[slot + 1] - starts[slot]);
@@ -161,10 +210,7 @@ static int hash_integer_column(Hasher hasher, PyObject *column, size_t count, ui
     if (PyObject_GetBuffer(column, &integers, PyBUF_SIMPLE)) return 0;
     int ok = (size_t)integers.len == 8 * count;
     Py_BEGIN_ALLOW_THREADS
-    if (ok && hasher.keys)
-        siphash_integers(integers.buf, count, hasher.keys, hashes);
-    else if (ok)
-        murmur_integers(integers.buf, count, hasher.seed, hashes);
+    if (ok) hash_integers(hasher, integers.buf, count, hashes);
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&integers);
     return ok || fail("the output does not match the column's length");

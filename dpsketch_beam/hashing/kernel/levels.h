@@ -26,7 +26,8 @@ static Coding coding_of(uint32_t count, uint32_t buckets) {
     return coding;
 }
 
-/* The gaps add up to under 2^(shift + 1) a marked cell, so their unary parts average under 3 bits. */
+/* The gaps add up to under 2^(shift + 1) a marked cell, so their unary parts average under 3 bits.
+ */
 static size_t most_coded_bytes(uint32_t count, uint32_t buckets) {
     Coding coding = coding_of(count, buckets);
     return (size_t)coding.marked * (coding.shift + 3) / 8 + 1;
@@ -76,8 +77,7 @@ ALWAYS_INLINE size_t list_word(uint64_t word, uint32_t base, uint32_t *places) {
 }
 
 /* Returns 0 unless the list ascends, and lies between the bitmap and the grid's end. */
-VECTORIZED static int count_levels(CellSet set, uint32_t buckets, uint32_t levels,
-                                   uint32_t *counts) {
+static int count_levels(CellSet set, uint32_t buckets, uint32_t levels, uint32_t *counts) {
     size_t covered = 8 * set.bitmap_bytes, at = 0;
     for (size_t level = 0, least = covered; level < levels; level++) {
         size_t end = (level + 1) * buckets, count = 0;
@@ -116,8 +116,8 @@ ALWAYS_INLINE size_t write_gaps(const uint32_t *marked, size_t count, int shift,
 
 /* `out` is zeroed, with room for each level's most_coded_bytes and 8 more. `marked` has room for 8
    more than any level marks. Returns the bytes used. */
-VECTORIZED static size_t write_levels(CellSet set, uint32_t buckets, const uint32_t *counts,
-                                      uint32_t levels, uint32_t *marked, uint8_t *out) {
+static size_t write_levels(CellSet set, uint32_t buckets, const uint32_t *counts, uint32_t levels,
+                           uint32_t *marked, uint8_t *out) {
     size_t used = 0, covered = 8 * set.bitmap_bytes;
     for (size_t level = 0, at = 0; level < levels; level++) {
         Coding coding = coding_of(counts[level], buckets);
@@ -168,9 +168,8 @@ ALWAYS_INLINE size_t read_gaps(const uint8_t *data, size_t size, Coding coding, 
 
 /* Fills a zeroed bitmap and a list. Each level that is over a third full must lie in the bitmap.
    Returns the length of the list, or -1 if the bytes do not match the counts. */
-VECTORIZED static int64_t read_levels(const uint8_t *data, size_t size, uint32_t buckets,
-                                      const uint32_t *counts, uint32_t levels, uint32_t *marked,
-                                      CellSet set) {
+static int64_t read_levels(const uint8_t *data, size_t size, uint32_t buckets,
+                           const uint32_t *counts, uint32_t levels, uint32_t *marked, CellSet set) {
     size_t listed = 0, covered = 8 * set.bitmap_bytes;
     for (size_t level = 0; level < levels; level++) {
         Coding coding = coding_of(counts[level], buckets);

@@ -34,8 +34,8 @@ static inline uint64_t murmur_integer(uint64_t number, uint32_t seed) {
     return murmur_finish(start, start, number, 0);
 }
 
-VECTORIZED static void murmur_integers(const uint8_t *restrict integers, size_t count,
-                                       uint32_t seed, uint64_t *restrict hashes) {
+static void murmur_integers(const uint8_t *restrict integers, size_t count, uint32_t seed,
+                            uint64_t *restrict hashes) {
     for (size_t i = 0; i < count; i++) hashes[i] = murmur_integer(load64(integers + 8 * i), seed);
 }
 
@@ -54,8 +54,8 @@ static inline void murmur_absorb(uint64_t *h1, uint64_t *h2, const uint8_t *sixt
 
 /* BLOCK texts of 16 bytes, back to back. A stride that the compiler knows is loaded far faster, and
    short runs let memory be fetched while the lanes work. */
-VECTORIZED static void murmur_sixteens(const uint8_t *restrict texts, uint32_t seed,
-                                       uint64_t *restrict hashes) {
+static void murmur_sixteens(const uint8_t *restrict texts, uint32_t seed,
+                            uint64_t *restrict hashes) {
     enum { RUN = 32 };
     for (size_t at = 0; at < BLOCK; at += RUN, texts += 16 * RUN, hashes += RUN) {
         uint64_t decimals = 0, number;
@@ -74,8 +74,8 @@ VECTORIZED static void murmur_sixteens(const uint8_t *restrict texts, uint32_t s
 
 /* Up to BLOCK texts, back to back, all of one length of LONG_TEXT or more: the usual shape of ids.
    Every step then runs in vector lanes. */
-VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t length, size_t count,
-                                         uint32_t seed, uint64_t *restrict hashes) {
+static void murmur_even_texts(const uint8_t *restrict texts, size_t length, size_t count,
+                              uint32_t seed, uint64_t *restrict hashes) {
     uint64_t h1[BLOCK], h2[BLOCK];
     size_t left = length % 16, whole = length - left;
     for (size_t i = 0; i < count; i++) h1[i] = h2[i] = seed;
@@ -100,18 +100,13 @@ VECTORIZED static void murmur_even_texts(const uint8_t *restrict texts, size_t l
     }
 }
 
-/* The first `length` bytes of a word, where `length` may be negative or past 8. */
-static inline uint64_t first_bytes(uint64_t word, int64_t length) {
-    uint64_t dropped = (64 - 8 * (uint64_t)length) & 63, kept = word << dropped >> dropped;
-    return (kept & all_if(length > 0)) | (word & all_if(length >= 8));
-}
-
 /* Up to BLOCK texts of any lengths up to `longest`, with 16 more bytes readable after that many
    from each start. A branch on a length would often be mispredicted, so every text takes the
-   steps of the longest, in vector lanes, and keeps the results of those that it needs. */
-VECTORIZED static void murmur_uneven_texts(const uint8_t *restrict texts,
-                                           const uint64_t *restrict starts, size_t longest,
-                                           size_t count, uint32_t seed, uint64_t *restrict hashes) {
+   steps of the longest, in vector lanes, and keeps the results of those that it needs.
+   Decimal integers are hashed as text, so the caller must hash those again. */
+static void murmur_uneven_texts(const uint8_t *restrict texts, const uint64_t *restrict starts,
+                                size_t longest, size_t count, uint32_t seed,
+                                uint64_t *restrict hashes) {
     uint64_t h1[BLOCK], h2[BLOCK], words[2 * BLOCK];
     for (size_t i = 0; i < count; i++) h1[i] = h2[i] = seed;
     for (size_t at = 0; at < longest; at += 16) {
@@ -128,13 +123,6 @@ VECTORIZED static void murmur_uneven_texts(const uint8_t *restrict texts,
     for (size_t i = 0; i < count; i++) {
         uint64_t length = starts[i + 1] - starts[i];
         hashes[i] = murmur_finish(h1[i] ^ length, h2[i] ^ length, 0, 0);
-    }
-    for (size_t i = 0; i < count; i++) {
-        uint64_t number;
-        const uint8_t *text = texts + starts[i];
-        prefetch(text, starts[count] - starts[0]);
-        if (text[0] <= '9' && parse_decimal(text, starts[i + 1] - starts[i], &number))
-            hashes[i] = murmur_integer(number, seed);
     }
 }
 
@@ -161,7 +149,7 @@ static inline uint64_t murmur_one(const Block *block, uint32_t seed) {
 }
 
 /* Two passes, so that the second runs in vector lanes. */
-VECTORIZED static void murmur_block(const Block *block, uint32_t seed, uint64_t *restrict hashes) {
+static void murmur_block(const Block *block, uint32_t seed, uint64_t *restrict hashes) {
     uint64_t h1[BLOCK], h2[BLOCK], tail1[BLOCK], tail2[BLOCK];
     int count = block->count;
     for (int i = 0; i < count; i++) {

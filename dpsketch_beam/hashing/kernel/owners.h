@@ -109,8 +109,19 @@ static int distinct_records(const uint8_t *records, size_t count, size_t width, 
                             size_t shards, uint8_t *out) {
 #define WIDTH(known) \
     if (width == known) return distinct_of_width(records, count, known, ends, shards, out)
-    WIDTH(16); WIDTH(20); WIDTH(24); WIDTH(28); WIDTH(32); WIDTH(36); WIDTH(40);
-    WIDTH(44); WIDTH(48); WIDTH(52); WIDTH(56); WIDTH(60); WIDTH(64);
+    WIDTH(16);
+    WIDTH(20);
+    WIDTH(24);
+    WIDTH(28);
+    WIDTH(32);
+    WIDTH(36);
+    WIDTH(40);
+    WIDTH(44);
+    WIDTH(48);
+    WIDTH(52);
+    WIDTH(56);
+    WIDTH(60);
+    WIDTH(64);
 #undef WIDTH
     return 0;
 }

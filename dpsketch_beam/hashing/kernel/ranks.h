@@ -2,12 +2,16 @@
 #pragma once
 #include "owners.h"
 
-/* Up to this many rows of one owner are compared pair by pair, in vector lanes. More are sorted. */
+/* Up to this many rows of one owner are compared pair by pair. More are sorted. */
+#ifdef __AVX2__
 #define FEW_ROWS 64
+#else
+#define FEW_ROWS 16
+#endif
 #define LANES 8
 
 typedef struct {
-    uint64_t lot;
+    int64_t lot; /* less 2^63, since AVX2 compares only signed words */
     int32_t item;
     uint32_t row;
 } Ticket;
@@ -51,38 +55,63 @@ static void rank_many(Ticket *tickets, size_t count, Ticket *spare, int32_t *ran
 
 /* One part's tickets, owner after owner, with LANES more entries that can be read. */
 typedef struct {
-    uint64_t *lots;
+    int64_t *lots;
     int64_t *items;
     uint32_t *rows;
 } Tickets;
 
-ALWAYS_INLINE void rank_few(const uint64_t *lots, const int64_t *items, const uint32_t *rows,
+/* Bit j says how row j compares with one row. Bits past the owner's rows have no meaning. */
+typedef struct {
+    uint64_t before, same;
+} Standing;
+
+ALWAYS_INLINE Standing standing_of(int64_t lot, int64_t item, const int64_t *lots,
+                                   const int64_t *items, size_t count) {
+    uint64_t before = 0, same = 0;
+    size_t j = 0;
+    do {
+#if defined(__AVX512F__)
+        __m512i lot_j = _mm512_loadu_si512(lots + j), item_j = _mm512_loadu_si512(items + j);
+        __m512i own_lot = _mm512_set1_epi64(lot), own_item = _mm512_set1_epi64(item);
+        __mmask8 on_a_tie =
+            _mm512_mask_cmple_epi64_mask(_mm512_cmplt_epi64_mask(item_j, own_item), lot_j, own_lot);
+        before |= (uint64_t)(_mm512_cmplt_epi64_mask(lot_j, own_lot) | on_a_tie) << j;
+        same |= (uint64_t)_mm512_cmpeq_epi64_mask(item_j, own_item) << j;
+        j += 8;
+#elif defined(__AVX2__)
+        __m256i lot_j = _mm256_loadu_si256((const __m256i *)(lots + j));
+        __m256i item_j = _mm256_loadu_si256((const __m256i *)(items + j));
+        __m256i own_lot = _mm256_set1_epi64x(lot), own_item = _mm256_set1_epi64x(item);
+        __m256i on_a_tie = _mm256_and_si256(_mm256_cmpeq_epi64(own_lot, lot_j),
+                                            _mm256_cmpgt_epi64(own_item, item_j));
+        __m256i earlier = _mm256_or_si256(_mm256_cmpgt_epi64(own_lot, lot_j), on_a_tie);
+        __m256i equal = _mm256_cmpeq_epi64(own_item, item_j);
+        before |= (uint64_t)_mm256_movemask_pd(_mm256_castsi256_pd(earlier)) << j;
+        same |= (uint64_t)_mm256_movemask_pd(_mm256_castsi256_pd(equal)) << j;
+        j += 4;
+#else
+        before |= (uint64_t)((lots[j] < lot) | ((lots[j] == lot) & (items[j] < item))) << j;
+        same |= (uint64_t)(items[j] == item) << j;
+        j += 1;
+#endif
+    } while (j < count);
+    return (Standing){before, same};
+}
+
+ALWAYS_INLINE void rank_few(const int64_t *lots, const int64_t *items, const uint32_t *rows,
                             size_t count, int32_t *ranks) {
-    /* Bit j of an entry says how row j compares with the entry's own row. */
-    uint64_t before[FEW_ROWS], same[FEW_ROWS], firsts = 0;
-    for (size_t at = 0; at < count; at += LANES) {
-        uint64_t earlier[LANES] = {0}, equal[LANES] = {0};
-        for (size_t j = 0; j < count; j++) {
-            uint64_t bit = 1ull << j;
-            NOT_UNROLLED
-            for (size_t i = 0; i < LANES; i++) {
-                uint64_t lot = lots[at + i];
-                int64_t item = items[at + i];
-                earlier[i] |= bit & (all_if(lots[j] < lot) |
-                                     (all_if(lots[j] == lot) & all_if(items[j] < item)));
-                equal[i] |= bit & all_if(items[j] == item);
-            }
-        }
-        memcpy(before + at, earlier, sizeof earlier);
-        memcpy(same + at, equal, sizeof equal);
+    uint64_t before[FEW_ROWS], firsts = 0; /* An item counts once, at its first row. */
+    for (size_t i = 0; i < count; i++) {
+        Standing standing = standing_of(lots[i], items[i], lots, items, count);
+        before[i] = standing.before;
+        firsts |= standing.same & (0 - standing.same);
     }
-    for (size_t i = 0; i < count; i++) firsts |= same[i] & (0 - same[i]);
     for (size_t i = 0; i < count; i++) ranks[rows[i]] = (int32_t)ones_in(before[i] & firsts);
 }
 
 /* `numbers` has room for 3 entries a row. Returns 0 if memory ran out. */
-VECTORIZED static int rank_part(const OwnedRow *rows, size_t count, uint32_t *table,
-                                uint32_t *numbers, Tickets tickets, int32_t *ranks) {
+static int rank_part(const OwnedRow *rows, size_t count, uint32_t *table, uint32_t *numbers,
+                     Tickets tickets, int32_t *ranks) {
     uint32_t *owner_of = numbers, *first_row = numbers + count, *places = first_row + count;
     uint32_t owners = 0;
     int bits = table_bits(count);
@@ -110,7 +139,7 @@ VECTORIZED static int rank_part(const OwnedRow *rows, size_t count, uint32_t *ta
     size_t most = sizes_to_starts(places, owners);
     for (size_t i = 0; i < count; i++) {
         uint32_t place = places[owner_of[i]]++;
-        tickets.lots[place] = rows[i].lot;
+        tickets.lots[place] = (int64_t)(rows[i].lot ^ 1ull << 63);
         tickets.items[place] = rows[i].item;
         tickets.rows[place] = rows[i].row;
     }

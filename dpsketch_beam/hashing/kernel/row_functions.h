@@ -26,7 +26,8 @@ static PyObject *distinct_by_shard(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "y*w*w*", &records, &ends, &out)) return NULL;
     size_t width = records.itemsize, count = width ? records.len / width : 0, shards = ends.len / 8;
     int ok = width % 4 == 0 && width >= 16 && width <= 64 && out.len == records.len &&
-             count <= MOST_ROWS && shards - 1 < MOST_SHARDS, done;
+             count <= MOST_ROWS && shards - 1 < MOST_SHARDS,
+        done;
     Py_BEGIN_ALLOW_THREADS
     done = ok && distinct_records(records.buf, count, width, ends.buf, shards, out.buf);
     Py_END_ALLOW_THREADS
@@ -42,7 +43,8 @@ static PyObject *rank_items(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "y*y*y*y*w*", &who, &scopes, &items, &lots, &ranks)) return NULL;
     Py_ssize_t count = ranks.len / 4;
     int ok = who.len == 16 * count && scopes.len == 4 * count && items.len == 4 * count &&
-             lots.len == 8 * count && count <= MOST_ROWS, done;
+             lots.len == 8 * count && count <= MOST_ROWS,
+        done;
     Py_BEGIN_ALLOW_THREADS
     done = ok && rank_rows(who.buf, scopes.buf, items.buf, lots.buf, count, ranks.buf);
     Py_END_ALLOW_THREADS

@@ -37,8 +37,7 @@ static inline SipState sip_absorb(SipState s, uint64_t word) {
     return s;
 }
 
-static inline void sip_finish(SipState s, uint64_t last_word, uint64_t *two_words) {
-    s = sip_absorb(s, last_word);
+ALWAYS_INLINE void sip_squeeze(SipState s, uint64_t *two_words) {
     s.v2 ^= 0xee;
     s = sip_round(sip_round(sip_round(sip_round(s))));
     two_words[0] = s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
@@ -47,17 +46,20 @@ static inline void sip_finish(SipState s, uint64_t last_word, uint64_t *two_word
     two_words[1] = s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
 }
 
-VECTORIZED static void siphash_integers(const uint8_t *restrict integers, size_t count,
-                                        const uint8_t *keys, uint64_t *restrict hashes) {
+ALWAYS_INLINE void sip_finish(SipState s, uint64_t last_word, uint64_t *two_words) {
+    sip_squeeze(sip_absorb(s, last_word), two_words);
+}
+
+static void siphash_integers(const uint8_t *restrict integers, size_t count, const uint8_t *keys,
+                             uint64_t *restrict hashes) {
     SipState start = sip_start(keys + 16);
     for (size_t i = 0; i < count; i++)
         sip_finish(sip_absorb(start, load64(integers + 8 * i)), 8ull << 56, hashes + 2 * i);
 }
 
 /* The twin of murmur_even_texts. */
-VECTORIZED static void siphash_even_texts(const uint8_t *restrict texts, size_t length,
-                                          size_t count, const uint8_t *keys,
-                                          uint64_t *restrict hashes) {
+static void siphash_even_texts(const uint8_t *restrict texts, size_t length, size_t count,
+                               const uint8_t *keys, uint64_t *restrict hashes) {
     uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], words[BLOCK];
     size_t left = length % 8;
     SipState start = sip_start(keys);
@@ -82,6 +84,30 @@ VECTORIZED static void siphash_even_texts(const uint8_t *restrict texts, size_t 
     }
 }
 
+/* The twin of murmur_uneven_texts. */
+static void siphash_uneven_texts(const uint8_t *restrict texts, const uint64_t *restrict starts,
+                                 size_t longest, size_t count, const uint8_t *keys,
+                                 uint64_t *restrict hashes) {
+    uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], words[BLOCK];
+    SipState start = sip_start(keys);
+    for (size_t i = 0; i < count; i++)
+        v0[i] = start.v0, v1[i] = start.v1, v2[i] = start.v2, v3[i] = start.v3;
+    for (size_t at = 0; at <= longest; at += 8) {
+        for (size_t i = 0; i < count; i++) words[i] = load64(texts + starts[i] + at);
+        for (size_t i = 0; i < count; i++) {
+            uint64_t length = starts[i + 1] - starts[i];
+            int64_t left = (int64_t)(length - at);
+            uint64_t word = first_bytes(words[i], left) | (length << 56 & all_if(left < 8));
+            SipState s = sip_absorb((SipState){v0[i], v1[i], v2[i], v3[i]}, word);
+            uint64_t needed = all_if(left >= 0);
+            v0[i] ^= (v0[i] ^ s.v0) & needed, v1[i] ^= (v1[i] ^ s.v1) & needed;
+            v2[i] ^= (v2[i] ^ s.v2) & needed, v3[i] ^= (v3[i] ^ s.v3) & needed;
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        sip_squeeze((SipState){v0[i], v1[i], v2[i], v3[i]}, hashes + 2 * i);
+}
+
 /* Absorbs all but the id's last word, which it gives. */
 static inline SipState sip_body(const Block *block, int slot, const uint8_t *keys,
                                 uint64_t *last_word) {
@@ -104,8 +130,7 @@ static inline void siphash_one(const Block *block, const uint8_t *keys, uint64_t
 }
 
 /* Two passes, so that the second runs in vector lanes. */
-VECTORIZED static void siphash_block(const Block *block, const uint8_t *keys,
-                                     uint64_t *restrict hashes) {
+static void siphash_block(const Block *block, const uint8_t *keys, uint64_t *restrict hashes) {
     uint64_t v0[BLOCK], v1[BLOCK], v2[BLOCK], v3[BLOCK], last_word[BLOCK];
     int count = block->count;
     for (int i = 0; i < count; i++) {

@@ -7,10 +7,9 @@
 #define BLOCK_STRIDE 0x9e3779b97f4a7c15ull
 
 /* Adds, or with `negate` 1 subtracts, modulo 2^64. Returns 0 if a cell ever left its range. */
-VECTORIZED static int add_wrapping(const uint64_t *restrict hashes,
-                                   const uint64_t *restrict amounts, size_t count,
-                                   uint32_t sparsity, uint32_t width, uint64_t negate,
-                                   uint64_t *restrict cells) {
+static int add_wrapping(const uint64_t *restrict hashes, const uint64_t *restrict amounts,
+                        size_t count, uint32_t sparsity, uint32_t width, uint64_t negate,
+                        uint64_t *restrict cells) {
     uint64_t signed_amounts[BLOCK];
     uint32_t rows[BLOCK];
     int outside = 0;
