@@ -4,15 +4,16 @@ On x86-64 the same source is built three times, and hashing/backend.py loads the
 the processor can run. So a wheel that is built on one machine is safe and fast on any other.
 """
 
+import contextlib
+import os
+import subprocess
 import sysconfig
-import tempfile
 from glob import glob
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
-from setuptools.errors import CompileError
 
 SOURCES = "dpsketch_beam/hashing/kernel"
 MODULES = {"portable": "_kernel"}
@@ -45,13 +46,11 @@ class BuildKernel(build_ext):
         super().build_extension(extension)
 
     def _first_accepted(self, flags: list[str]) -> list[str]:
-        with tempfile.TemporaryDirectory() as folder:
-            (source := Path(folder, "probe.c")).write_text("int probe;\n")
-            for flag in flags:
-                try:
-                    self.compiler.compile([str(source)], folder, extra_postargs=[flag])
-                except CompileError:
-                    continue
+        # Not through the compiler's own method, whose complaints would look like a failed build.
+        command = [*self.compiler.compiler_so, "-fsyntax-only", "-x", "c", os.devnull]
+        for flag in flags:
+            with contextlib.suppress(OSError, subprocess.CalledProcessError):
+                subprocess.run([*command, flag], check=True, capture_output=True)
                 return [flag]
         return []
 

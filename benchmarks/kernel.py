@@ -98,7 +98,7 @@ def _stored_bytes(quick: bool) -> Section:
             theirs = [_cpc_bytes(log_buckets, ids, seed) for seed in range(trials)]
             sizes += [sum(map(len, each)) / trials for each in (ours, theirs)]
         sketch = _filled(4096, ids, 0)
-        works = {
+        works: dict[str, _Work] = {
             "write": sketch.to_bytes,
             "read": functools.partial(dps.from_bytes, sketch.to_bytes()),
         }
