@@ -90,5 +90,5 @@ def _marked(result: bytes, recorded_at: str) -> bytes:
 
 
 def ledger_path(given: str) -> str:
-    is_folder = os.path.isdir(places.local_only(given, "a ledger"))
+    is_folder = os.path.isdir(places.local_only(given, "a ledger")) or given.endswith(os.sep)
     return os.path.abspath(os.path.join(given, LEDGER_NAME) if is_folder else given)

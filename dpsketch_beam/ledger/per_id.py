@@ -11,6 +11,7 @@ Allowing whatever fits either rule, or moving delta between the two purposes as 
 not known to be valid. So the rule is chosen once, from the first release: no answer came before it.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -21,6 +22,7 @@ from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy.budget import GroupBudget, IdSpend
 from dpsketch_beam.privacy.guarantee import ID, Guarantee, make_guarantee
 
+_QUOTED_DELTA = 1e-6
 UNBOUNDED = Guarantee(
     math.inf,
     0.0,
@@ -70,12 +72,19 @@ def spent_in_all(spends: Sequence[IdSpend] | None, limit: Limit | None) -> Guara
         return UNBOUNDED
     epsilon = float(_sum(each.epsilon for each in spends))
     delta = min(float(_sum(each.delta for each in spends)), 1.0)
+    notes = ["That covers all the ledger's releases together, under any assumptions they state."]
+    rho, threshold_delta = _rho_totals(spends)
     if limit and usage(spends, limit).adds_rho:
-        rho, _ = _rho_totals(spends)
-        epsilon = min(_rounded_up(concentrated.epsilon_for(rho, limit.delta / 2)), limit.epsilon)
+        epsilon = min(_epsilon_of(rho, limit.delta / 2), limit.epsilon)
         delta = limit.delta
-    note = "That covers all the ledger's releases together, under any assumptions that they state."
-    return make_guarantee(epsilon, delta, notes=[note])
+    elif len(spends) > 1 and rho < epsilon and _epsilon_of(rho, _QUOTED_DELTA) < epsilon:
+        # With no limit on rho fixed beforehand, its sum says nothing of adaptive requests.
+        notes.append(
+            "If no request depended on an earlier answer, epsilon "
+            f"{_epsilon_of(rho, _QUOTED_DELTA):.12g} and delta "
+            f"{float(threshold_delta) + _QUOTED_DELTA:.12g} hold too."
+        )
+    return make_guarantee(epsilon, delta, notes=notes)
 
 
 def spend_of_plan(budget: GroupBudget, stated_delta: float) -> IdSpend | None:
@@ -127,5 +136,7 @@ def _sum(amounts: Iterable[float]) -> Fraction:
     return sum(map(as_written, amounts), Fraction(0))
 
 
-def _rounded_up(epsilon: float) -> float:
-    return math.ceil(epsilon * 10**4) / 10**4
+@functools.lru_cache(maxsize=64)
+def _epsilon_of(rho: float, delta: float) -> float:
+    """Rounded up to four decimals."""
+    return math.ceil(concentrated.epsilon_for(rho, delta) * 10**4) / 10**4

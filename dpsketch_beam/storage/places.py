@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO, cast
 
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.atomic import atomic_output
 from dpsketch_beam.storage.object_stores import (
     Address,
@@ -109,7 +110,12 @@ def whole_file(
     local file has mode 0600; in a bucket, the bucket's own rules say who may read it.
     """
     if not is_remote(path):
-        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        try:
+            os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        except OSError as error:
+            raise DpSketchError(
+                f"cannot make the folder of {path}: {error.strerror}. Check the path."
+            ) from None
         with atomic_output(path, private, replace) as file:
             yield file
         return

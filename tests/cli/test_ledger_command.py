@@ -26,6 +26,7 @@ def test_a_limit_refuses_what_is_unbounded_or_past_it(dpsketch, refused):
     dpsketch(SKETCH)
     assert "needs --limit-epsilon" in refused("ledger --limit-delta 1e-6")
     assert "epsilon" in refused("ledger --limit-epsilon -1")
+    assert "No such file" in refused("ledger absent/ --limit-epsilon 1")
     dpsketch("ledger --limit-epsilon 1")
     assert "nothing bounds" in refused("estimate s --epsilon 0.1")
     assert "in all is epsilon 0.6." in dpsketch("estimate s --merge-keys --epsilon 0.6").err

@@ -159,3 +159,11 @@ def test_a_race_lost_in_a_later_batch_shows_nothing_then_or_on_recall(tmp_path, 
         with pytest.raises(dps.PrivacyError, match="over the budget"):
             account(paths, mine, draw, budget=1)
     assert [dps.Ledger(path).spent() for path in paths] == [1, 1]
+
+
+def test_with_no_limit_the_tighter_total_comes_with_its_condition(ledger):
+    for _ in range(4):
+        assert fits(ledger, gaussian(0.5, 1e-6))
+    total = ledger.spent_per_id()
+    assert (total.epsilon, total.delta) == (2, 4e-6)
+    assert "If no request depended on an earlier answer, epsilon 1.0" in total.statement

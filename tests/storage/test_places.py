@@ -128,3 +128,9 @@ def test_a_file_that_may_lose_cannot_be_read_while_it_is_written(tmp_path):
         file.flush()
         assert not list(tmp_path.iterdir())
     assert (tmp_path / "f").read_bytes() == b"noise"
+
+
+def test_a_file_in_the_folder_s_place_is_not_taken_for_an_earlier_write(tmp_path):
+    (tmp_path / "out").touch()
+    with pytest.raises(DpSketchError, match="cannot make the folder"):
+        write(tmp_path / "out/f", replace=False)
