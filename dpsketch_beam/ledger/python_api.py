@@ -5,7 +5,7 @@ import datetime
 import json
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import (
@@ -20,7 +20,7 @@ from dpsketch_beam.ledger.file import locked_ledger
 from dpsketch_beam.ledger.per_id import Limit, spend_of_plan
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import parse_span
-from dpsketch_beam.privacy.budget import lone_budget
+from dpsketch_beam.privacy.budget import IdSpend, lone_budget
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
@@ -29,6 +29,12 @@ from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.urls import local_only
 
 _Time = str | datetime.date | None
+
+
+@runtime_checkable
+class _Budget(Protocol):
+    @property
+    def spend(self) -> IdSpend: ...
 
 
 class Ledger:
@@ -88,6 +94,20 @@ class Ledger:
         published: Any = from_bytes(answer.result)
         published.recorded_at = answer.recalled_from
         return published
+
+    def charge(self, budget: _Budget, *, name: str) -> None:
+        """Record the whole of a `Budget`, or refuse it. Call this before any share is drawn.
+
+        Every call charges, since the ledger holds no answer that it could give again.
+        """
+        if not isinstance(budget, _Budget) or not isinstance(spend := budget.spend, IdSpend):
+            raise DpSketchError(
+                f"a ledger is charged a whole Budget, not a {type(budget).__name__}. "
+                "Give the budget that the shares come from."
+            )
+        request = {"command": "charge", "name": name}
+        entry = new_entry(request, spend.epsilon, spend.delta, Coverage(), per_id=spend)
+        account([self._path], entry, bytes, self._budget, refresh=True)
 
     def spent(self, key: str | None = None, start: _Time = None, end: _Time = None) -> float:
         """The most epsilon spent on any one of these groups."""

@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import types
 
 import pytest
 from scipy import stats
@@ -167,3 +168,15 @@ def test_with_no_limit_the_tighter_total_comes_with_its_condition(ledger):
     total = ledger.spent_per_id()
     assert (total.epsilon, total.delta) == (2, 4e-6)
     assert "If no request depended on an earlier answer, epsilon 1.0" in total.statement
+
+
+def test_a_budget_is_charged_whole_each_time(ledger):
+    budget = types.SimpleNamespace(spend=gaussian(1, 9e-7, 1e-7))
+    ledger.set_limit(2, 1e-6)
+    for _ in range(3):
+        ledger.charge(budget, name="nightly")
+    with pytest.raises(dps.PrivacyError, match="limits one id"):
+        ledger.charge(budget, name="nightly")
+    assert (ledger.spent(), 1.7 < ledger.spent_per_id().epsilon < 2) == (3, True)
+    with pytest.raises(dps.DpSketchError, match="a whole Budget"):
+        ledger.charge(1.0, name="nightly")
