@@ -1,11 +1,17 @@
-"""Beam's Flink job server, which starts a Flink cluster inside its own JVM for each job."""
+"""Beam's Flink job server, which starts a Flink cluster inside its own JVM for each job,
+unless the job names one."""
 
+import json
 import tempfile
+import time
+import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from engines.errors import EngineError
 from engines.java import java_command, maven_jars
 from engines.network import LOOPBACK, free_ports
 from engines.server import serve
@@ -13,6 +19,7 @@ from engines.server import serve
 INSTALLATION = maven_jars("flink")
 
 _JOB_SERVER = "org.apache.beam.runners.flink.FlinkJobServerDriver"
+_CLUSTER = "org.apache.beam.runners.flink.FlinkMiniClusterEntryPoint"
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,49 @@ class Flink:
             "--execution_retry_delay=500",
             *(streaming_args if streaming else []),
         ]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A Flink that outlives its jobs. Beam resumes a savepoint on no other kind."""
+
+    address: str
+    """For `--flink_master`."""
+    log: Path
+
+    def stop_with_savepoint(self, folder: Path) -> str:
+        """Stop the one job that is running. Gives the path for `--savepoint_path`."""
+        (job,) = (each["id"] for each in self._ask("jobs")["jobs"] if each["status"] == "RUNNING")
+        # Draining would move the watermark to infinity, and release the windows that are open.
+        request = {"targetDirectory": folder.as_uri(), "drain": False}
+        status = f"jobs/{job}/savepoints/{self._ask(f'jobs/{job}/stop', request)['request-id']}"
+        while (answer := self._ask(status))["status"]["id"] != "COMPLETED":
+            time.sleep(0.1)
+        if "location" not in answer["operation"]:
+            raise EngineError(f"Flink took no savepoint. See {self.log}.")
+        return str(answer["operation"]["location"])
+
+    def _ask(self, path: str, body: object = None) -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.address}/{path}", data) as answer:
+            return json.load(answer)
+
+
+@contextmanager
+def start_cluster() -> Iterator[Cluster]:
+    (port,) = free_ports(1)
+    with tempfile.TemporaryDirectory(prefix="flink-cluster-") as folder:
+        command = [
+            *java_command(
+                INSTALLATION.locate(), _CLUSTER, heap_megabytes=1536, scratch=Path(folder)
+            ),
+            f"--rest-bind-address={LOOPBACK}",
+            f"--rest-port={port}",
+            "--num-task-slots-per-taskmanager=2",
+        ]
+        with serve("flink-cluster", command, [port]) as log:
+            yield Cluster(f"{LOOPBACK}:{port}", log)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from dpsketch_beam.errors import PrivacyError
 
 _INTERVAL, _RETRIES = "checkpointing_interval", "number_of_execution_retries"
 _MODE, _EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
+_SAVEPOINT, _FORGETS = "savepoint_path", "allow_non_restored_state"
 _UNSET = -1
 
 
@@ -29,6 +30,13 @@ class Restarts:
             return cls()  # Parsing every option takes a tenth of a second.
         settings = options.get_all_options(retain_unknown_options=True)
         mode = str(settings.get(_MODE) or _EXACTLY_ONCE)
+        if f"--{_FORGETS}" in flags or settings.get(_FORGETS):
+            raise PrivacyError(
+                f"with --{_FORGETS}, a step that was renamed would forget its open "
+                "windows and what it has released. Leave it out, and keep the steps' labels."
+            )
+        if settings.get(_SAVEPOINT) is not None:
+            _check_savepoint(settings)
         return cls(_integer(settings, _INTERVAL) > 0, _integer(settings, _RETRIES), mode)
 
     def check(self, runs_as_stream: bool) -> None:
@@ -46,9 +54,24 @@ class Restarts:
             )
 
 
+def _check_savepoint(settings: dict[str, Any]) -> None:
+    """Beam hands a savepoint only to a cluster that it reaches by its address."""
+    is_named = (
+        not settings["flink_master"].startswith("[") and not settings["flink_submit_uber_jar"]
+    )
+    if not is_named or not isinstance(settings[_SAVEPOINT], str) or not settings[_SAVEPOINT]:
+        raise PrivacyError(
+            "Beam would ignore the savepoint, start again from the sources and show a second draw "
+            f"of the noise. Give --{_SAVEPOINT}=PATH with --flink_master=HOST:PORT, and without "
+            "--flink_submit_uber_jar."
+        )
+
+
 def _check_spellings(spellings: list[str]) -> bool:
     """Whether any of the options is given."""
-    proper = {_letters(name): f"--{name}" for name in (_INTERVAL, _RETRIES, _MODE)}
+    proper = {
+        _letters(name): f"--{name}" for name in (_INTERVAL, _RETRIES, _MODE, _SAVEPOINT, _FORGETS)
+    }
     given = [spelling for spelling in spellings if _letters(spelling) in proper]
     for spelling in given:
         if spelling != (meant := proper[_letters(spelling)]):

@@ -1,8 +1,7 @@
 """The two steps of ReadKafkaBatches: one hands out ranges of offsets, and all workers read them.
 
-One restriction holds every partition's offset. With one for each partition, Flink would drop a
-partition's hold on the watermark while it is being read, and a partition that is further on could
-then make its events late.
+One restriction holds every partition's offset. So the watermark is worked out in one place, new
+partitions are found, and more workers can read than there are partitions.
 """
 
 import dataclasses
