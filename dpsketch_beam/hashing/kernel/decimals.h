@@ -7,9 +7,15 @@
 
 /* Eight digits as values from 0 to 9, the most significant in the lowest byte. */
 static inline uint64_t value_of_digits(uint64_t digits) {
+#ifdef __AVX512DQ__ /* One multiplication joins neighbours, where vectors have one for 64 bits. */
+    digits = digits * (1 + (10 << 8)) >> 8 & 0x00ff00ff00ff00ffull;
+    digits = digits * (1 + (100 << 16)) >> 16 & 0x0000ffff0000ffffull;
+    return digits * (1 + (10000ull << 32)) >> 32;
+#else
     digits = (digits * 10 + (digits >> 8)) & 0x00ff00ff00ff00ffull;
     digits = (digits * 100 + (digits >> 16)) & 0x0000ffff0000ffffull;
     return (uint64_t)(uint32_t)digits * 10000 + (digits >> 32);
+#endif
 }
 
 /* As parse_decimal, for up to BLOCK texts of 1 to `longest` bytes, which is at most
