@@ -39,7 +39,7 @@ def _estimates(quick: bool) -> Section:
     section.at_most("Bias score from 100 ids up", max(scores), 4, "{:.1f}")
     section.at_least("Coverage", min(each.coverage for each in found.values()), 0.93, "{:.1%}")
     section.at_most("Bytes at 10 ids", max(sizes[10]), 200, "{:,}")
-    section.at_most("Bytes at 1,000,000 ids", max(sizes[10**6]), 3500, "{:,}")
+    section.at_most("Bytes at 1,000,000 ids", max(sizes[10**6]), 2750, "{:,}")
     return section
 
 

@@ -62,7 +62,8 @@ def _edit_list(values: Any, field: Any, source: atheris.FuzzedDataProvider) -> N
     elif field.message_type:
         values.add()
     elif start == len(values):
-        values.append(_new_value(field, "", source))
+        empty = b"" if field.type == FieldDescriptor.TYPE_BYTES else ""
+        values.append(_new_value(field, empty, source))
     else:
         value = _new_value(field, values[start], source)
         for place in range(start, len(values)) if source.ConsumeBool() else [start]:

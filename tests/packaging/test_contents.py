@@ -1,5 +1,6 @@
 """What the wheel and the sdist hold."""
 
+import platform
 import tarfile
 import zipfile
 
@@ -18,8 +19,9 @@ def test_the_wheel_holds_the_package_its_schema_and_the_kernel_alone(wheel, repo
     expected = {name for name in sources if not name.endswith((".c", ".h"))} | schema
     with zipfile.ZipFile(wheel) as archive:
         held = {name for name in archive.namelist() if ".dist-info/" not in name}
-    (kernel,) = (name for name in held if name.startswith("dpsketch_beam/hashing/_kernel."))
-    assert {name for name in held if not name.endswith("/")} == expected | {kernel}
+    builds = {name for name in held if name.startswith("dpsketch_beam/hashing/_kernel")}
+    assert len(builds) == (3 if platform.machine() in ("x86_64", "AMD64") else 1)
+    assert {name for name in held if not name.endswith("/")} == expected | builds
     assert {"dpsketch_beam/py.typed", "dpsketch_beam/wire/sketch.proto"} <= held
 
 
