@@ -35,9 +35,9 @@ class Chunk(NamedTuple):
     first_line: int
     line_count: int
 
-    def numbered_lines(self) -> Iterator[tuple[int, bytes]]:
+    def numbered_lines(self, most: int = -1) -> Iterator[tuple[int, bytes]]:
         """Each line, without the byte-order mark that joining files leaves before some."""
-        for number, line in enumerate(self.data.split(b"\n")[:-1], self.first_line):
+        for number, line in enumerate(self.data.split(b"\n", most)[:-1], self.first_line):
             yield number, line.removeprefix(codecs.BOM_UTF8)
 
     def after_line(self, line: int) -> "Chunk":
@@ -51,14 +51,16 @@ def read_chunks(contents: Contents, encoding: str | None) -> Iterator[Chunk]:
     line = 1
     rest = b""
     for block in _with_line_feeds(utf8_blocks(contents, encoding)):
-        data = rest + block
-        _check_line_lengths(data, line)
-        end = data.rfind(b"\n") + 1
-        data, rest = data[:end], data[end:]
-        if data:
+        end = block.rfind(b"\n") + 1
+        if end:
+            data, rest = b"".join([rest, memoryview(block)[:end]]), block[end:]
+            _check_line_lengths(data, line)
             line_count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
             yield Chunk(data, line, line_count)
             line += line_count
+        else:
+            rest += block
+        _check_line_lengths(rest, line)
     if rest:
         yield Chunk(rest + b"\n", line, 1)
 

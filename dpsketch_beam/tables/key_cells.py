@@ -29,14 +29,19 @@ def read_keys(column: pa.Array) -> pa.Array:
             raise wrong_type(column, "text or numbers")
         column = column.dictionary_encode()
     stored, indices = column.dictionary, column.indices.cast(pa.int32())
+    if len(stored) > len(indices):  # The work follows the rows, however large their dictionary.
+        used = indices.dictionary_encode()
+        stored, indices = plain(stored).take(used.dictionary), used.indices
     try:
         texts = _spell(stored)
     except CellError as error:
         raise CellError(max(pc.index(indices, error.row).as_py(), 0), str(error)) from None
+    is_respelled = not texts.equals(stored)
     if indices.null_count:
-        indices = indices.fill_null(len(texts))
-        texts = pa.concat_arrays([texts, pa.array([""])])
-    if not texts.equals(stored):
+        if (missing := pc.index(texts, "").as_py()) < 0:
+            missing, texts = len(texts), pa.concat_arrays([texts, pa.array([""])])
+        indices = indices.fill_null(missing)
+    if is_respelled:
         distinct = texts.dictionary_encode()
         if len(distinct.dictionary) < len(texts):
             texts, indices = distinct.dictionary, distinct.indices.take(indices)
@@ -55,8 +60,11 @@ def _spell(keys: pa.Array) -> pa.Array:
         texts = as_text(keys)
     texts = tidy(texts, _MISSING_KEYS).fill_null("")
     data = bytes_of(texts)
-    if (data == ord(".")).any():
+    if ((data[:-1] == ord(".")) & (data[1:] == ord("0"))).any():
         texts = pc.replace_substring_regex(texts, r"^(-?(?:0|[1-9][0-9]*))\.0+$", r"\1")
-    if (data < 0).any():
+    # Any stretch of composed text is composed, so one look at all the cells is mostly enough.
+    if (data < 0).any() and not unicodedata.is_normalized(
+        "NFC", data.tobytes().decode(errors="replace")
+    ):
         texts = rewrite(texts, r"[^\x00-\x{2ff}]", lambda text: unicodedata.normalize("NFC", text))
     return texts

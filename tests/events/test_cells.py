@@ -111,3 +111,11 @@ def test_a_time_is_one_key_in_any_unit_or_zone(read, unit):
 
     assert keys(None) == ["1|2013-01-31 09:30:00"]
     assert keys("UTC") == keys("Asia/Tokyo") == ["1|2013-01-31 09:30:00Z"]
+
+
+def test_a_small_batch_does_not_carry_a_large_dictionary(read_batches):
+    keys = pa.array([f"k{number} " for number in range(1000)]).dictionary_encode()
+    column = keys.take(pa.array([900, None, 7, 900]))
+    (batch,) = read_batches({"user": [1, 2, 3, 4], "k": column}, "user,k")
+    assert batch["k"].to_pylist() == ["k900", "", "k7", "k900"]
+    assert len(batch["k"].dictionary) == 3

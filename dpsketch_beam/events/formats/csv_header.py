@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.columns import Slot, Wanted
@@ -65,7 +64,7 @@ class Header:
 
 def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
     """The line near the start of a file that holds every wanted name."""
-    lines = list(islice(start.numbered_lines(), MAX_HEADER_LINE))
+    lines = list(start.numbered_lines(MAX_HEADER_LINE))
     delimiter = options.delimiter
     if options.column_names is not None:
         return _given_header(options.names_given(), lines, wanted, delimiter)
@@ -74,10 +73,10 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
         if delimiter is None and is_delimiter(declared[1].decode("latin-1")):
             delimiter = declared[1].decode()
     delimiters = _DELIMITERS if delimiter is None else (delimiter,)
-    readings = [list(_readings(number, text, delimiters)) for number, text in lines]
-
-    header = None
-    for of_line in readings:
+    header, readings = None, []
+    for number, text in lines:
+        of_line = list(_readings(number, text, delimiters))
+        readings += of_line
         matches = (each for each in of_line if not any(map(each.lacks, wanted.values())))
         match = next(matches, None)
         if match is not None and (header is None or _is_title(header, match)):
@@ -85,7 +84,7 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
         elif header is not None and any(each.shape == header.shape for each in of_line):
             break  # A row has been read under it, and no later line may undo that.
     if header is None:
-        raise _explain_absence([each for of_line in readings for each in of_line], wanted)
+        raise _explain_absence(readings, wanted)
     return header
 
 

@@ -19,6 +19,9 @@ from dpsketch_beam.events.splitting import MAX_PARTS
 PART_ROWS = 1 << 20
 
 _BATCH_ROWS = 1 << 17
+# Arrow builds a key's dictionary anew for each batch, and it is then spelled and joined anew.
+_LARGE_DICTIONARY_BYTES = 1 << 16
+_ROWS_TO_A_LARGE_DICTIONARY = 1 << 20
 _BUFFER_BYTES = 1 << 20
 
 
@@ -46,11 +49,12 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
         names = {slot: ".".join(path) for slot, path in paths.items()}
         declared = {column.path: column for column in footer.schema}
         keys = {path for slot, path in paths.items() if slot.role in ("key", "where")}
+        # Arrow cannot read a nested dictionary across row groups.
+        flat_keys = [path[0] for path in keys if len(path) == 1 and path[0] in declared]
         parquet = pq.ParquetFile(
             file,
             metadata=footer.metadata,
-            # Arrow cannot read a nested dictionary across row groups.
-            read_dictionary=[path[0] for path in keys if len(path) == 1 and path[0] in declared],
+            read_dictionary=flat_keys,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,  # It would keep every row group that has been read.
             coerce_int96_timestamp_unit="us",
@@ -60,7 +64,9 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
         groups = source.part or range(len(sizes))
         earlier, total = sum(sizes[: groups.start]), sum(sizes[groups.start : groups.stop])
         columns, rows = list(dict.fromkeys(names.values())), 0
-        for batch in parquet.iter_batches(_BATCH_ROWS, groups, columns, use_threads=False):
+        is_large = _has_large_dictionary(footer.metadata, groups, flat_keys)
+        batch_rows = _ROWS_TO_A_LARGE_DICTIONARY if is_large else _BATCH_ROWS
+        for batch in parquet.iter_batches(batch_rows, groups, columns, use_threads=False):
             cells = {
                 slot: _as_declared(column, declared.get(names[slot]))
                 for slot, column in cells_at(batch, paths).items()
@@ -80,6 +86,21 @@ def _as_declared(cells: pa.Array, column: pq.ColumnSchema | None) -> pa.Array:
     if column.logical_type.type == "UUID" and cells.type == pa.binary(16):  # In older Arrow.
         return pa.ExtensionArray.from_storage(pa.uuid(), cells)
     return cells
+
+
+def _has_large_dictionary(footer: pq.FileMetaData, groups: range, names: list[str]) -> bool:
+    """Judged by the first row group, where a dictionary's page comes just before the data."""
+    columns = (
+        footer.row_group(group).column(position)
+        for group in groups[:1]
+        for position in range(footer.num_columns)
+        if footer.schema.column(position).path in names
+    )
+    return any(
+        column.data_page_offset - column.dictionary_page_offset > _LARGE_DICTIONARY_BYTES
+        for column in columns
+        if column.has_dictionary_page
+    )
 
 
 def _row_group_sizes(footer: pq.FileMetaData) -> list[int]:
