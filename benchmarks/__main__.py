@@ -25,6 +25,7 @@ PARTS = [
     "kernel",
     "beam",
     "resources",
+    "reading",
     "streaming",
     *NEED_ENGINES,
 ]

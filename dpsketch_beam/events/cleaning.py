@@ -21,7 +21,7 @@ from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows
 from dpsketch_beam.events.times import TimeReader, joined_times
 from dpsketch_beam.events.values import read_values
-from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.key_cells import key_reader
 from dpsketch_beam.tables.text_cells import CellError
 
 
@@ -66,7 +66,7 @@ class Cleaner:
         ids = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
         self._steps = {ID_COLUMN: _Step((Slot("id"),), ids)}
         for position, name in enumerate(columns.keys):
-            self._steps[name] = _Step((Slot("key", position),), read_keys)
+            self._steps[name] = _Step((Slot("key", position),), key_reader())
         if slots := tuple(slot for slot in self._names if slot.role == "time"):
             texts = _Step(slots, joined_times)
             times = TimeReader(options, lambda: (self._run(texts, rows) for rows in whole_file()))

@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -70,17 +71,15 @@ def utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
     # Only UTF-8 is split into parts.
     encoding, mark = ("utf-8", b"") if contents.starts_midway else _encoding_of(block, encoding)
     block = block[len(mark) :]
-    is_utf8 = encoding == "utf-8"
-    decoder = codecs.getincrementaldecoder(encoding)(_MARK_BAD_BYTES)
-    while block:
-        following = contents.read(BLOCK_BYTES)
-        if not is_utf8:
-            try:
-                block = decoder.decode(block, not following).encode(errors="surrogatepass")
-            except UnicodeError:
-                raise FormatError(f"the text is not {encoding}. {ENCODING_MEND}") from None
-        yield block
-        block = following
+    blocks = chain([block], iter(partial(contents.read, BLOCK_BYTES), b""))
+    if encoding == "utf-8":
+        yield from blocks
+        return
+    try:
+        for text in codecs.iterdecode(blocks, encoding, _MARK_BAD_BYTES):
+            yield text.encode(errors="surrogatepass")
+    except UnicodeError:
+        raise FormatError(f"the text is not {encoding}. {ENCODING_MEND}") from None
 
 
 def is_plain_utf8(contents: Contents, encoding: str | None) -> bool:

@@ -2,6 +2,8 @@
 
 import math
 import unicodedata
+from collections.abc import Callable
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,8 +23,25 @@ from dpsketch_beam.tables.text_cells import (
 _MISSING_KEYS = MISSING_MARKS - {"NA", "None"}
 
 
+def key_reader() -> Callable[[pa.Array], pa.Array]:
+    """`read_keys` for one column's batches, which spells a dictionary once while it recurs."""
+    last_stored = last_texts = pa.nulls(0)
+
+    def spell(stored: pa.Array) -> pa.Array:
+        nonlocal last_stored, last_texts
+        if len(stored) == 0 or not stored.equals(last_stored):
+            last_stored, last_texts = stored, _spell(stored)
+        return last_texts
+
+    return partial(_read_keys, spell=spell)
+
+
 def read_keys(column: pa.Array) -> pa.Array:
     """A dictionary array of distinct texts, not all of them used. A missing key is ""."""
+    return _read_keys(column, _spell)
+
+
+def _read_keys(column: pa.Array, spell: Callable[[pa.Array], pa.Array]) -> pa.Array:
     if not pa.types.is_dictionary(column.type):
         column = plain(column)
         if pa.types.is_nested(column.type):
@@ -33,7 +52,7 @@ def read_keys(column: pa.Array) -> pa.Array:
         used = indices.dictionary_encode()
         stored, indices = plain(stored).take(used.dictionary), used.indices
     try:
-        texts = _spell(stored)
+        texts = spell(stored)
     except CellError as error:
         raise CellError(max(pc.index(indices, error.row).as_py(), 0), str(error)) from None
     is_respelled = not texts.equals(stored)
