@@ -119,15 +119,15 @@ class Topic:
                 records = [record for record in records if not record.error()]
             reached = [self._end_reached(event, partition, offset) for event in events]
             if records:
-                deadline = time.monotonic() + PATIENCE_SECONDS
                 reached.append(records[-1].offset() + 1)
             if end is not None and max(reached, default=0) > end:
                 records = [record for record in records if record.offset() < end]
             yield records
             if end is None and any(reached):
                 return
-            offset = max([offset, *reached])
-            if time.monotonic() > deadline:
+            if max(reached, default=0) > offset:
+                offset, deadline = max(reached), time.monotonic() + PATIENCE_SECONDS
+            elif time.monotonic() > deadline:
                 raise self._unreachable(f"partition {partition} gave nothing at offset {offset}")
 
     def _end_reached(self, event: Any, partition: int, offset: int) -> int:
