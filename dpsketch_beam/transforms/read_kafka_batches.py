@@ -66,6 +66,6 @@ class ReadKafkaBatches(beam.PTransform):
 
     def expand(self, begin: Any) -> Any:
         kinds.check_runner(begin.pipeline, is_stream=True)
-        kinds.check_follows_watermarks(begin.pipeline)
+        kinds.check_endless_source(begin.pipeline)
         ranges = begin | "Start" >> beam.Impulse() | "CutRanges" >> beam.ParDo(self._cut)
         return ranges | "Spread" >> beam.Reshuffle() | "ReadRanges" >> beam.ParDo(self._read)

@@ -23,6 +23,13 @@ def test_runners_that_would_never_release_are_refused(streaming):
         _ = new_pipeline(streaming) | read()
 
 
+def test_checkpoints_that_would_stall_it_are_refused():
+    flags = ["--checkpointing_interval=1000", "--finish_bundle_before_checkpointing"]
+    _ = beam.Pipeline("FlinkRunner", PipelineOptions(flags)) | read()
+    with pytest.raises(DpSketchError, match=flags[1]):
+        _ = beam.Pipeline("FlinkRunner", PipelineOptions(flags[:1])) | read()
+
+
 @pytest.mark.parametrize(
     ("settings", "mend"),
     [

@@ -9,6 +9,7 @@ from dpsketch_beam.errors import PrivacyError
 _INTERVAL, _RETRIES = "checkpointing_interval", "number_of_execution_retries"
 _MODE, _EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
 _SAVEPOINT, _FORGETS = "savepoint_path", "allow_non_restored_state"
+FINISH_BUNDLES = "finish_bundle_before_checkpointing"
 _UNSET = -1
 
 
@@ -17,6 +18,7 @@ class Restarts:
     has_checkpoints: bool = False
     retries: int = _UNSET
     mode: str = _EXACTLY_ONCE
+    finishes_bundles: bool = False
 
     @classmethod
     def of(cls, options: Any) -> "Restarts":
@@ -37,7 +39,8 @@ class Restarts:
             )
         if settings.get(_SAVEPOINT) is not None:
             _check_savepoint(settings)
-        return cls(_integer(settings, _INTERVAL) > 0, _integer(settings, _RETRIES), mode)
+        interval, retries = _integer(settings, _INTERVAL), _integer(settings, _RETRIES)
+        return cls(interval > 0, retries, mode, bool(settings.get(FINISH_BUNDLES)))
 
     def check(self, runs_as_stream: bool) -> None:
         if runs_as_stream and self.has_checkpoints:

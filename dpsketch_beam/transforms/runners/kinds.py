@@ -12,7 +12,7 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.transforms import userstate
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.transforms.runners.flink_restarts import Restarts
+from dpsketch_beam.transforms.runners.flink_restarts import FINISH_BUNDLES, Restarts
 
 # Named by their place in Beam, since importing one may need a package that is not installed.
 _BUNDLE_BASED = "runners.direct.direct_runner.BundleBasedDirectRunner"
@@ -44,12 +44,17 @@ def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
     _restarts(pipeline).check(replays)
 
 
-def check_follows_watermarks(pipeline: beam.Pipeline) -> None:
+def check_endless_source(pipeline: beam.Pipeline) -> None:
     """For a source written in Python that never ends."""
     if _has_runner(pipeline, _FN_API) or is_bundle_based(pipeline):
         raise DpSketchError(
             "Beam's in-process runners do not follow this source's watermark, so its windows "
             "would never be released. Use PrismRunner or FlinkRunner."
+        )
+    if (restarts := _restarts(pipeline)).has_checkpoints and not restarts.finishes_bundles:
+        raise DpSketchError(
+            "Flink keeps the output of a bundle that a checkpoint has ended until more input "
+            f"comes, which can stall this source for good. Give --{FINISH_BUNDLES}."
         )
 
 
