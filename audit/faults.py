@@ -10,7 +10,7 @@ from audit.bounds import Chances
 from audit.case import Case
 from audit.cases import counts, kor, projections, secret_hash, sketch_releases
 from audit.chances import step, upper_half
-from dpsketch_beam.privacy import noise, vector_noise
+from dpsketch_beam.privacy.integer_noise import IntegerNoise
 
 
 class Fault(NamedTuple):
@@ -23,7 +23,11 @@ class Fault(NamedTuple):
     """Of one of the case's events, with the fault in place."""
 
 
-_vector_noise = vector_noise._measurement
+_draw = IntegerNoise.draw
+
+
+def _half_the_noise(noise: IntegerNoise, count: int) -> list[int]:
+    return _draw(IntegerNoise(noise.mechanism, noise.scale / 2), count)
 
 
 def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
@@ -33,8 +37,8 @@ def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
 FAULTS = [
     Fault(
         "half the noise",
-        "sketches.kor.draw_laplace",
-        lambda epsilon: noise.draw_laplace(2 * epsilon),
+        "privacy.integer_noise.IntegerNoise.draw",
+        _half_the_noise,
         kor.ESTIMATE,
         step(2 * kor.EPSILON),
     ),
@@ -47,8 +51,8 @@ FAULTS = [
     ),
     Fault(
         "half the noise",
-        "privacy.vector_noise._measurement",
-        lambda mechanism, scale: _vector_noise(mechanism, scale / 2),
+        "privacy.integer_noise.IntegerNoise.draw",
+        _half_the_noise,
         projections.SJLT,
         upper_half(2 * projections.EPSILON),
     ),
@@ -74,7 +78,7 @@ FAULTS = [
     Fault(
         "no threshold",
         "privacy.threshold.count_threshold",
-        lambda _epsilon, _delta: -math.inf,
+        lambda _noise, _delta: -math.inf,
         counts.ONE_ID,
         Chances(1.0, 0.0),
     ),

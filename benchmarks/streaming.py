@@ -1,7 +1,6 @@
 """Running totals, the state that they keep, and what a very large stream would take."""
 
 import math
-import pickle
 import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,10 +14,15 @@ from apache_beam.runners.portability.fn_api_runner.execution import GroupingBuff
 
 from benchmarks.report import Section, cpu_seconds
 from dpsketch_beam import KorSketch
-from dpsketch_beam.privacy.budget import lone_budget
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.gate import Gate
+from dpsketch_beam.release.groups import NO_KEY, Listing
+from dpsketch_beam.release.layout import Grid
+from dpsketch_beam.release.plan import counting_template, make_plan
+from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.kor import touched_count
-from dpsketch_beam.sketches.kor.running_total import RunningTotal
 from dpsketch_beam.transforms import CountDistinct
+from dpsketch_beam.wire import state_pb2
 
 DAYS, NEW_IDS, EPSILON = 365, 300, 1.0
 EVENTS_A_DAY = 10**10
@@ -26,6 +30,7 @@ KEYS = [f"key-{number:02}" for number in range(10)]
 BUNDLE = 1000
 """Flink's default on a stream."""
 
+_DAY = 86_400 * 10**6
 _inputs: list[Any] = []
 
 
@@ -41,7 +46,7 @@ def _running_error(quick: bool) -> Section:
     section = Section(
         "Running totals",
         f"Distinct ids so far after each of {DAYS} days, with {NEW_IDS} new and as many returning "
-        f"ids a day, under epsilon {EPSILON:g} for the year. 4,096 buckets, {trials} hash seeds.",
+        f"ids a day, under epsilon {EPSILON:g} for the year. Default buckets, {trials} hash seeds.",
         ["release", "error over all days, ids", "error on the last day, ids"],
     )
     names = ["no noise (not private)", "`RunningDistinct`", "epsilon split by day"]
@@ -52,14 +57,20 @@ def _running_error(quick: bool) -> Section:
     return section
 
 
+def _running_gate(template: KorSketch, periods: int) -> Gate:
+    request = Request(EPSILON, listing=Listing(span=Window(0, periods * _DAY)))
+    return Gate(make_plan(request, Shape(template, False, Grid(_DAY, _DAY), Measure.TOTAL)))
+
+
 def _errors_of_a_year(seed: int) -> Iterator[list[float]]:
-    rng, so_far = np.random.default_rng(seed), KorSketch(seed=seed)
-    total = RunningTotal(so_far, lone_budget(EPSILON), DAYS, 0)
+    so_far = KorSketch(counting_template().parameters["buckets"], seed=seed)
+    rng, total = (
+        np.random.default_rng(seed),
+        _running_gate(so_far.copy(), DAYS).running_total(NO_KEY),
+    )
     for seen in range(NEW_IDS, DAYS * NEW_IDS + 1, NEW_IDS):
-        day = KorSketch(seed=seed)
-        day.update(np.append(np.arange(seen - NEW_IDS, seen), rng.integers(seen, size=NEW_IDS)))
-        so_far.merge(day)
-        running = total.close_period(day)
+        so_far.update(np.append(np.arange(seen - NEW_IDS, seen), rng.integers(seen, size=NEW_IDS)))
+        running = total.draw_next(len(so_far._touched))
         assert running is not None
         split = so_far.private_estimate(EPSILON / DAYS)
         yield [value - seen for value in (so_far.nonprivate_estimate(), running.value, split.value)]
@@ -89,14 +100,16 @@ def _running_state(quick: bool) -> Section:
 
 def _state_and_memory(periods: int) -> tuple[int, int]:
     rng, largest = np.random.default_rng(0), 0
-    state = pickle.dumps(RunningTotal(KorSketch(), lone_budget(EPSILON), periods, 0))
+    so_far = counting_template()
+    gate, saved = _running_gate(counting_template(), periods), None
     tracemalloc.start()
     for _ in range(periods):
-        sketch, total = KorSketch(), pickle.loads(state)
-        sketch.update(rng.integers(100_000, size=10_000))
-        total.close_period(sketch)
+        total = gate.running_total(NO_KEY, saved)
+        so_far.update(rng.integers(100_000, size=10_000))
+        total.draw_next(len(so_far._touched))
         touched_count._figures.cache_clear()
-        state = pickle.dumps(total)
+        saved = total.saved()
+        state = state_pb2.RunningTotal(so_far=so_far.to_bytes(), noise=saved).SerializeToString()
         largest = max(largest, len(state))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

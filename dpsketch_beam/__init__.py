@@ -10,8 +10,10 @@ from dpsketch_beam.errors import (
 from dpsketch_beam.hashing.secret_key import SecretKey
 from dpsketch_beam.ledger.python_api import Ledger
 from dpsketch_beam.privacy.guarantee import Guarantee
+from dpsketch_beam.release.budget import Budget
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
 from dpsketch_beam.sketches.bounded_sum import BoundedSum
+from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor.comparison import SetComparison, compare_sets
 from dpsketch_beam.sketches.kor.linear import LinearKorSketch
@@ -34,12 +36,12 @@ from dpsketch_beam.sketches.secret_hash import (
     KmvSketch,
     LpcaSketch,
 )
-from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.storage.sketch_files import read_sketches, write_sketches
 
 __all__ = [
     "AdaptiveSamplingSketch",
     "BoundedSum",
+    "Budget",
     "DpSketchError",
     "Estimate",
     "FjltProjection",

@@ -1,12 +1,14 @@
 """Calendar windows in any time zone. Times are integer microseconds since the Unix epoch."""
 
+import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cache, lru_cache
+from importlib import resources
 from itertools import chain
 from typing import NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,11 +68,13 @@ class Period:
     count: int
     unit: str
     timezone: str = "UTC"
+    zone_rules: bytes = field(default=b"", repr=False)
+    """They travel with the period, so every worker cuts time as the submitting program does."""
 
     def __post_init__(self) -> None:
-        if self.unit not in _UNIT_LENGTHS or not 0 < self._length <= _LONGEST_PERIOD:
+        if self.unit not in _UNIT_LENGTHS or not 0 < self.length <= _LONGEST_PERIOD:
             raise _bad_period(str(self))
-        find_zone(self.timezone)
+        object.__setattr__(self, "zone_rules", self.zone_rules or _zone_rules(self.timezone))
 
     @classmethod
     def parse(cls, text: str, timezone: str = "UTC") -> "Period":
@@ -83,12 +87,16 @@ class Period:
     def __str__(self) -> str:
         return f"{self.count}{self.unit}"
 
+    def with_length(self, count: int, unit: str | None = None) -> "Period":
+        """A period of another length, by the same clocks."""
+        return Period(count, unit or self.unit, self.timezone, self.zone_rules)
+
     def window_at(self, micros: int) -> Window:
         """The window that holds this time."""
         micros = int(micros)  # NumPy integers would overflow.
-        zone = find_zone(self.timezone)
+        zone = _zone_with(self.zone_rules)
         offset = _offset_at(micros, zone)
-        if self._length <= _HOUR:
+        if self.length <= _HOUR:
             return self._short_window_at(micros, offset, zone)
         index = self._index_on_wall(micros + offset)
         # Clocks that went back may show a day that has already ended once.
@@ -98,7 +106,7 @@ class Period:
 
     def windows_between(self, start: int, end: int) -> list[Window]:
         """The windows that overlap the range, in order. More than `MAX_WINDOWS` are refused."""
-        if end - start > MAX_WINDOWS * self._length:
+        if end - start > MAX_WINDOWS * self.length:
             raise DpSketchError(
                 f"the time range holds more than {MAX_WINDOWS:,} windows of {self}. "
                 "Use a longer --window, or bring --start and --end closer."
@@ -119,7 +127,7 @@ class Period:
 
         # A cell is a power-of-two stretch no longer than a window. A table around the median
         # gives each cell's first window; the few times beyond the table are searched for.
-        shift = self._length.bit_length() - 1
+        shift = self.length.bit_length() - 1
         sample = np.sort(times[:: len(times) // 64 + 1])
         base = (int(sample[len(sample) // 2]) >> shift) - _TABLE_SLOTS // 2
         slots = times >> shift
@@ -144,7 +152,8 @@ class Period:
         return renumbered.take(codes), [windows[code] for code in used.tolist()]
 
     @property
-    def _length(self) -> int:
+    def length(self) -> int:
+        """In microseconds. Months vary, and so do days when the clocks change."""
         return self.count * _UNIT_LENGTHS[self.unit]
 
     @property
@@ -155,17 +164,17 @@ class Period:
         if self.unit == "mo":
             month = np.datetime64(wall // _DAY, "D").astype("datetime64[M]")
             return int(month.astype(np.int64)) // self.count
-        return (wall - self._origin) // self._length
+        return (wall - self._origin) // self.length
 
     def _wall_start(self, index: int) -> int:
         if self.unit == "mo":
             day = np.datetime64(index * self.count, "M").astype("datetime64[D]")
             return int(day.astype(np.int64)) * _DAY
-        return index * self._length + self._origin
+        return index * self.length + self._origin
 
     def _short_window_at(self, micros: int, offset: int, zone: tzinfo) -> Window:
-        start = micros - (micros + offset) % self._length
-        end = start + self._length
+        start = micros - (micros + offset) % self.length
+        end = start + self.length
         if _offset_at(start, zone) != offset:
             start = _clock_change_between(start, micros, zone)
         if _offset_at(end - 1, zone) != offset:
@@ -173,18 +182,29 @@ class Period:
         return Window(start, end)
 
 
-@cache
 def find_zone(timezone: str) -> tzinfo:
-    """The zone with this IANA name."""
+    """The zone with this IANA name, from the `tzdata` package and never from the system."""
+    return _zone_with(_zone_rules(timezone))
+
+
+@cache
+def _zone_rules(timezone: str) -> bytes:
+    """A TZif file, or nothing for UTC."""
     if timezone == "UTC":
-        return UTC
-    try:
-        return ZoneInfo(timezone)
-    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
+        return b""
+    database = resources.files("tzdata")
+    names = {name.lower(): name for name in database.joinpath("zones").read_text().split()}
+    if (name := names.get(str(timezone).lower().removeprefix("posix/"))) is None:
         raise DpSketchError(
             f"unknown time zone {timezone!r}. "
             "Give --timezone an IANA name, such as UTC or America/New_York."
-        ) from None
+        )
+    return database.joinpath("zoneinfo", *name.split("/")).read_bytes()
+
+
+@cache
+def _zone_with(rules: bytes) -> tzinfo:
+    return ZoneInfo.from_file(io.BytesIO(rules)) if rules else UTC
 
 
 def format_instant(micros: int, timezone: str = "UTC") -> str:

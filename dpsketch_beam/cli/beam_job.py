@@ -13,11 +13,12 @@ from dpsketch_beam.cli.terminal import progress, tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
 from dpsketch_beam.events.read_ahead import read_ahead
-from dpsketch_beam.transforms.groups import METRICS
+from dpsketch_beam.transforms.steps.counters import METRICS
 
 _METRICS = "dpsketch.read"
 _IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
 _SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
+_BOUNDED = ("dropped_by_bounds", "bounded_pairs")
 # How a runner in another process reports one of this library's errors.
 _OWN_ERROR = re.compile(r"dpsketch_beam\.errors\.\w+: (.*)")
 _STEP_NAME = re.compile(r" \[while running .*", re.DOTALL)
@@ -109,7 +110,7 @@ def _own_message(error: BaseException | None) -> str | None:
 
 
 def _report_rows(result: Any) -> None:
-    totals = dict.fromkeys(["rows", "filtered", "dropped_unlisted", *_SKIPPED], 0)
+    totals = dict.fromkeys(["rows", "filtered", "dropped_unlisted", *_SKIPPED, *_BOUNDED], 0)
     for counter in result.metrics().query()["counters"]:
         metric = counter.key.metric
         if metric.namespace in (METRICS, _METRICS) and metric.name in totals:
@@ -122,4 +123,10 @@ def _report_rows(result: Any) -> None:
     outside = f" Left out {unlisted:,} outside the listed keys or times." if unlisted else ""
     filtered = f" Left out {totals['filtered']:,} by --where." if totals["filtered"] else ""
     read = f"Read {totals['rows']:,} rows{skipping}."
+    dropped, pairs = (totals[name] for name in _BOUNDED)
+    if pairs:
+        outside += (
+            f" The bounds dropped {dropped:,} of {pairs:,} pairs of an id and a group "
+            f"({dropped / pairs:.0%})."
+        )
     tell(f"{read}{filtered}{outside} (Exact, so for the operator only.)")

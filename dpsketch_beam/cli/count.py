@@ -14,9 +14,14 @@ from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_templ
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
 from dpsketch_beam.ledger.accounting import new_entry
+from dpsketch_beam.ledger.entry import LedgerEntry
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant, parse_span
-from dpsketch_beam.privacy.parameters import check_delta, check_epsilon
+from dpsketch_beam.privacy.parameters import check_delta
+from dpsketch_beam.release.groups import Listing, listed_keys
+from dpsketch_beam.release.layout import layout_of
+from dpsketch_beam.release.plan import Plan, counting_template, make_plan
+from dpsketch_beam.release.request import Measure, Request, Shape
 
 
 @o.reads_events
@@ -28,17 +33,23 @@ def count(
     key: o.KeyColumns = None,
     time: o.TimeColumns = None,
     window: o.WindowOption = None,
+    every: o.Every = None,
     timezone: o.Timezone = "UTC",
+    rollup: o.Rollup = False,
+    protect: o.Protect = None,
     delta: o.Delta = o.DEFAULT_DELTA,
+    noise: o.Noise = None,
     keys: o.Keys = None,
     start: o.Start = None,
     end: o.End = None,
     max_keys_per_id: Annotated[
-        int | None, typer.Option(min=1, help="Count an id in at most this many keys a window.")
+        str | None,
+        typer.Option(metavar="N|auto", help="Count an id in at most this many keys a window."),
     ] = None,
     max_windows_per_id: Annotated[
-        int | None, typer.Option(min=1, help="Count an id in at most this many windows.")
+        str | None, typer.Option(metavar="N|auto", help="Count an id in at most this many windows.")
     ] = None,
+    assume_keys_per_id: o.AssumeKeysPerId = None,
     running: Annotated[
         bool, typer.Option("--running", help="Ids so far after each window, under one epsilon.")
     ] = False,
@@ -46,86 +57,111 @@ def count(
     family: Annotated[
         Family, typer.Option("--sketch", metavar="kor|hll|kmv|fm85|lpca|adaptive")
     ] = Family.KOR,
-    buckets: o.Buckets = None,
+    buckets: Annotated[
+        int | None, typer.Option(help="The sketch's size. For kor, 1048576 by default.")
+    ] = None,
     seed: o.Seed = None,
     key_file: o.KeyFile = None,
     weight: o.WeightColumn = None,
+    shards: o.Shards = None,
     ledger: o.LedgerPath = None,
     budget: o.Budget = None,
     refresh: o.Refresh = False,
 ) -> None:
     """Count distinct ids in event files, privately. Arguments after -- go to Beam."""
-    span, listed = parse_span(start, end, timezone), o.parse_keys(keys)
-    public_keys = listed and sorted(set(spelled_as_in_files(listed)))
-    privacy: dict[str, Any] = {
-        "epsilon": check_epsilon(epsilon),
-        "delta": delta and check_delta(delta),
-        "keys": public_keys,
-        "max_keys_per_id": max_keys_per_id,
-    }
-    if span:
-        privacy["start"], privacy["end"] = map(format_instant, span)
-    if max_windows_per_id:
-        privacy["max_windows_per_id"] = max_windows_per_id
-    _check_usage(privacy, family, running, key, time, window)
-    source = EventInput(context.params, value=weight)
-    settings = {"buckets": buckets, "seed": seed, "weight": weight}
-
-    def draw() -> bytes:
-        with tempfile.TemporaryDirectory(prefix="dpsketch-") as folder, quiet_beam():
-            template = _template(family, settings, key_file, Path(folder))
-            from dpsketch_beam import transforms
-
-            kind = transforms.RunningDistinct if running else transforms.CountDistinct
-            columns: dict[str, Any] = source.batch_columns() | {"weight": source.value_column}
-            results = Path(folder, "results.jsonl")
-            steps = [
-                kind.FromBatches(**columns, **privacy, sketch=template),
-                transforms.WriteEstimates(results, timezone=timezone),
-            ]
-            source.run(steps, context.obj or ())
-            return results.read_bytes()
-
-    request = {"command": "count", "sketch": family, "running": running}
-    request |= source.description() | privacy | settings
-    is_public = (key is None or public_keys) and (source.period is None or span)
-    clock = f"{', '.join(time)} in {timezone}" if time else ""
-    coverage = Coverage(
-        tuple(public_keys) if public_keys else None, span, ", ".join(key or ()), clock
+    span, columns = parse_span(start, end, timezone), tuple(key or ())
+    _check_usage(context.params, has_span=span is not None)
+    lists = [sorted(set(spelled_as_in_files(each))) for each in o.parse_keys(keys, len(columns))]
+    given_keys = lists if len(lists) > 1 else next(iter(lists), None)
+    request = Request(
+        epsilon,
+        delta and check_delta(delta),
+        protect=protect,
+        noise=noise,
+        listing=Listing(listed_keys(given_keys, columns, rollup), span),
+        max_keys_per_id=o.parse_bound(max_keys_per_id, "--max-keys-per-id"),
+        max_windows_per_id=o.parse_bound(max_windows_per_id, "--max-windows-per-id"),
+        assume_keys_per_id=assume_keys_per_id,
     )
-    entry = new_entry(request, epsilon, 0.0 if is_public else delta, coverage)
-    print_recorded(Recording(ledger, budget, refresh).release(entry, draw, []), form)
+    # A ledger knows a request by these, so an option that was not given is left out of them.
+    options: dict[str, Any] = {"keys": given_keys, "max_keys_per_id": None}
+    options |= request.settings() | {"delta": request.delta}
+    options |= dict(zip(("start", "end"), map(format_instant, span or ()), strict=False))
+    options |= {name: value for name, value in (("every", every), ("rollup", rollup)) if value}
+    settings = {"buckets": buckets, "seed": seed, "weight": weight}
+    source = EventInput(context.params, value=weight)
+
+    with tempfile.TemporaryDirectory(prefix="dpsketch-") as folder:
+        shape = Shape(
+            _template(family, settings, key_file, Path(folder)),
+            bool(columns),
+            layout_of(source.period, every, span),
+            Measure.TOTAL if running else Measure.ESTIMATE,
+            columns,
+            rollup,
+            has_ids=True,
+        )
+        plan = make_plan(request, shape)  # The pipeline makes the same, once Beam is imported.
+
+        def draw() -> bytes:
+            with quiet_beam():
+                from dpsketch_beam import transforms
+
+                kind = transforms.RunningDistinct if running else transforms.CountDistinct
+                counting = kind.FromBatches(
+                    **source.batch_columns(),
+                    **options,
+                    weight=source.value_column,
+                    sketch=shape.template,
+                    shards=shards or source.id_shards(),
+                )
+                results = Path(folder, "results.jsonl")
+                writing = transforms.WriteEstimates(results, timezone=timezone)
+                source.run([counting, writing], context.obj or ())
+                return results.read_bytes()
+
+        asked = {"command": "count", "sketch": family, "running": running}
+        clock = f"{', '.join(time)} in {timezone}" if time else ""
+        entry = _entry(asked | source.description() | options | settings, plan, clock)
+        print_recorded(Recording(ledger, budget, refresh).release(entry, draw, []), form)
 
 
-def _check_usage(
-    privacy: dict[str, Any],
-    family: Family,
-    running: bool,
-    key: list[str] | None,
-    time: list[str] | None,
-    window: str | None,
-) -> None:
-    has_span, is_windowed = "start" in privacy, window not in (None, "all")
+def _entry(asked: dict[str, Any], plan: Plan, clock: str) -> LedgerEntry:
+    columns, guarantee = plan.shape.key_columns or (), plan.budget.guarantee
+    is_one_column = len(columns) == 1 and not plan.shape.rollup
+    keys = plan.listing.keys if is_one_column else None
+    coverage = Coverage(keys, plan.listing.span, ", ".join(columns), clock)
+    return new_entry(asked, guarantee.epsilon, guarantee.delta, coverage, per_id=plan.budget.per_id)
+
+
+def _check_usage(given: dict[str, Any], has_span: bool) -> None:
+    family, window = Family(given["family"]), given["window"]
     if family in (Family.LINEAR_KOR, Family.SJLT):
         raise DpSketchError(f"--sketch {family} is for `dpsketch sketch`. Count with kor or hll.")
-    if privacy["keys"] and key is None:
+    if given["keys"] and not given["key"]:
         raise DpSketchError("--keys needs --key, the column that holds them.")
-    if has_span and time is None:
+    if has_span and not given["time"]:
         raise DpSketchError("--start and --end need --time, the column of event times.")
-    if time and not window and not has_span:
+    if given["time"] and not window and not has_span:
         raise DpSketchError("--time needs --window, such as 1d or all.")
-    if running and not (has_span and is_windowed):
+    if not given["running"]:
+        return
+    if not has_span or window in (None, "all"):
         raise DpSketchError("--running needs --time, --window, --start and --end.")
-    if running and family != Family.KOR:
+    if family != Family.KOR:
         raise DpSketchError("--running works with --sketch kor alone.")
-    if running and "max_windows_per_id" in privacy:
-        raise DpSketchError("--running covers every window. Leave out --max-windows-per-id.")
+    if given["max_windows_per_id"] or given["every"]:
+        raise DpSketchError(
+            "--running covers every window. Leave out --max-windows-per-id and --every."
+        )
 
 
 def _template(
     family: Family, settings: dict[str, Any], key_file: Path | None, scratch: Path
 ) -> Any:
     if family not in SECRET_HASH_SKETCHES:
+        if settings["buckets"] is None:
+            settings = settings | {"buckets": counting_template().parameters["buckets"]}
         return make_template(family, key_file=key_file, **settings)
     if key_file is None:  # A throwaway key, in a file so that other worker processes can read it.
         key_file = scratch / "key"

@@ -17,7 +17,14 @@ from dpsketch_beam.sketches.kor.published import PublishedKorSketch
 from dpsketch_beam.sketches.kor.union import union
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
+from dpsketch_beam.storage.results import (
+    Row,
+    RowLabels,
+    clipped,
+    group_order,
+    json_lines,
+    result_row,
+)
 
 _Estimates = Iterable[tuple[str | None, Window | None, Estimate, str | None]]
 """(key, window, estimate, what it measures)."""
@@ -55,9 +62,9 @@ def estimate(
 
     def draw() -> bytes:
         with file_progress(stored.paths) as advance:
-            drawn = release.draw(lambda sketch, share: sketch._draw_estimate(share), advance)
-            measured = ((*each, release.template._measure) for each in drawn)
-            return "".join(json_lines(_rows(stored, measured))).encode()
+            labels = RowLabels.of(release.plan, stored.selection.span, stored.timezone)
+            rows = (labels.row(*each) for each in release.draw(advance))
+            return "".join(json_lines(rows)).encode()
 
     result = Recording(ledger, budget, refresh).release_stored(
         release, {"command": "estimate"}, draw

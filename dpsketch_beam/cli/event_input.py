@@ -17,6 +17,7 @@ from dpsketch_beam.storage.regrouping import ALL
 _PLAIN_KEY = re.compile(r"(?!(?:nan|nat|null)$)[\w-]+", re.ASCII | re.IGNORECASE)
 # Ledgers hold requests that have no such fields, and the same command must still match them.
 _DESCRIBED_ONLY_IF_GIVEN = ("where", "column_names", "quoting", "uuid_bytes")
+_FEWEST_SHARDS, _MOST_SHARDS, _STORED_BYTES_A_SHARD = 4, 4096, 16 * 2**20
 
 
 class EventInput:
@@ -57,6 +58,11 @@ class EventInput:
             "time": TIME_COLUMN if self.columns.times else None,
             "window": self.period,
         }
+
+    def id_shards(self) -> int:
+        """Enough that a worker holds a few million rows of a bounded count at a time."""
+        stored_bytes = sum(source.size for source in self._sources)
+        return min(_FEWEST_SHARDS + stored_bytes // _STORED_BYTES_A_SHARD, _MOST_SHARDS)
 
     def description(self) -> dict[str, Any]:
         """What a ledger knows this input by."""

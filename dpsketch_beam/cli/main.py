@@ -18,7 +18,6 @@ BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
-_MISTAKEN_FOR_LISTS = ("--id", "--keys")
 # Imports and sketches make many objects and few cycles. Python's default is 700.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -59,10 +58,8 @@ def _before_command(
 def _check_none_dropped(app: typer.Typer, own: list[str], for_beam: list[str]) -> None:
     """An option that is dropped in silence would spend epsilon on another question."""
     given = [argument.partition("=")[0] for argument in own]
-    for name in _MISTAKEN_FOR_LISTS:
-        if given.count(name) > 1:
-            mend = "List the keys in one, as A,B" if name == "--keys" else "Name one column"
-            raise DpSketchError(f"{name} is given more than once. {mend}.")
+    if given.count("--id") > 1:
+        raise DpSketchError("--id is given more than once. Name one column.")
     if for_beam:
         group: Any = typer.main.get_command(app)
         ours = {name for option in group.commands[own[0]].params for name in option.opts}

@@ -1,9 +1,10 @@
 """The options that several commands share."""
 
+import contextlib
 import csv
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ from typer import Argument, Option
 
 from dpsketch_beam.cli.output import Format
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.release.request import AUTO, Bound
 
 DEFAULT_DELTA = 1e-8
 
@@ -50,10 +52,29 @@ Disjoint = Annotated[
 
 Epsilon = Annotated[float, Option(help="The privacy to spend.")]
 Delta = Annotated[
-    float, Option(help="The most often that a group of one id shows, unless groups are public.")
+    float, Option(help="The chance that epsilon fails, for thresholds or --protect id.")
 ]
 Keys = Annotated[
-    str | None, Option(metavar="A,B", help="The public keys, as one CSV line. Others are dropped.")
+    list[str] | None,
+    Option(metavar="A,B", help="The public keys, once for each key column. Others are dropped."),
+]
+Every = Annotated[
+    str | None, Option(help="Roll the window by this much, such as 1d. Needs --start and --end.")
+]
+Rollup = Annotated[
+    bool, Option("--rollup", help="Add subtotals for the leading key columns, and the total.")
+]
+Protect = Annotated[
+    str | None, Option(metavar="id", help="Let epsilon cover an id in all groups, not in each.")
+]
+Noise = Annotated[
+    str | None, Option(metavar="laplace|gaussian", help="By default, whichever errs less.")
+]
+AssumeKeysPerId = Annotated[
+    int | None, Option(min=1, help="Your promise that an id has at most this many keys, ever.")
+]
+Shards = Annotated[
+    int | None, Option(min=1, help="How many parts to split ids into, for a bound. By input size.")
 ]
 Start = Annotated[str | None, Option(metavar="TIME", help="The start of the public time range.")]
 End = Annotated[str | None, Option(metavar="TIME", help="Its end, which is excluded.")]
@@ -122,12 +143,26 @@ def reads_events(command: Callable[..., None]) -> Callable[..., None]:
     return with_options
 
 
-def parse_keys(keys: str | None) -> list[str] | None:
-    if keys is None:
-        return None
-    listed = [
-        key.strip() for key in next(csv.reader([keys.replace("\n", ",")], skipinitialspace=True))
+def parse_keys(lines: Sequence[str] | None, columns: int = 1) -> list[list[str]]:
+    """The keys of each column, from one CSV line each. Empty if none are listed."""
+    if lines and len(lines) != columns:
+        given, needed = (f"{n} time{'s' * (n != 1)}" for n in (len(lines), columns))
+        raise DpSketchError(
+            f"--keys is given {given}, and is needed {needed}: once for each key column, in their "
+            "order, as A,B."
+        )
+    lists = [
+        next(csv.reader([line.replace("\n", ",")], skipinitialspace=True)) for line in lines or ()
     ]
-    if not listed:
+    if not all(lists):
         raise DpSketchError("--keys is empty. List at least one key.")
-    return sorted(set(listed))
+    return [sorted({key.strip() for key in keys}) for keys in lists]
+
+
+def parse_bound(text: str | None, flag: str) -> Bound:
+    if text is None or text == AUTO:
+        return None if text is None else AUTO
+    with contextlib.suppress(ValueError):
+        if int(text) >= 1:
+            return int(text)
+    raise DpSketchError(f"{flag} must be a whole number of 1 or more, or auto, not {text!r}.")

@@ -2,6 +2,7 @@
 
 import csv
 import enum
+import json
 import sys
 from collections.abc import Sequence
 
@@ -30,7 +31,8 @@ def print_recorded(result: bytes, form: Format) -> None:
 
 def print_results(rows: Sequence[Row], form: Format) -> None:
     if form != Format.TABLE:
-        print_rows(rows, form, list(rows[0]) if rows else [*RESULT_FIELDS, *_GUARANTEE_FIELDS])
+        fields = list(dict.fromkeys(name for row in rows for name in row))
+        print_rows(rows, form, fields or [*RESULT_FIELDS, *_GUARANTEE_FIELDS])
     elif not rows:
         print("No group is large enough to show. Public --keys, --start and --end show them all.")
     else:
@@ -39,7 +41,8 @@ def print_results(rows: Sequence[Row], form: Format) -> None:
             name for name in fields if name in RESULT_FIELDS[3:] or rows[0].get(name) is not None
         ]
         print_rows([_for_reading(row) for row in rows], form, used)
-        print("\nLow to high is a 95% interval.")
+        kept = " for the ids that the bounds kept" * any(row.get("sampled") for row in rows)
+        print(f"\nLow to high is a 95% interval{kept}.")
         if recorded_at := rows[0].get("recorded_at"):
             print(f"This answer was recorded at {recorded_at}.")
         for statement in dict.fromkeys(row["guarantee"] for row in rows):
@@ -88,6 +91,8 @@ def _table_cell(value: object) -> str:
 def _csv_cell(value: object) -> object:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
     if not isinstance(value, str):
         return value
     text = printable(value) if sys.stdout.isatty() else value

@@ -10,7 +10,7 @@ from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.sketches.base import check_publishing_options
+from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
@@ -53,18 +53,20 @@ def publish(
     if stored.header.published:
         raise DpSketchError("these sketches are already published. Hand them out as they are.")
     stored.check_storable()
-    release = OfflineRelease(stored, epsilon, delta)
     names = ("scheme", "size_share", "size_noise", "noise_delta")
     options = {name: context.params[name] for name in names if context.params[name] is not None}
-    check_publishing_options(release.template, options)
+    release = OfflineRelease(stored, epsilon, delta, options)
     prepare_output(out, published=True)
 
     def draw() -> bytes:
         header = stored.header._replace(published=True, template=None)
         file = io.BytesIO()
         with file_progress(stored.paths) as advance:
-            drawn = release.draw(lambda raw, share: raw._draw_published(share, **options), advance)
-            write_records(file, header, map(SketchRecord._make, drawn))
+            records = (
+                SketchRecord(None if key is NO_KEY else key, window, sketch)
+                for (key, window), sketch in release.draw(advance)
+            )
+            write_records(file, header, records)
         return file.getvalue()
 
     recording = Recording(ledger, budget, refresh)

@@ -12,7 +12,6 @@ from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
 from dpsketch_beam.ledger.entry import LedgerEntry
-from dpsketch_beam.ledger.per_id import spend_of_plan
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.frames import MAGIC
@@ -60,7 +59,8 @@ class Recording:
                 "a ledger cannot be kept beside sketches in a bucket. Give --ledger with a local "
                 "file, and the same one for every release of these sketches."
             )
-        guarantee = release.budget.guarantee
+        budget, template = release.plan.budget, release.plan.shape.template
+        guarantee = budget.guarantee
         request = request | dataclasses.asdict(selection)
         del request["spellings"]  # They follow from the keys.
         request |= {"files": sorted(set(map(places.canonical, paths)))}
@@ -69,14 +69,14 @@ class Recording:
         request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
         taken = selection.listed_names()
         clock = release.stored.built_in_zone
-        delta = release.template._stated_delta(release.budget) + request.get("noise_delta", 0.0)
+        delta = template._stated_delta(budget) + request.get("noise_delta", 0.0)
         entry = new_entry(
             request,
             guarantee.epsilon,
             delta,
             Coverage(tuple(taken) if taken else None, selection.span, key_column, clock),
-            release.template.parameters.get("key"),
-            spend_of_plan(release.budget, delta),
+            template.parameters.get("key"),
+            budget.per_id,
         )
         return self.release(entry, draw, ledgers_beside(paths))
 

@@ -33,7 +33,7 @@ def open_stored(options: Mapping[str, Any]) -> StoredSketches:
     """The files and the selection that a command's parameters name."""
     paths = find_sketch_files(options["files"])
     zone = options["timezone"] or stored_timezone(read_header(paths[0]))
-    keys = parse_keys(options["keys"])
+    keys = next(iter(parse_keys(options["keys"])), None)
     selection = Selection(
         options["window"],
         zone,

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from dpsketch_beam.ledger.spending import as_written
 from dpsketch_beam.privacy import concentrated
-from dpsketch_beam.privacy.budget import GroupBudget, IdSpend
+from dpsketch_beam.privacy.budget import IdSpend
 from dpsketch_beam.privacy.guarantee import ID, Guarantee, make_guarantee
 
 _QUOTED_DELTA = 1e-6
@@ -85,18 +85,6 @@ def spent_in_all(spends: Sequence[IdSpend] | None, limit: Limit | None) -> Guara
             f"{float(threshold_delta) + _QUOTED_DELTA:.12g} hold too."
         )
     return make_guarantee(epsilon, delta, notes=notes)
-
-
-def spend_of_plan(budget: GroupBudget, stated_delta: float) -> IdSpend | None:
-    """The plan's spend for an id, with any delta that a sketch's own mechanism adds to it."""
-    spend, planned = budget.per_id, budget.guarantee
-    if spend is None or stated_delta <= planned.delta:
-        return spend
-    if planned.unit == ID:
-        return IdSpend(spend.epsilon, stated_delta, None)
-    if planned.delta:  # The spend then does not tell how many groups an id is in.
-        return None
-    return IdSpend(spend.epsilon, stated_delta * round(spend.epsilon / planned.epsilon), None)
 
 
 def spend_of_repeats(epsilon: float, delta: float, repeats: int) -> IdSpend:

@@ -17,15 +17,15 @@ from dpsketch_beam.ledger.accounting import (
     spent_per_id,
 )
 from dpsketch_beam.ledger.file import locked_ledger
-from dpsketch_beam.ledger.per_id import Limit, spend_of_plan
+from dpsketch_beam.ledger.per_id import Limit
 from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import parse_span
 from dpsketch_beam.privacy.budget import IdSpend, lone_budget
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.urls import local_only
 
 _Time = str | datetime.date | None
@@ -144,7 +144,7 @@ class Ledger:
         plan = lone_budget(epsilon)
         delta = sketch._stated_delta(plan) + (request.get("delta") or 0.0)
         request = {**request, "epsilon": epsilon, "keys": coverage.keys, "span": coverage.span}
-        key, per_id = sketch.parameters.get("key"), spend_of_plan(plan, delta)
+        key, per_id = sketch.parameters.get("key"), plan.stating_delta(delta).per_id
         entry = new_entry(request, epsilon, delta, coverage, key, per_id)
         return account([self._path], entry, draw, self._budget, refresh)
 

@@ -1,14 +1,21 @@
-"""How one release's epsilon and delta are divided among its groups."""
+"""The arithmetic of budgets: what a release may spend, and what each of its draws gets."""
 
 import dataclasses
 import math
 from fractions import Fraction
+from typing import Any, NamedTuple
 
-from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.privacy import guarantee as units
-from dpsketch_beam.privacy.concentrated import rho_of_pure
+from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
-from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_integer
+from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise, laplace_noise
+from dpsketch_beam.privacy.parameters import check_epsilon
+
+# Shares may add up to a little more than 1, as floats do. Each is cut by ten times that.
+SHARE_SLACK = 1e-13
+# Of a delta that is split beforehand between thresholds and Gaussian noise.
+_THRESHOLDS_PART = 0.1
+_TRADE_STEPS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,72 +35,133 @@ class GroupBudget:
     """What one draw for one group may spend, and the guarantee of the release as a whole."""
 
     epsilon: float
+    """For a mechanism that spends no delta."""
     delta: float
     """The most often that a group of one id may show. 0 if the group is public: it always shows."""
     guarantee: Guarantee
+    noise: IntegerNoise
+    """Spends the same as `epsilon` does, on a count of KOR cells. A draw uses one or the other."""
     groups_vary: bool = False
     """Whether the release can hold more than one group."""
     releases: int = 1
     per_id: IdSpend | None = None
     """None if nothing bounds the groups that an id can be in."""
 
+    def stating_delta(self, delta: float) -> "GroupBudget":
+        """For a family whose own mechanism takes the guarantee's delta up to this."""
+        planned = self.guarantee
+        if self.per_id is None or delta <= planned.delta:
+            return self
+        units = math.ceil(self.per_id.epsilon / planned.epsilon * (1 - SHARE_SLACK))
+        per_id = IdSpend(planned.epsilon * units, min(delta * units, 1.0), None)
+        return dataclasses.replace(self, per_id=per_id)
 
-def lone_budget(epsilon: float) -> GroupBudget:
-    """For one sketch whose existence is public."""
-    return plan_release(epsilon)
+
+class GaussianTerms(NamedTuple):
+    rho: float
+    threshold_delta: float
 
 
-def plan_release(
-    epsilon: float,
-    delta: float | None = None,
-    *,
-    keyed: bool = False,
-    windowed: bool = False,
-    max_keys_per_id: int | None = None,
-    max_windows_per_id: int | None = None,
-    overlap: int = 1,
-    max_releases: int = 1,
-) -> GroupBudget:
-    """Split by basic composition over every draw that one unit can reach.
+@dataclasses.dataclass(frozen=True)
+class Allowance:
+    """What a release may spend: `fraction` of a guarantee's epsilon and delta."""
 
-    `delta` is None when the groups are public. `overlap` is how many windows hold one event.
-    The caller must enforce the bounds that it states here.
-    """
-    epsilon = check_epsilon(epsilon)
-    delta = 0.0 if delta is None else check_delta(delta)
-    keys = _bound(max_keys_per_id, "max_keys_per_id", keyed)
-    windows = _bound(max_windows_per_id, "max_windows_per_id", windowed)
-    releases = check_integer(max_releases, "max_releases")
-    if windows is not None and windows < overlap:
+    epsilon: float
+    delta: float
+    fraction: float = 1.0
+    is_shared: bool = False
+    """Whether the rest goes to other releases. With a delta, shares are then shares of rho."""
+
+    @property
+    def is_of_rho(self) -> bool:
+        return self.is_shared and self.delta > 0
+
+    def part(self, fraction: float) -> "Allowance":
+        return dataclasses.replace(self, fraction=self.fraction * fraction * (1 - 10 * SHARE_SLACK))
+
+    def epsilon_each(self, draws: int) -> float:
+        """For each of this many draws that spend no delta."""
+        if self.is_of_rho:
+            each = concentrated.pure_epsilon_for(self.split_terms().rho, draws)
+        else:
+            each = divide_down(self.epsilon * self.fraction, draws)
+        return check_epsilon(each, f"epsilon split {draws:,} ways")
+
+    def delta_beside_laplace(self) -> float:
+        """For thresholds, when the noise spends no delta."""
+        return self.split_terms().threshold_delta if self.is_of_rho else self.delta
+
+    def gaussian_terms(self, is_thresholded: bool) -> GaussianTerms:
+        if self.is_of_rho:
+            return self.split_terms()
+        epsilon = self.epsilon * self.fraction
+        if is_thresholded:
+            return _traded_terms(epsilon, self.delta)
+        return GaussianTerms(concentrated.rho_for(epsilon, self.delta), 0.0)
+
+    def split_terms(self) -> GaussianTerms:
+        """With delta split beforehand, as it must be when releases can depend on one another."""
+        for_thresholds, for_noise = split_epsilon(self.delta, _THRESHOLDS_PART)
+        if not self.is_shared:
+            rho = concentrated.rho_for(self.epsilon * self.fraction, for_noise)
+            return GaussianTerms(rho, for_thresholds)
+        rho = concentrated.rho_for(self.epsilon, for_noise)
+        return GaussianTerms(rho * self.fraction, for_thresholds * self.fraction)
+
+
+class Share:
+    """Part of a `Budget`, good for one release."""
+
+    def __init__(self, allowance: Allowance, fraction: float, is_spent: bool = False) -> None:
+        self.allowance, self.fraction, self._is_spent = allowance, fraction, is_spent
+
+    @property
+    def note(self) -> str:
+        return "That covers every release under this budget together."
+
+    def spend(self) -> None:
+        if self._is_spent:
+            raise PrivacyError(
+                "this share is spent, or is a copy, and using it would spend past the budget. "
+                "Take another with budget.share(), in the program that made the budget."
+            )
+        self._is_spent = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Share, (self.allowance, self.fraction, True)
+
+    def __repr__(self) -> str:
+        whole = self.allowance
+        return f"Share({self.fraction:g} of epsilon {whole.epsilon:g} and delta {whole.delta:g})"
+
+
+def checked_share(share: object, epsilon: object) -> Share:
+    if not isinstance(share, Share):
         raise DpSketchError(
-            f"max_windows_per_id is {windows}, but each event falls in {overlap} sliding windows. "
-            f"Raise it to {overlap} or more."
+            f"budget must be a share, not a {type(share).__name__}. Give budget.share(0.5), or "
+            "budget.share(1) for all of it."
         )
-    draws = (keys or 1) * (windows or overlap) * releases
-    if delta and not divide_down(delta, draws):  # A share of 0 would mark the group as public.
-        raise DpSketchError(f"delta {delta:g} is too small to split {draws:,} ways. Raise it.")
+    if epsilon is not None:
+        raise DpSketchError("the budget already sets epsilon and delta. Leave them out.")
+    return share
 
-    notes = []
-    if keyed and keys:
-        notes.append(f"An id counts in at most {_some(keys, 'key')}{' a window' * windowed}.")
-    if windowed and windows:
-        scope = " of a key" if keys is None else ""
-        notes.append(f"An id counts in at most {_some(windows, 'window')}{scope}.")
-    if releases > 1:
-        notes.append(f"This covers up to {releases} releases of each group.")
-    if delta:
-        notes.append("A group shows only if its noisy count passes a threshold.")
-    unit = _unit(keys is None, windows is None, keyed and windowed, overlap > 1)
-    return GroupBudget(
-        check_epsilon(divide_down(epsilon, draws), f"epsilon split {draws:,} ways"),
-        divide_down(delta, draws),
-        make_guarantee(epsilon, delta, unit, notes),
-        keyed or windowed,
-        releases,
-        IdSpend(epsilon, delta, rho_of_pure(epsilon / draws, draws), delta)
-        if unit == units.ID
-        else None,
-    )
+
+def lone_budget(epsilon: float | None, share: Share | None = None) -> GroupBudget:
+    """For one sketch whose existence is public. This spends the share."""
+    if share is None:
+        epsilon = check_epsilon(epsilon)
+        spend = IdSpend(epsilon, 0.0, concentrated.rho_of_pure(epsilon))
+        guarantee = make_guarantee(epsilon)
+        return GroupBudget(epsilon, 0.0, guarantee, laplace_noise(epsilon), per_id=spend)
+    allowance = checked_share(share, epsilon).allowance
+    each = allowance.epsilon_each(1)
+    noise = laplace_noise(each)
+    if allowance.is_of_rho:
+        gaussian = gaussian_noise(allowance.split_terms().rho)
+        noise = min(noise, gaussian, key=lambda kind: kind.variance)
+    share.spend()
+    guarantee = make_guarantee(allowance.epsilon, allowance.delta, notes=[share.note])
+    return GroupBudget(each, 0.0, guarantee, noise)
 
 
 def divide_down(total: float, parts: int) -> float:
@@ -110,20 +178,17 @@ def split_epsilon(epsilon: float, share: float) -> tuple[float, float]:
     return part, rest if fits else math.nextafter(rest, 0)
 
 
-def _bound(limit: int | None, name: str, applies: bool) -> int | None:
-    checked = None if limit is None else check_integer(limit, name)
-    return checked if applies else 1
+def _traded_terms(epsilon: float, delta: float) -> GaussianTerms:
+    """Noise and thresholds each get nearly all of delta, since no group needs both.
 
-
-def _unit(any_keys: bool, any_windows: bool, has_both: bool, sliding: bool) -> str:
-    if not any_keys and not any_windows:
-        return units.ID
-    if any_windows and sliding:
-        return units.ID_IN_EACH_KEY_AND_PERIOD if any_keys else units.ID_IN_EACH_PERIOD
-    if (any_keys and any_windows) or not has_both:
-        return units.ID_IN_EACH_GROUP
-    return units.ID_IN_EACH_KEY if any_keys else units.ID_IN_EACH_WINDOW
-
-
-def _some(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    Say that other ids are in a share t of an id's groups. Those cost t * rho. It is alone in the
+    rest, which show with chance (1 - t) * threshold_delta at most. The two deltas add up, and
+    this bounds their sum on each stretch of t from the stretch's worse ends.
+    """
+    rho = concentrated.rho_for(epsilon, delta * (1 - 1 / _TRADE_STEPS))
+    spare = (
+        (delta - concentrated.delta_for(rho * (step + 1) / _TRADE_STEPS, epsilon))
+        / (1 - step / _TRADE_STEPS)
+        for step in range(_TRADE_STEPS)
+    )
+    return GaussianTerms(rho, min(spare) * (1 - 1e-9))

@@ -11,6 +11,8 @@ ID_IN_EACH_WINDOW = "id in each window"
 ID_IN_EACH_PERIOD = "id in each period"
 ID_IN_EACH_KEY_AND_PERIOD = "id in each key and period"
 
+SAMPLED = "Counts and their intervals are for the ids that were kept."
+
 # What an id can be in several of, for each unit that does not cover the whole id.
 _SCOPES = {
     ID_IN_EACH_GROUP: ("group (a key and a window)", "groups"),
@@ -47,18 +49,21 @@ def make_guarantee(
     assumptions: Sequence[str] = (),
 ) -> Guarantee:
     """`notes` are whole sentences. Each assumption completes "This holds only if ..."."""
-    amount = f"epsilon {epsilon:.12g}" + (f" and delta {delta:.12g}" if delta else "")
     if unit in _SCOPES:
         one, many = _SCOPES[unit]
         spent = "epsilon and m times delta" if delta else "epsilon"
         protects = f"an id that is in one {one}; an id in m {many} spends m times {spent}"
     else:
         protects = f"each {unit}, with all of its events"
-    sentences = [f"Differential privacy with {amount} protects {protects}.", *notes]
+    sentences = [f"Differential privacy with {amount(epsilon, delta)} protects {protects}.", *notes]
     guarantee = Guarantee(epsilon, delta, unit, " ".join(sentences))
     for assumption in assumptions:
         guarantee = assuming(guarantee, assumption)
     return guarantee
+
+
+def amount(epsilon: float, delta: float) -> str:
+    return f"epsilon {epsilon:.12g}" + (f" and delta {delta:.12g}" if delta else "")
 
 
 def assuming(guarantee: Guarantee, assumption: str) -> Guarantee:

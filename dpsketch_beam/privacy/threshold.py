@@ -1,20 +1,20 @@
 """Hiding whether a group exists: a group of one id shows with chance at most delta."""
 
+import math
+
 from dpsketch_beam.privacy.budget import GroupBudget, split_epsilon
-from dpsketch_beam.privacy.noise import draw_laplace, laplace_reach
+from dpsketch_beam.privacy.integer_noise import IntegerNoise, laplace_noise
 
 # Of a published sketch's epsilon, when its group must first pass a threshold.
 THRESHOLD_SHARE = 0.2
 
 
-def count_threshold(epsilon: float, delta: float) -> int:
-    """A count of 1 plus Laplace noise reaches this with chance at most delta."""
-    return 1 + laplace_reach(epsilon, delta)
+def count_threshold(noise: IntegerNoise, delta: float) -> float:
+    """A count of 1 plus this noise reaches the result with chance at most delta.
 
-
-def passes_threshold(noisy_count: int, epsilon: float, delta: float) -> bool:
-    """Delta 0 marks a public group, which always shows."""
-    return not delta or noisy_count >= count_threshold(epsilon, delta)
+    Delta 0 marks a public group, which always shows.
+    """
+    return 1 + noise.rarely_reached(delta) if delta else -math.inf
 
 
 def spend_on_threshold(count: int, budget: GroupBudget) -> float | None:
@@ -25,4 +25,5 @@ def spend_on_threshold(count: int, budget: GroupBudget) -> float | None:
     if not budget.delta:
         return budget.epsilon
     spent, left = split_epsilon(budget.epsilon, THRESHOLD_SHARE)
-    return left if passes_threshold(count + draw_laplace(spent), spent, budget.delta) else None
+    noise = laplace_noise(spent)
+    return left if count + noise.draw(1)[0] >= count_threshold(noise, budget.delta) else None

@@ -1,76 +1,100 @@
-"""Noise for every prefix of a series under one epsilon, by tree aggregation.
+"""Noise for every prefix of a series under one budget, by tree aggregation.
 
 The series is the increments of the count of touched cells. Removing an id can only put off the
 moment at which its one cell is first touched, so two increments change, by 1 each. Every level of
-the tree sums disjoint runs of increments, so the whole tree has L1 sensitivity 2 * height.
+the tree sums disjoint runs of increments, so 2 * height nodes change at most, by 1 each.
 """
 
-import collections
+import dataclasses
 import functools
 import math
 
 import numpy as np
 
-from dpsketch_beam.privacy.noise import draw_laplace, laplace_variance
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, IntegerNoise
 
-_SERIES_SENSITIVITY = 2
 # Noise is drawn this many steps before it is used, so that a runner has checkpointed it by then,
 # and a restart repeats the same values instead of drawing a node twice.
 _LOOKAHEAD = 32
+_MOST_LEVELS = 12
 
 
+@dataclasses.dataclass(frozen=True)
+class TreeShape:
+    """A tree over `horizon` periods, in which each node sums `branching` of the level below."""
+
+    horizon: int
+    height: int
+
+    @functools.cached_property
+    def branching(self) -> int:
+        return max(2, math.ceil((self.horizon + 1) ** (1 / self.height)))
+
+    @property
+    def nodes_moved(self) -> int:
+        """By one id."""
+        return 2 * self.height
+
+    @property
+    def usual_nodes(self) -> float:
+        """About how many make up a prefix."""
+        return max(1.0, self.height * (self.branching - 1) / 2)
+
+    def digits(self, prefix: int) -> list[int]:
+        """How many nodes of each level make up the prefix, narrowest first."""
+        whole = [prefix // self.branching**level for level in range(self.height)]
+        return [count % self.branching for count in whole[:-1]] + whole[-1:]
+
+
+def tree_shapes(horizon: int) -> list[TreeShape]:
+    return [TreeShape(horizon, height) for height in range(1, _MOST_LEVELS + 1)]
+
+
+@dataclasses.dataclass
 class TreeNoise:
-    """Gives the noise of prefix 1, 2, ... `horizon` in turn. Its size is flat in the horizon."""
+    """Gives the noise of prefix 1, 2, ... in turn. Its size is flat in the horizon.
 
-    def __init__(self, epsilon: float, horizon: int) -> None:
-        self._epsilon, self._horizon = epsilon, horizon
-        self._height, self._branching = _best_shape(horizon)
-        self._level_sums = [0] * self._height
-        self._drawn = 0
-        self._ahead: collections.deque[int] = collections.deque()
+    Its fields are as secret as the data: they would take the noise off the totals.
+    """
+
+    shape: TreeShape
+    node_noise: IntegerNoise
+    given: int = 0
+    level_sums: list[int] = dataclasses.field(default_factory=list, repr=False)
+    ahead: list[int] = dataclasses.field(default_factory=list, repr=False)
 
     def draw_next(self) -> int:
-        while self._drawn < self._horizon and len(self._ahead) <= _LOOKAHEAD:
-            self._drawn += 1
+        sums = self.level_sums = self.level_sums or [0] * self.shape.height
+        drawn = self.given + len(self.ahead)
+        wanted = min(self.shape.horizon, self.given + 1 + _LOOKAHEAD)
+        for prefix, draw in enumerate(self.node_noise.draw(wanted - drawn), drawn + 1):
             # The newest node is the widest that ends here, and replaces the narrower ones in it.
-            level = next(at for at, digit in enumerate(self._digits(self._drawn)) if digit)
-            self._level_sums[:level] = [0] * level
-            self._level_sums[level] += draw_laplace(self._epsilon, self._sensitivity)
-            self._ahead.append(sum(self._level_sums))
-        return self._ahead.popleft()
+            level = next(at for at, digit in enumerate(self.shape.digits(prefix)) if digit)
+            sums[:level] = [0] * level
+            sums[level] += draw
+            self.ahead.append(sum(sums))
+        self.given += 1
+        return self.ahead.pop(0)
 
     def variance(self, prefix: int) -> float:
-        return sum(self._digits(prefix)) * laplace_variance(self._epsilon, self._sensitivity)
+        return sum(self.shape.digits(prefix)) * self.node_noise.variance
 
-    def threshold(self, prefix: int, delta: float) -> float:
+    def threshold(self, prefix: int, delta: float, epsilon: float) -> float:
         """A key of one id ever passes its thresholds with chance at most delta * e^-epsilon.
 
         The extra factor is because a key has no series at all before its first event, so one id
         also decides when the series starts.
         """
-        log_chance = math.log(delta) - self._epsilon - math.log(self._horizon)
-        rate = self._epsilon / self._sensitivity
-        return 1 + _chernoff_reach(rate, sum(self._digits(prefix)), log_chance)
-
-    @property
-    def _sensitivity(self) -> int:
-        return _SERIES_SENSITIVITY * self._height
-
-    def _digits(self, prefix: int) -> list[int]:
-        """How many nodes of each level make up the prefix, narrowest first."""
-        whole = [prefix // self._branching**level for level in range(self._height)]
-        return [count % self._branching for count in whole[:-1]] + whole[-1:]
-
-
-def _best_shape(horizon: int) -> tuple[int, int]:
-    """(Height h, branching b) of least variance: h^2 a node, and about h (b - 1) / 2 nodes."""
-    shapes = [(height, max(2, math.ceil((horizon + 1) ** (1 / height)))) for height in range(1, 9)]
-    return min(shapes, key=lambda shape: shape[0] ** 3 * (shape[1] - 1))
+        log_chance = math.log(delta) - epsilon - math.log(self.shape.horizon)
+        return 1 + _chernoff_reach(self.node_noise, sum(self.shape.digits(prefix)), log_chance)
 
 
 @functools.lru_cache(maxsize=1024)
-def _chernoff_reach(rate: float, draws: int, log_chance: float) -> float:
-    """The sum of this many discrete Laplace draws exceeds the result with at most that chance."""
+def _chernoff_reach(noise: IntegerNoise, draws: int, log_chance: float) -> float:
+    """The sum of this many draws exceeds the result with at most that chance."""
+    if noise.mechanism == GAUSSIAN:  # The discrete Gaussian's moments are at most the normal's.
+        return noise.scale * math.sqrt(-2 * draws * log_chance)
+    rate = 1 / noise.scale
     tilts = rate * np.linspace(0.01, 0.99, 99)
     log_moments = (
         2 * math.log(-math.expm1(-rate))

@@ -1,11 +1,10 @@
 """Discrete Laplace or Gaussian noise on a vector of integers, drawn and calibrated by OpenDP."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +12,10 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget, divide_down, split_epsilon
 from dpsketch_beam.privacy.concentrated import rho_for
-from dpsketch_beam.privacy.contrib import contrib_enabled
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE, IntegerNoise
 from dpsketch_beam.privacy.threshold import THRESHOLD_SHARE
 
-LAPLACE, GAUSSIAN = "laplace", "gaussian"
 # OpenDP's draws saturate at 2^63. Up to this scale the chance of that is e^-128 or less.
 _MAX_SCALE = 2.0**56
 # Outweighs the rounding of the few float operations between a sensitivity and a scale.
@@ -31,19 +29,8 @@ class Sensitivity(NamedTuple):
     l2: float
 
 
-@dataclasses.dataclass(frozen=True)
-class VectorNoise:
+class VectorNoise(IntegerNoise):
     """Independent integer noise of mean 0 on each entry."""
-
-    mechanism: str
-    scale: float
-
-    @property
-    def variance(self) -> float:
-        if self.mechanism == GAUSSIAN:
-            # The discrete Gaussian's is the same to every digit once the scale passes 2.
-            return self.scale**2
-        return 2 * math.exp(-1 / self.scale) / math.expm1(-1 / self.scale) ** 2
 
     @property
     def cumulant(self) -> float:
@@ -60,7 +47,7 @@ class VectorNoise:
     def draw_onto(self, exact: Sequence[int]) -> NDArray[np.float64]:
         """The sums are Python integers, which no data can overflow. Only then are they rounded."""
         self.check_drawable()
-        draws = _measurement(self.mechanism, self.scale)([0] * len(exact))
+        draws = self.draw(len(exact))
         return np.array([float(entry + draw) for entry, draw in zip(exact, draws, strict=True)])
 
 
@@ -109,14 +96,3 @@ def _with_more_delta(guarantee: Guarantee, extra: float) -> Guarantee:
     assert guarantee.statement.startswith(before)
     statement = after + guarantee.statement.removeprefix(before)
     return dataclasses.replace(guarantee, delta=delta, statement=statement)
-
-
-@functools.lru_cache(maxsize=64)
-def _measurement(mechanism: str, scale: float) -> Any:
-    from opendp import domains, measurements, metrics  # Slow to import.
-
-    with contrib_enabled():
-        vectors = domains.vector_domain(domains.atom_domain(T="i64"))
-        if mechanism == GAUSSIAN:
-            return measurements.make_gaussian(vectors, metrics.l2_distance(T="f64"), scale=scale)
-        return measurements.make_laplace(vectors, metrics.l1_distance(T="i64"), scale=scale)

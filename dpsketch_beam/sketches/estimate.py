@@ -5,9 +5,7 @@ import functools
 from typing import Any
 
 from dpsketch_beam.privacy.guarantee import Guarantee
-
-# The 97.5% quantile of the standard normal distribution.
-Z_95 = 1.959963984540054
+from dpsketch_beam.privacy.integer_noise import Z_95 as Z_95
 
 
 @dataclasses.dataclass(frozen=True)

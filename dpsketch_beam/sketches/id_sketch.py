@@ -38,6 +38,11 @@ class IdSketch(RawSketch):
     @abc.abstractmethod
     def _add_rows(self, rows: NDArray[Any]) -> None: ...
 
+    def _rows_from_bytes(self, rows: NDArray[np.void]) -> NDArray[Any]:
+        """Rows of `_hash_rows` that have travelled as opaque bytes: a cell, or 64-bit words."""
+        words = rows.view(np.uint32 if rows.itemsize == 4 else np.uint64)
+        return words.reshape(len(rows), -1) if rows.itemsize > 8 else words
+
     @abc.abstractmethod
     def _memory_bytes(self) -> int:
         """Roughly what the state occupies."""

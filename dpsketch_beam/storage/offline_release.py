@@ -1,76 +1,64 @@
-"""The noise step for stored sketches, without Beam."""
+"""The release of stored sketches, without Beam."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import MAX_WINDOWS, Window
-from dpsketch_beam.privacy.budget import GroupBudget, plan_release
-from dpsketch_beam.privacy.parameters import check_delta
-from dpsketch_beam.sketches.base import RawSketch
-from dpsketch_beam.sketches.kor.sketch import KorSketch
-from dpsketch_beam.storage.merging import GroupName, StoredSketches
-from dpsketch_beam.storage.results import group_order
-
-_Released = TypeVar("_Released")
+from dpsketch_beam.periods import format_instant
+from dpsketch_beam.release.gate import Gate, Released
+from dpsketch_beam.release.groups import NO_KEY, Group, Listing
+from dpsketch_beam.release.layout import Calendar, Unpatterned
+from dpsketch_beam.release.plan import make_plan
+from dpsketch_beam.release.request import Measure, Request, Shape
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.merging import StoredSketches
 
 
 class OfflineRelease:
-    """Planned from headers and options alone, so the data has no say in whether it is refused."""
+    """Planned from headers and options alone, so the data has no say in whether it is refused.
 
-    def __init__(self, stored: StoredSketches, epsilon: float | None, delta: float) -> None:
-        self.stored = stored
-        self.template: RawSketch = stored.header.template or KorSketch()
-        epsilon = self.template.parameters.get("epsilon") if epsilon is None else epsilon
+    With `publishing`, the options of the sketches' `publish`, it gives published sketches.
+    """
+
+    def __init__(
+        self,
+        stored: StoredSketches,
+        epsilon: float | None,
+        delta: float,
+        publishing: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.stored, header, selection = stored, stored.header, stored.selection
+        template = header.template or KorSketch()
+        epsilon = template.parameters.get("epsilon") if epsilon is None else epsilon
         if epsilon is None:
             raise DpSketchError("these sketches are raw. Give --epsilon, the privacy to spend.")
-        self._public_groups = _public_groups(stored)
-        if delta or self._public_groups is None:
-            check_delta(delta)
-        keys, windows = (_varies(self._public_groups, part) for part in (0, 1))
-        self.budget = plan_release(
-            epsilon,
-            delta if self._public_groups is None else None,
-            keyed=stored.header.keyed and keys,
-            windowed=stored.header.windowed and windows,
+        keys = tuple(selection.keys) if header.keyed and selection.keys else None
+        shape = Shape(
+            template,
+            header.keyed,
+            (Calendar(header.period) if header.period else Unpatterned())
+            if header.windowed
+            else None,
+            Measure.ESTIMATE if publishing is None else Measure.SKETCH,
+            is_stored=True,
+            publishing=publishing or {},
         )
-        self.template._check_budget(self.budget)
+        self.plan = make_plan(Request(epsilon, delta, listing=Listing(keys, selection.span)), shape)
 
-    def draw(
-        self,
-        draw: Callable[[RawSketch, GroupBudget], _Released | None],
-        advance: Callable[[int], None],
-    ) -> Iterator[tuple[str | None, Window | None, _Released]]:
+    def draw(self, advance: Callable[[int], None]) -> list[Released]:
         """Every file is read whole and found sound before the first draw."""
-        groups = self.stored.merged(keys_as_text=True, advance=advance)
-        self.template._claim_release()
-        names = groups if self._public_groups is None else self._public_groups
-        texts = [(key if key is None else str(key), window) for key, window in names]
-        for key, window in sorted(texts, key=lambda group: group_order(*group)):
-            sketch = groups.pop((key, window), None) or self.template._empty()
-            if (released := draw(sketch, self.budget)) is not None:
-                yield key, window, released
-
-
-def _public_groups(stored: StoredSketches) -> list[GroupName] | None:
-    """None unless the options list every group."""
-    header, keys, span = stored.header, stored.selection.keys, stored.selection.span
-    if (header.keyed and keys is None) or (header.windowed and span is None):
-        return None
-    windows: list[Window | None] = [None]
-    if header.windowed and span:
-        if header.period is None:
-            raise DpSketchError(
-                "the stored windows follow no known pattern, so the empty ones cannot be listed. "
-                "Give --window."
-            )
-        windows = list(header.period.windows_between(*span))
-    names = keys if header.keyed and keys else [None]
-    if len(names) * len(windows) > 10 * MAX_WINDOWS:
-        raise DpSketchError(f"the keys and windows make over {10 * MAX_WINDOWS:,} groups.")
-    return list(itertools.product(names, windows))
-
-
-def _varies(groups: list[GroupName] | None, part: int) -> bool:
-    return groups is None or len({group[part] for group in groups}) > 1
+        merged, shape = self.stored.merged(keys_as_text=True, advance=advance), self.plan.shape
+        readings = [
+            (Group(key if shape.keyed else NO_KEY, window), sketch)
+            for (key, window), sketch in merged.items()
+        ]
+        gate = Gate(self.plan)
+        for group, _ in readings:
+            if group.window and not gate.allows(group):
+                raise DpSketchError(
+                    f"a sketch from {format_instant(group.window.start)} is not in a window of "
+                    f"{self.stored.header.period}. It was built under other rules for its time "
+                    "zone. Build it again, or merge with --window all."
+                )
+        shape.template._claim_release()
+        return gate.release(readings)

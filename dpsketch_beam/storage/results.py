@@ -1,15 +1,91 @@
 """Released estimates as rows: the JSON that commands print and the dashboard reads."""
 
+import dataclasses
+import functools
 import json
 import math
 from collections.abc import Iterable
 from typing import Any
 
-from dpsketch_beam.periods import Window, format_instant
+from dpsketch_beam.periods import Period, Window, format_instant
+from dpsketch_beam.privacy.guarantee import SAMPLED
+from dpsketch_beam.release.groups import NO_KEY, Group
+from dpsketch_beam.release.keys import key_text
+from dpsketch_beam.release.layout import Grid, Rolling
+from dpsketch_beam.release.plan import Plan
+from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.estimate import Estimate
 
 Row = dict[str, Any]
+ROLLED_UP = "(all)"
 _as_json = json.JSONEncoder(allow_nan=False).encode
+
+
+@dataclasses.dataclass(frozen=True)
+class RowLabels:
+    """What a release's rows say beside their figures."""
+
+    timezone: str = "UTC"
+    key_columns: tuple[str, ...] | None = None
+    rollup: bool = False
+    covered: Window | None = None
+    """The range outside which events were left out."""
+    every: str | None = None
+    running: bool = False
+    measure: str | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, covered: Window | None, timezone: str | None = None) -> "RowLabels":
+        shape, layout = plan.shape, plan.shape.layout
+        period = layout.every if isinstance(layout, Rolling) else getattr(layout, "period", None)
+        every = str(layout.every) if isinstance(layout, Rolling) else None
+        if isinstance(layout, Grid) and layout.overlap > 1:
+            every = _duration_text(layout.step)
+        return cls(
+            timezone or (period.timezone if period else "UTC"),
+            shape.key_columns,
+            shape.rollup,
+            covered,
+            every,
+            shape.measure is Measure.TOTAL,
+            shape.template._measure,
+        )
+
+    def row(self, group: Group, estimate: Estimate, **extra: object) -> Row:
+        key, by = self._named(group.key)
+        window = clipped(group.window, self.covered)
+        row = result_row(
+            key,
+            window,
+            estimate,
+            self.timezone,
+            running=self.running or None,
+            measure=self.measure,
+            **extra,
+        )
+        # After the guarantee, so that a reader of CSV finds the other columns where they were.
+        if by is not None:
+            row["by"] = by
+        if self.every:
+            row["every"] = self.every
+        if group.window and window != group.window:
+            row["partial"] = True
+        if SAMPLED in estimate.guarantee.statement:
+            row["sampled"] = True
+        return row
+
+    def _named(self, key: Any) -> tuple[str | None, dict[str, Any] | None]:
+        """(The key as text, its value in each key column that was not rolled up)."""
+        columns = self.key_columns
+        if key is NO_KEY:
+            return None, None if columns is None else {}
+        if columns and len(columns) == 1 and not self.rollup:
+            return key_text(key), {columns[0]: _json_value(key)}
+        if not columns or type(key) is not tuple or len(key) > len(columns):
+            return key_text(key), None
+        texts = [*map(key_text, key), *[ROLLED_UP] * (len(columns) - len(key))]
+        by = dict(zip(columns, map(_json_value, key), strict=False))
+        return " / ".join(texts) if key else ROLLED_UP, by
 
 
 def clipped(window: Window | None, span: Window | None) -> Window | None:
@@ -24,8 +100,8 @@ def result_row(
 ) -> Row:
     return {
         "key": key,
-        "window_start": window and format_instant(window.start, timezone),
-        "window_end": window and format_instant(window.end, timezone),
+        "window_start": window and _time_text(window.start, timezone),
+        "window_end": window and _time_text(window.end, timezone),
         "estimate": _number(estimate.value),
         "low": _number(estimate.low),
         "high": _number(estimate.high),
@@ -48,6 +124,21 @@ def rows_of(lines: bytes) -> list[Row]:
 def group_order(key: str | None, window: Window | None) -> tuple[str, Window]:
     """Released groups are always sorted, since the order of their arrival depends on the data."""
     return key or "", window or Window(0, 0)
+
+
+def _json_value(key: Any) -> Any:
+    is_plain = key is None or type(key) in (str, int) or (type(key) is float and math.isfinite(key))
+    return key if is_plain else key_text(key)
+
+
+def _duration_text(micros: int) -> str:
+    for unit in ("d", "h", "m", "s"):
+        if not micros % (length := Period(1, unit).length):
+            return f"{micros // length}{unit}"
+    return f"{micros / 1e6:g}s"
+
+
+_time_text = functools.lru_cache(maxsize=2**12)(format_instant)
 
 
 def _number(value: float) -> float | None:

@@ -14,8 +14,8 @@ from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.periods import Period, Window
 from dpsketch_beam.release.keys import Key
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
+from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.storage import places
-from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
 from dpsketch_beam.storage.keys import read_key, write_key
 from dpsketch_beam.storage.object_stores import StoreError

@@ -1,7 +1,8 @@
 """Beam transforms, shaped like Beam's own combiners. docs/beam.md is their manual."""
 
-from dpsketch_beam.transforms.build_sketch import BuildSketch, MergeSketches
+from dpsketch_beam.transforms.build_sketch import BuildSketch
 from dpsketch_beam.transforms.build_vector_sketch import BuildVectorSketch, SjltCombineFn
+from dpsketch_beam.transforms.calendar_windows import CalendarWindows
 from dpsketch_beam.transforms.coders import SketchCoder
 from dpsketch_beam.transforms.combiners import (
     HllCombineFn,
@@ -10,12 +11,13 @@ from dpsketch_beam.transforms.combiners import (
     LinearKorCombineFn,
 )
 from dpsketch_beam.transforms.count_distinct import CountDistinct
+from dpsketch_beam.transforms.merge_sketches import MergeSketches
 from dpsketch_beam.transforms.read_kafka_batches import ReadKafkaBatches
+from dpsketch_beam.transforms.read_sketches import ReadSketches
 from dpsketch_beam.transforms.release_sketches import PublishSketches, ReleaseEstimates
 from dpsketch_beam.transforms.running_distinct import RunningDistinct
-from dpsketch_beam.transforms.sketch_io import ReadSketches, WriteSketches
-from dpsketch_beam.transforms.steps.windows import CalendarWindows
 from dpsketch_beam.transforms.write_estimates import WriteEstimates
+from dpsketch_beam.transforms.write_sketches import WriteSketches
 
 __all__ = [
     "BuildSketch",

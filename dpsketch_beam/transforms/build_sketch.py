@@ -1,5 +1,7 @@
-"""Ids to raw sketches, and raw sketches to fewer. Nothing here spends epsilon."""
+"""Ids to raw sketches. This spends nothing."""
 
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -7,30 +9,38 @@ from apache_beam.transforms.core import Windowing
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.ids import id_text
+from dpsketch_beam.privacy.parameters import check_integer
+from dpsketch_beam.release.groups import NO_KEY, Listing
 from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
-from dpsketch_beam.sketches.kor.sketch import KorSketch
-from dpsketch_beam.transforms.batch_bounds import Bounds
-from dpsketch_beam.transforms.combiners import MergeFn, WeightFn, checked_template, combine_fn_for
-from dpsketch_beam.transforms.gather import GroupSketches
-from dpsketch_beam.transforms.groups import (
-    Group,
-    Schedule,
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.tables.feed import Hasher, kept_part
+from dpsketch_beam.tables.gatherer import Gatherer
+from dpsketch_beam.tables.grouping import Rows
+from dpsketch_beam.tables.part import Part
+from dpsketch_beam.tables.part_bytes import decode_part
+from dpsketch_beam.tables.sampling import IdHash, IdRows
+from dpsketch_beam.transforms.combiners import WeightFn, checked_template, combine_fn_for
+from dpsketch_beam.transforms.merge_sketches import merged
+from dpsketch_beam.transforms.steps import bounds
+from dpsketch_beam.transforms.steps.counters import counted
+from dpsketch_beam.transforms.steps.gather import HELD_BYTES
+from dpsketch_beam.transforms.steps.inputs import Batches, Elements, grouping_of
+from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.lineage import tagged
+from dpsketch_beam.transforms.steps.pooling import key_and_value
+from dpsketch_beam.transforms.steps.release import checked_shards
+from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, is_default_trigger
+from dpsketch_beam.transforms.steps.windows import (
+    Instant,
+    check_uncut,
+    declared,
     in_window,
-    split_key,
-    window_of,
+    span_between,
+    untyped,
     with_windowing,
 )
-from dpsketch_beam.transforms.release_plan import is_default_trigger
-from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.steps.labels import NamespacedTransform
-from dpsketch_beam.transforms.steps.lineage import check_pipeline, lineage_of, tagged
-from dpsketch_beam.transforms.steps.windows import declared, is_global
-
-
-def id_template(sketch: IdSketch | None) -> Any:
-    return KorSketch() if sketch is None else checked_template(sketch, IdSketch)
 
 
 class _BuildFromElements(NamespacedTransform):
@@ -38,18 +48,23 @@ class _BuildFromElements(NamespacedTransform):
 
     def __init__(self, sketch: IdSketch | None = None, *, weight: WeightFn | None = None) -> None:
         super().__init__()
-        self._template = id_template(sketch)
+        self._template = _id_template(sketch)
         self._combine_fn = combine_fn_for(self._template, weight)
 
     def display_data(self) -> dict[str, Any]:
         return self._combine_fn.display_data()
 
     def expand(self, pcoll: Any) -> Any:
-        check_pipeline(pcoll)
+        Elements(self._keyed).layout(pcoll, None)
         if self._template._repeats_cancel:
             pcoll = _without_repeats(pcoll, self._keyed)
-        sketches = Elements(self._keyed).combine(pcoll, self._combine_fn)
-        return tagged(sketches, self._template, self._keyed)
+        if self._keyed:
+            combine = beam.CombinePerKey(self._combine_fn)
+        else:
+            combine = beam.CombineGlobally(self._combine_fn)
+            if not pcoll.is_bounded or not pcoll.windowing.is_default():
+                combine = combine.without_defaults()
+        return tagged(pcoll | "Sketch" >> combine, self._template, self._keyed)
 
 
 class BuildSketch:
@@ -72,9 +87,13 @@ class BuildSketch:
     class FromBatches(NamespacedTransform):
         """Arrow record batches or tables to sketches, or to (key, sketch) pairs if `key` is given.
 
-        `id`, `key`, `time` and `weight` name columns. Each row's time puts it in `window`: a
-        WindowFn or text such as "1d", by default the input's own windows. Rows that lack an id or
-        a time are skipped, and counted in the metric `skipped_incomplete`.
+        `id`, `key`, `time` and `weight` name columns. With several key columns, a key is a tuple.
+        `where` keeps rows, as in "event=purchase". Each row's time puts it in `window`: a WindowFn
+        or text such as "1d", by default the input's own windows. Rows that lack an id or a time
+        are skipped, and counted in the metric `skipped_incomplete`.
+
+        Rows outside `start` and `end` are dropped. In batch, `max_keys_per_id` samples each id's
+        keys in each window.
         """
 
         def __init__(
@@ -82,78 +101,100 @@ class BuildSketch:
             sketch: IdSketch | None = None,
             *,
             id: str,
-            key: str | None = None,
+            key: str | Iterable[str] | None = None,
             time: str | None = None,
             window: Any = None,
             weight: str | None = None,
+            where: str | Iterable[str] | None = None,
+            start: Instant | None = None,
+            end: Instant | None = None,
+            max_keys_per_id: int | None = None,
+            shards: int | None = None,
         ) -> None:
             super().__init__()
-            self._template = id_template(sketch)
-            self._source = Batches(id, key, time, window, weight)
+            self._template = _id_template(sketch)
+            self._source = Batches.named(id, key, time, window, None, weight, where)
+            self._span, self._shards = span_between(start, end), checked_shards(shards, False)
+            self._bounds = Bounds()
+            if max_keys_per_id is not None:
+                if not self._source.keyed:
+                    raise DpSketchError("max_keys_per_id needs key, the column that holds them.")
+                self._bounds = Bounds(check_integer(max_keys_per_id, "max_keys_per_id"))
 
         def display_data(self) -> dict[str, Any]:
             return {"sketch": repr(self._template)}
 
         def expand(self, pcoll: Any) -> Any:
-            check_pipeline(pcoll)
-            source, window_fn = self._source, self._source.window_fn(pcoll)
-            if source.time is not None and is_global(window_fn):
+            source, span, own = self._source, self._span, pcoll.windowing
+            layout = source.layout(pcoll, span)
+            if source.columns.time is not None and layout is None and span is None:
                 raise DpSketchError(
                     'time has no effect without windows. Give window, such as "1d".'
                 )
-            feed = Feed(window_fn, Schedule(), Scope(), Bounds(), GroupSketches(self._template))
-            parts = source.sketches(pcoll, feed, _in_own_window)
-            parts = with_windowing(parts, _with_windows(pcoll.windowing, window_fn))
-            merged = _merged(parts, source.keyed)
-            return tagged(merged, self._template, source.keyed)
+            if layout and span:
+                check_uncut(layout, span)
+            parts = self._partial_sketches(pcoll, grouping_of(source, layout, Listing(None, span)))
+            windowing = Windowing(
+                declared(layout, own.windowfn),
+                own.triggerfn,
+                own.accumulation_mode,
+                allowed_lateness=own.allowed_lateness,
+            )
+            sketches = merged(with_windowing(parts, windowing), source.keyed, disjoint=True)
+            return tagged(sketches, self._template, source.keyed, key_columns=source.key_columns)
+
+        def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:
+            source, template, batch = self._source, self._template, Schedule()
+            if not self._bounds and not template._repeats_cancel:
+                hasher = Hasher(template, source.columns.id, source.weight)
+                pooler = source.pooler(grouping, batch, functools.partial(_ToSketches, hasher))
+                return pcoll | "SketchBatches" >> untyped(pooler)
+            if not pcoll.is_bounded:
+                raise DpSketchError(
+                    "on a stream, sketches of batches can be neither bounded nor freed of "
+                    "repeats. Use CountDistinct for bounds, and PerKey or Globally for a "
+                    "LinearKorSketch."
+                )
+            id_hash = IdHash.for_run(is_stream=False)
+            hasher = Hasher(template, source.columns.id, source.weight, id_hash, self._shards)
+            pooler = source.pooler(grouping, batch, lambda: bounds.ToShards(hasher, b"", batch))
+            shards = bounds.by_shard(pcoll | "Hash" >> pooler.with_output_types(Keyed), batch)
+            sample = beam.FlatMap(_sketch_shard, hasher, self._bounds)
+            return shards | "SketchShards" >> untyped(sample)
 
 
-class _Merge(NamespacedTransform):
-    _keyed: bool
+class _ToSketches:
+    """A `Consumer` that gives each group's sketch, in the group's own window."""
 
-    def expand(self, pcoll: Any) -> Any:
-        template = lineage_of(pcoll).template
-        return tagged(_merged(pcoll, self._keyed), template, self._keyed)
+    def __init__(self, hasher: Hasher) -> None:
+        self._hasher = hasher
+        self._gatherer = Gatherer(hasher.template, lambda _: hasher.template._empty())
 
+    def add(self, rows: Rows, first_release: int) -> Iterable[Any]:
+        return self.add_parts(self._hasher.parts(rows))
 
-class MergeSketches:
-    """Merges the raw sketches of each window. To merge across windows, use WindowInto first."""
+    def add_parts(self, parts: Iterable[Part]) -> Iterable[Any]:
+        for part in parts:
+            self._gatherer.add(part)
+        return self.flush() if self._gatherer.memory_bytes() > HELD_BYTES else ()
 
-    class Globally(_Merge):
-        """Sketches to one sketch."""
-
-        _keyed = False
-
-    class PerKey(_Merge):
-        """(key, sketch) pairs to one pair for each key."""
-
-        _keyed = True
+    def flush(self) -> Iterator[Any]:
+        for (key, window), sketch in self._gatherer.sketches():
+            yield in_window(sketch if key is NO_KEY else (key, sketch), window)
 
 
-def _merged(pcoll: Any, keyed: bool) -> Any:
-    if keyed:
-        merged = pcoll | "Merge" >> beam.CombinePerKey(MergeFn())
-    else:
-        merged = pcoll | "Merge" >> beam.CombineGlobally(MergeFn()).without_defaults()
-    if pcoll.is_bounded:
-        return merged
-    # Flink adds an empty pane when a window expires.
-    return merged | "DropEmptyPanes" >> beam.Filter(
-        lambda each: split_key(each, keyed)[1] is not None
-    )
+def _sketch_shard(
+    shard: tuple[bytes, Iterable[bytes]], hasher: Hasher, limits: Bounds
+) -> Iterator[Any]:
+    with counted() as tally:
+        part = kept_part(IdRows.of(decode_part(data, b"") for data in shard[1]), limits, tally)
+    sketches = _ToSketches(hasher)
+    yield from sketches.add_parts([part])
+    yield from sketches.flush()
 
 
-def _in_own_window(group: Group, sketch: Any) -> Any:
-    return in_window((*group[0], sketch) if group[0] else sketch, window_of(group))
-
-
-def _with_windows(windowing: Any, window_fn: Any) -> Any:
-    return Windowing(
-        declared(window_fn),
-        windowing.triggerfn,
-        windowing.accumulation_mode,
-        allowed_lateness=windowing.allowed_lateness,
-    )
+def _id_template(sketch: IdSketch | None) -> Any:
+    return KorSketch() if sketch is None else checked_template(sketch, IdSketch)
 
 
 def _without_repeats(pcoll: Any, keyed: bool) -> Any:
@@ -166,8 +207,8 @@ def _without_repeats(pcoll: Any, keyed: bool) -> Any:
         )
 
     def by_id(element: Any) -> tuple[Any, Any]:
-        keys, value = split_key(element, keyed)
-        return (canonical_key(keys), id_text(value)), element
+        key, value = key_and_value(element) if keyed else (None, element)
+        return (canonical_key(key), id_text(value)), element
 
     return (
         pcoll

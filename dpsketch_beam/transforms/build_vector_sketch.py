@@ -1,6 +1,6 @@
 """(id, feature, value) records to SJLT sketches, with each id's whole contribution clipped."""
 
-import functools
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,32 +9,44 @@ import numpy as np
 from apache_beam.transforms.core import Windowing
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.hashing.hashes import Hashes, joined, keyed_hash_runs
+from dpsketch_beam.hashing.hashes import Hashes
 from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.periods import Window
+from dpsketch_beam.release.groups import NO_KEY, Group
+from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.release.labels import key_of, label_of
+from dpsketch_beam.release.layout import Layout
 from dpsketch_beam.sketches.projection import SjltSketch
 from dpsketch_beam.sketches.projection.clipping import Clipping, clip
 from dpsketch_beam.sketches.projection.features import feature_hashes
 from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, value_array
-from dpsketch_beam.transforms import groups
-from dpsketch_beam.transforms.batch_bounds import new_salt
-from dpsketch_beam.transforms.batches import PoolingDoFn
+from dpsketch_beam.tables.codes import split_by_code
+from dpsketch_beam.tables.grouping import Grouping, Rows
+from dpsketch_beam.tables.part import Part, as_records, joined_rows
+from dpsketch_beam.tables.part_bytes import decode_part, encode_part
+from dpsketch_beam.tables.sampling import IdHash
+from dpsketch_beam.tables.tally import Tally
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
-from dpsketch_beam.transforms.gather import keys_of, label_of
-from dpsketch_beam.transforms.groups import Group, Schedule, untyped, with_windowing
-from dpsketch_beam.transforms.ordering import checkpointed
-from dpsketch_beam.transforms.rows import Grouping, Rows, split_by_code
-from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.sources import Batches
+from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.steps.blocks import Block
+from dpsketch_beam.transforms.steps.bounds import BATCH_SHARDS
+from dpsketch_beam.transforms.steps.inputs import Batches, Elements
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
-from dpsketch_beam.transforms.steps.lineage import check_pipeline, tagged
-from dpsketch_beam.transforms.steps.windows import declared, is_global
+from dpsketch_beam.transforms.steps.lineage import tagged
+from dpsketch_beam.transforms.steps.pooling import key_and_value
+from dpsketch_beam.transforms.steps.release import unblocked
+from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, key_in, name_in, window_in
+from dpsketch_beam.transforms.steps.windows import (
+    declared,
+    layout_in,
+    stamped_bounds,
+    with_windowing,
+)
 
 _Clipped = tuple[Hashes, Steps]
+_OfGroup = tuple[bytes, Any]
 
-# All of an id's rows meet in one shard, which a worker holds in memory.
-_SHARDS = 128
-_ROW = np.dtype([("id", np.uint64, 2), ("feature", np.uint64), ("value", "f8"), ("group", "i8")])
+_ROW = np.dtype([("id", np.uint64, 2), ("feature", np.uint64), ("value", "f8")])
 
 
 class SjltCombineFn(SketchCombineFn):
@@ -76,35 +88,45 @@ class _Build(NamespacedTransform):
     def display_data(self) -> dict[str, Any]:
         return self._sum.display_data()
 
-    def _summed(self, clipped: Any, schedule: Schedule, windowing: Any, keyed: bool) -> Any:
-        """From (group, clipped values) to one sketch a group, in the caller's shape."""
-        if not keyed and is_global(windowing.windowfn):
-            nothing = ((), None, None), (np.empty(0, np.uint64), np.empty(0, np.int64))
-            spare = clipped.pipeline | "EvenIfEmpty" >> untyped(beam.Create([nothing]))
+    def _summed(
+        self, clipped: Any, schedule: Schedule, windowing: Any, keyed: bool, **facts: Any
+    ) -> Any:
+        """From (a group's key, clipped values) to one sketch a group, in the caller's shape."""
+        if not keyed and layout_in(windowing.windowfn) is None:
+            nothing = key_in(None, b""), (np.empty(0, np.uint64), np.empty(0, np.int64))
+            spare = clipped.pipeline | "EvenIfEmpty" >> beam.Create([nothing]).with_output_types(
+                _OfGroup
+            )
             clipped = (clipped, spare) | "WithSpare" >> beam.Flatten()
         sums = clipped | "Sum" >> beam.CombinePerKey(self._sum)
-        if schedule.streaming:
-            sums = groups.on_time(sums, lambda total: len(total._origins), "SumOnTime")
+        sums |= "AsList" >> beam.Map(_as_list, schedule).with_output_types(_OfGroup)
+        if schedule.is_stream:
+            sums = schedule.on_time(sums, lambda total: len(total._origins), "SumOnTime")
+        blocks = sums | "ToBlocks" >> beam.FlatMapTuple(_encoded).with_output_types(bytes)
+        if schedule.is_stream:
             # After a restart a sketch then has the same tag, so a merge can tell it is a repeat.
-            sums = checkpointed(sums, schedule.streaming)
-        return tagged(groups.from_groups(sums, windowing), self._template, keyed, as_built=True)
+            blocks = checkpointed(blocks)
+        sketches = with_windowing(unblocked(blocks), windowing)
+        return tagged(sketches, self._template, keyed, as_built=True, **facts)
 
 
 class _BuildFromElements(_Build):
     _keyed: bool
 
     def expand(self, pcoll: Any) -> Any:
-        check_pipeline(pcoll)
-        window_fn, lateness = pcoll.windowing.windowfn, pcoll.windowing.allowed_lateness
-        schedule = groups.schedule_of(pcoll, window_fn)
-        records = groups.to_groups(pcoll, schedule, self._keyed)
-        by_id = with_windowing(records | "ById" >> beam.MapTuple(_by_id), schedule.windowing_by_id)
-        of_id = by_id | "RecordsOfId" >> beam.GroupByKey()
-        if schedule.streaming:
-            of_id = groups.on_time(of_id, lambda found: sum(1 for _ in found), "IdOnTime")
-        clipped = of_id | "Clip" >> untyped(beam.Map(_clip_id, self._template))
-        windowing = Windowing(declared(window_fn), allowed_lateness=lateness)
-        return self._summed(clipped, schedule, windowing, self._keyed)
+        layout = Elements(self._keyed).layout(pcoll, None)
+        schedule = Schedule.of(pcoll, layout)
+        by_id = beam.FlatMap(_by_id, self._keyed, layout, schedule).with_output_types(_OfGroup)
+        records = with_windowing(pcoll | "ById" >> by_id, schedule.windowing_by_id)
+        of_id = records | "RecordsOfId" >> beam.GroupByKey()
+        if schedule.is_stream:
+            of_id = schedule.on_time(of_id, lambda _: 1, "IdOnTime")
+        clipping = beam.Map(_clip_id, self._template).with_output_types(_OfGroup)
+        windowing = Windowing(
+            declared(layout, pcoll.windowing.windowfn),
+            allowed_lateness=pcoll.windowing.allowed_lateness,
+        )
+        return self._summed(of_id | "Clip" >> clipping, schedule, windowing, self._keyed)
 
 
 class BuildVectorSketch:
@@ -139,100 +161,139 @@ class BuildVectorSketch:
             id: str,
             feature: str,
             value: str | None = None,
-            key: str | None = None,
+            key: str | Iterable[str] | None = None,
             time: str | None = None,
             window: Any = None,
+            where: str | Iterable[str] | None = None,
         ) -> None:
             super().__init__(sketch)
-            self._source, self._feature, self._value = (
-                Batches(id, key, time, window),
-                feature,
-                value,
+            self._source = Batches.named(
+                id, key, time, window, where=where, others=(feature, value)
             )
+            self._feature, self._value = feature, value
 
         def expand(self, pcoll: Any) -> Any:
-            check_pipeline(pcoll)
-            source, window_fn = self._source, self._source.window_fn(pcoll)
+            source, layout = self._source, self._source.layout(pcoll, None)
             if not pcoll.is_bounded:
                 raise DpSketchError("on a stream, use PerKey or Globally in place of FromBatches.")
-            if source.time is not None and is_global(window_fn):
-                raise DpSketchError(
-                    'time has no effect without windows. Give window, such as "1d".'
-                )
-            sharder = _ShardRows(source, self._feature, self._value, window_fn, self._template)
-            parts = pcoll | "ByIdShard" >> untyped(beam.ParDo(sharder))
-            shards = with_windowing(parts, Schedule().windowing) | "Shards" >> beam.GroupByKey()
-            clipped = shards | "Clip" >> untyped(beam.FlatMap(_clip_shard, self._template))
-            return self._summed(clipped, Schedule(), Windowing(declared(window_fn)), source.keyed)
+            windowing = Windowing(declared(layout, pcoll.windowing.windowfn))
+            if source.columns.time is not None:
+                if layout is None:
+                    raise DpSketchError(
+                        'time has no effect without windows. Give window, such as "1d".'
+                    )
+                pcoll = _each_batch_once(pcoll)
+            batch, grouping = Schedule(), _FiniteGrouping(source.columns, layout, value=self._value)
+            names = source.columns.id, self._feature, self._value
+            consumer = _ToIdShards(*names, self._template, IdHash.for_run(is_stream=False))
+            pooler = source.pooler(grouping, batch, lambda: consumer).with_output_types(Keyed)
+            parts = with_windowing(pcoll | "ByIdShard" >> pooler, batch.windowing)
+            clipping = beam.FlatMap(_clip_shard, self._template).with_output_types(_OfGroup)
+            clipped = parts | "Shards" >> beam.GroupByKey() | "Clip" >> clipping
+            return self._summed(
+                clipped, batch, windowing, source.keyed, key_columns=source.key_columns
+            )
 
 
-class _ShardRows(PoolingDoFn):
-    """Gives (shard, (groups, rows)). A secret 128-bit hash of its encoding stands for each id."""
-
-    def __init__(
-        self, source: Batches, feature: str, value: str | None, window_fn: Any, template: SjltSketch
-    ) -> None:
-        grouping = Grouping(source.key, source.time, window_fn, Scope())
-        columns = [source.id, feature, value, source.key, source.time]
-        super().__init__(columns, functools.partial(_checked_rows, grouping, value))
-        self._id, self._feature, self._value = source.id, feature, value
-        self._seed, self._salt = template._shape.seed, new_salt()
-
-    def consume(self, rows: Rows) -> Iterator[Any]:
-        table, packed = rows.table, np.empty(len(rows.codes), _ROW)
-        packed["id"] = joined(keyed_hash_runs(table[self._id], self._salt), np.uint64)
-        packed["feature"] = feature_hashes(table[self._feature], self._seed)
-        packed["value"] = 1 if self._value is None else np.asarray(table[self._value])
-        packed["group"] = rows.codes
-        packed = packed[np.array([group is not None for group in rows.groups])[rows.codes]]
-        labels = [group and (label_of(group[0]), *group[1:]) for group in rows.groups]
-        for shard, part in split_by_code(packed["id"][:, 0] % _SHARDS, _SHARDS, packed):
-            used, part["group"] = np.unique(part["group"], return_inverse=True)
-            element = shard, ([labels[code] for code in used], part.tobytes())
-            yield beam.window.GlobalWindows.windowed_value(element)
+def _each_batch_once(pcoll: Any) -> Any:
+    """A DoFn sees a batch once for each of its windows, and a sum would take its rows each time."""
+    while (layout := layout_in(pcoll.windowing.windowfn)) and layout.overlap > 1:
+        if not isinstance(pcoll.producer.transform, beam.WindowInto):
+            raise DpSketchError(
+                "these batches are each in several sliding windows, so their rows would be added "
+                "several times. Leave out WindowInto, and give the windows as window=."
+            )
+        (pcoll,) = pcoll.producer.inputs
+    return pcoll
 
 
-def _checked_rows(
-    grouping: Grouping, value: str | None, table: Any, window: Window | None
-) -> Iterator[Rows]:
+@dataclasses.dataclass(frozen=True)
+class _FiniteGrouping(Grouping):
     """Grouping would skip a NaN as if it were missing."""
-    if value is not None:
-        finite_reals(np.asarray(table[value].drop_null()))
-    return grouping.rows(table, window)
+
+    value: str | None = None
+
+    def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
+        if self.value is not None:
+            finite_reals(np.asarray(table[self.value].drop_null()))
+        return super().rows(table, tally, window)
 
 
-def _clip_shard(
-    shard: tuple[int, Iterable[tuple[list[Any], bytes]]], template: SjltSketch
-) -> Iterator[tuple[Group, _Clipped]]:
-    codes: dict[Any, int] = {}
-    arrays = []
-    for labels, data in shard[1]:
-        part = np.frombuffer(data, _ROW).copy()
-        part["group"] = np.take([codes.setdefault(x, len(codes)) for x in labels], part["group"])
-        arrays.append(part)
-    rows = np.concatenate(arrays)
-    rows = rows[np.lexsort((*rows["id"].T, rows["group"]))]
-    is_new = (np.diff(rows["group"]) != 0) | (rows["id"][1:] != rows["id"][:-1]).any(axis=1)
+@dataclasses.dataclass(frozen=True)
+class _ToIdShards:
+    """A `Consumer`. All of an id's rows meet in one shard, repeats too."""
+
+    id: str
+    feature: str
+    value: str | None
+    template: SjltSketch
+    id_hash: IdHash
+
+    def add(self, rows: Rows, first_release: int) -> Iterator[Any]:
+        table, who = rows.table, self.id_hash.of(rows.table[self.id])
+        packed = np.empty(len(who), _ROW)
+        packed["id"] = who.view(np.uint64).reshape(-1, 2)
+        packed["feature"] = feature_hashes(table[self.feature], self.template._shape.seed)
+        packed["value"] = 1 if self.value is None else np.asarray(table[self.value])
+        shards = packed["id"][:, 0] % np.uint64(BATCH_SHARDS)
+        for shard, places in split_by_code(shards, BATCH_SHARDS, np.arange(len(who))):
+            for groups, codes in rows.placings:
+                part = Part.of_rows(groups, codes[places], as_records(packed[places]))
+                if part.groups.size:
+                    yield Schedule().placed(b"%d" % shard, encode_part(part, b""), None)
+
+    def flush(self) -> Iterable[Any]:
+        return ()
+
+
+def _clip_shard(shard: tuple[bytes, Iterable[bytes]], template: SjltSketch) -> Iterator[_OfGroup]:
+    table, codes, records = joined_rows([decode_part(data, b"") for data in shard[1]])
+    order = np.lexsort((*records.view(_ROW)["id"].T, codes))
+    rows, codes = records.view(_ROW)[order], codes[order]
+    is_new = (np.diff(codes) != 0) | (rows["id"][1:] != rows["id"][:-1]).any(axis=1)
     owners = np.concatenate([[0], np.cumsum(is_new)])
     kept, steps = clip(owners, rows["feature"], rows["value"], template._fixed)
-    features, labels = rows["feature"][kept], list(codes)
-    for code, places in split_by_code(rows["group"][kept], len(labels), np.arange(len(kept))):
-        label, start, end = labels[code]
-        yield (keys_of(label), start, end), (features[places], steps[places])
+    features, groups = rows["feature"][kept], table.groups()
+    for code, places in split_by_code(codes[kept], len(groups), np.arange(len(kept))):
+        key, window = groups[code]
+        yield key_in(window, label_of(key)), (features[places], steps[places])
 
 
-def _by_id(group: Group, record: Any) -> tuple[Any, Any]:
+def _by_id(
+    element: Any,
+    keyed: bool,
+    layout: Layout | None,
+    schedule: Schedule,
+    window: Any = beam.DoFn.WindowParam,
+) -> Iterator[Any]:
+    key, record = key_and_value(element) if keyed else (NO_KEY, element)
     person, feature, value = _fields(record, "(id, feature, value)", 3)
-    return (*group, id_text(person)), (feature, value)
+    label, own = label_of(canonical_key(key) if keyed else key), stamped_bounds(window)
+    planned = layout.planned(own) if layout and own else None
+    name = b"%d,%b%b" % (len(label), label, id_text(person))
+    yield schedule.placed(name, (feature, value), planned or own)
 
 
-def _clip_id(of_id: tuple[Any, Iterable[Any]], template: SjltSketch) -> tuple[Group, _Clipped]:
-    who, records = of_id
+def _clip_id(element: _OfGroup, template: SjltSketch) -> _OfGroup:
+    of_id, records = element
     features, values = zip(*records, strict=True)
     hashes = feature_hashes(features, template._shape.seed)
     reals = finite_reals(value_array(values))
     kept, steps = clip(np.zeros(len(hashes), np.int64), hashes, reals, template._fixed)
-    return who[:3], (hashes[kept], steps)
+    length, _, rest = name_in(of_id).partition(b",")
+    return key_in(window_in(of_id), rest[: int(length)]), (hashes[kept], steps)
+
+
+def _as_list(element: _OfGroup, schedule: Schedule) -> _OfGroup:
+    """On a stream, a sum of nothing is an empty pane."""
+    key, total = element
+    return key, [total] if total._origins or not schedule.is_stream else []
+
+
+def _encoded(key: bytes, totals: list[SjltSketch]) -> Iterator[bytes]:
+    window = window_in(key)
+    group = Group(key_of(name_in(key)), window if window.start != window.end else None)
+    return Block([(group, totals[0])]).encoded()
 
 
 def _fields(record: Any, form: str, count: int) -> Any:

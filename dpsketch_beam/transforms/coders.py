@@ -3,7 +3,7 @@
 from apache_beam import coders
 
 from dpsketch_beam.sketches.base import Sketch
-from dpsketch_beam.storage.codec import from_bytes
+from dpsketch_beam.sketches.codec import from_bytes
 
 
 class SketchCoder(coders.Coder):

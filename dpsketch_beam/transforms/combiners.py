@@ -12,6 +12,7 @@ from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor.linear import LinearKorSketch
 from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.sketches.secret_hash import HllSketch, KmvSketch, SecretHashSketch
+from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.transforms.coders import SketchCoder
 
 WeightFn = Callable[[Any], float]
@@ -151,7 +152,14 @@ def with_one_origin(sketch: Any) -> Any:
 
 
 class MergeFn(beam.CombineFn):
-    """Sketches to their merge. None stands for no sketch yet."""
+    """Sketches to their merge. None stands for no sketch yet.
+
+    `disjoint` is the promise that linear sketches need.
+    """
+
+    def __init__(self, disjoint: bool = False) -> None:
+        super().__init__()
+        self._disjoint = disjoint
 
     def create_accumulator(self) -> Any:
         return None
@@ -163,16 +171,20 @@ class MergeFn(beam.CombineFn):
             )
         if accumulator is None:
             accumulator = element._empty()
+        elif getattr(element, "_repeats_cancel", False) and not self._disjoint:
+            raise repeats_would_cancel_error()
         accumulator.merge(element)
         return accumulator
 
     def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
-        merged = None
-        for accumulator in accumulators:
-            if merged is None:
-                merged = accumulator
-            elif accumulator is not None:
-                merged.merge(accumulator)
+        """Only the first accumulator may be changed, so another is copied before it stands in."""
+        remaining = iter(accumulators)
+        merged = next(remaining, None)
+        for accumulator in remaining:
+            if accumulator is not None:
+                merged = (
+                    accumulator.copy() if merged is None else self.add_input(merged, accumulator)
+                )
         return merged
 
     def extract_output(self, accumulator: Any) -> Any:

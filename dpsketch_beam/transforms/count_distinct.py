@@ -3,67 +3,30 @@
 from collections.abc import Iterable
 from typing import Any
 
-from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.sketches.id_sketch import IdSketch
-from dpsketch_beam.transforms.batch_bounds import Bounds
-from dpsketch_beam.transforms.build_sketch import id_template
-from dpsketch_beam.transforms.gather import GroupSketches
-from dpsketch_beam.transforms.release_plan import ReleasePlan, Request, draw_estimate
-from dpsketch_beam.transforms.scope import Scope
-from dpsketch_beam.transforms.sources import Batches, Elements, Feed
-from dpsketch_beam.transforms.steps.labels import NamespacedTransform
-from dpsketch_beam.transforms.steps.lineage import check_pipeline, marked
-from dpsketch_beam.transforms.steps.windows import Instant, is_global
-
-UNSTATED: Any = object()
+from dpsketch_beam.release.request import Measure
+from dpsketch_beam.transforms.steps.counting import Counting
+from dpsketch_beam.transforms.steps.inputs import Batches, Elements
 
 
-def stated_key_bound(max_keys_per_id: Any, key: str | None) -> Any:
-    if max_keys_per_id is UNSTATED and key is not None:
-        raise DpSketchError(
-            "give max_keys_per_id: a number, so that epsilon covers all of an id's keys, or None, "
-            "so that it covers an id in each key."
-        )
-    return None if key is None else max_keys_per_id
-
-
-class _Count(NamespacedTransform):
-    def __init__(
-        self, source: Elements | Batches, request: Request, sketch: IdSketch | None
-    ) -> None:
-        super().__init__()
-        self._source, self._request, self._template = source, request, id_template(sketch)
-        if self._template._repeats_cancel:
-            raise DpSketchError("a LinearKorSketch is for comparing sets. Count with a KorSketch.")
-
-    def display_data(self) -> dict[str, Any]:
-        return {**self._request.display_data(), "sketch": repr(self._template)}
-
-    def expand(self, pcoll: Any) -> Any:
-        check_pipeline(pcoll)
-        source, request = self._source, self._request
-        window_fn = source.window_fn(pcoll)
-        plan = ReleasePlan(request, pcoll, window_fn, source.keyed)
-        sketches = GroupSketches(self._template, plan.budget.epsilon)
-        sketches.empty(((), None, None))._check_budget(plan.budget)
-        bounds = Bounds(
-            request.max_keys_per_id if source.keyed else None,
-            None if is_global(window_fn) else plan.most_windows,
-        )
-        feed = Feed(window_fn, plan.schedule, request.scope, bounds, sketches)
-        estimates = plan.release(source.groups(pcoll, feed), sketches, draw_estimate)
-        return marked(estimates, span=request.scope.span)
+class _Count(Counting):
+    _measure = Measure.ESTIMATE
 
 
 class CountDistinct:
     """A private `Estimate` of the distinct ids in each key and window.
 
-    Which groups show: list the public ones (`keys` if there are keys, `start` and `end` if there
-    are windows) and each is released, even if empty; or give `delta`, and small ones are withheld.
+    Give `epsilon`, or `budget`: a share of a `Budget`. The other options, all by keyword:
 
-    What epsilon covers: `max_windows_per_id` and `max_keys_per_id` (in each window) are enforced
-    by sampling, and epsilon is split over that many groups. Where one is None, an id in m groups
-    spends m times epsilon. Each estimate's guarantee says which holds.
+    - Which groups show. List the public ones (`keys` if there are keys, `start` and `end` if there
+      are windows) and each is released, even if empty; or give `delta` to withhold small ones.
+    - What epsilon covers. With `protect="id"` or a budget, an id in all of the groups. Otherwise an
+      id in m groups spends m times epsilon, unless bounds limit m. Each estimate says which holds.
+    - Bounds. `max_keys_per_id` (in each window) and `max_windows_per_id` are enforced by sampling;
+      in batch, "auto" chooses one privately. `assume_keys_per_id` is a promise instead. `shards` is
+      how many parts the ids are split into for sampling.
+    - `noise` is "laplace" or "gaussian"; by default, whichever errs less where delta may be spent.
+    - `window`, such as "28d", replaces the input's own windows. With `every`, they roll.
+    - `sketch` is an empty template; by default the largest `KorSketch`.
 
     On a stream, a group is released when the watermark passes its window's end plus the allowed
     lateness. `max_releases` splits epsilon to add early results, at even steps through the window.
@@ -74,63 +37,50 @@ class CountDistinct:
 
         def __init__(
             self,
-            epsilon: float,
+            epsilon: float | None = None,
             delta: float | None = None,
             *,
-            start: Instant | None = None,
-            end: Instant | None = None,
-            max_windows_per_id: int | None = None,
-            max_releases: int | None = None,
-            sketch: IdSketch | None = None,
+            window: Any = None,
+            every: str | None = None,
+            **options: Any,
         ) -> None:
-            scope = Scope(None, start, end)
-            request = Request(epsilon, delta, scope, None, max_windows_per_id, max_releases)
-            super().__init__(Elements(keyed=False), request, sketch)
+            super().__init__(Elements(False, window, every), epsilon, delta, **options)
 
     class PerKey(_Count):
         """(key, id) pairs to (key, estimate) pairs."""
 
         def __init__(
             self,
-            epsilon: float,
+            epsilon: float | None = None,
             delta: float | None = None,
             *,
-            max_keys_per_id: int | None,
-            keys: Iterable[Any] | None = None,
-            start: Instant | None = None,
-            end: Instant | None = None,
-            max_windows_per_id: int | None = None,
-            max_releases: int | None = None,
-            sketch: IdSketch | None = None,
+            window: Any = None,
+            every: str | None = None,
+            **options: Any,
         ) -> None:
-            scope = Scope(keys, start, end)
-            request = Request(
-                epsilon, delta, scope, max_keys_per_id, max_windows_per_id, max_releases
-            )
-            super().__init__(Elements(keyed=True), request, sketch)
+            super().__init__(Elements(True, window, every), epsilon, delta, **options)
 
     class FromBatches(_Count):
-        """Arrow batches, read as by `BuildSketch.FromBatches`. `key` needs `max_keys_per_id`."""
+        """Arrow batches, read as by `BuildSketch.FromBatches`.
+
+        `rollup` adds a subtotal for each shorter start of the key columns, and the total. Keys are
+        then tuples: ("NO", "phone"), ("NO",) and ().
+        """
 
         def __init__(
             self,
-            epsilon: float,
+            epsilon: float | None = None,
             delta: float | None = None,
             *,
             id: str,
-            key: str | None = None,
+            key: str | Iterable[str] | None = None,
             time: str | None = None,
             window: Any = None,
+            every: str | None = None,
             weight: str | None = None,
-            max_keys_per_id: int | None = UNSTATED,
-            keys: Iterable[Any] | None = None,
-            start: Instant | None = None,
-            end: Instant | None = None,
-            max_windows_per_id: int | None = None,
-            sketch: IdSketch | None = None,
+            where: str | Iterable[str] | None = None,
+            rollup: bool = False,
+            **options: Any,
         ) -> None:
-            key_bound = stated_key_bound(max_keys_per_id, key)
-            request = Request(
-                epsilon, delta, Scope(keys, start, end), key_bound, max_windows_per_id
-            )
-            super().__init__(Batches(id, key, time, window, weight), request, sketch)
+            source = Batches.named(id, key, time, window, every, weight, where, rollup)
+            super().__init__(source, epsilon, delta, **options)

@@ -1,5 +1,6 @@
 """Released estimates to JSON Lines, as the dashboard reads them."""
 
+import dataclasses
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -7,15 +8,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 
-from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import Window, find_zone
-from dpsketch_beam.release.keys import key_text
-from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.storage.results import Row, clipped, group_order, json_lines, result_row
+from dpsketch_beam.periods import find_zone
+from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.release.keys import canonical_key, key_text
+from dpsketch_beam.storage.results import RowLabels, json_lines
 from dpsketch_beam.transforms.steps import files, sinks
+from dpsketch_beam.transforms.steps.blocks import Entry, checked_estimate
 from dpsketch_beam.transforms.steps.lineage import release_of
-from dpsketch_beam.transforms.steps.sinks import Entry
-from dpsketch_beam.transforms.steps.windows import period_of
+from dpsketch_beam.transforms.steps.windows import DeclaredWindows, layout_in, period_of
 
 
 class WriteEstimates(beam.PTransform):
@@ -35,44 +35,39 @@ class WriteEstimates(beam.PTransform):
         return {"path": self._path}
 
     def expand(self, pcoll: Any) -> Any:
-        window_fn, path = pcoll.windowing.windowfn, self._path
-        period = period_of(window_fn)
-        timezone = self._timezone or (period.timezone if period else "UTC")
-        extra: Row = {"running": True} if getattr(window_fn, "running", False) else {}
-        releases, span, extra["measure"] = release_of(pcoll)
+        window_fn, path, release = pcoll.windowing.windowfn, self._path, release_of(pcoll)
+        period = None if window_fn.is_merging() else period_of(layout_in(window_fn))
+        labels = dataclasses.replace(
+            release.labels,
+            timezone=self._timezone or (period.timezone if period else release.labels.timezone),
+            running=isinstance(window_fn, DeclaredWindows) and window_fn.running_from is not None,
+        )
+        is_numbered = release.releases > 1
+
+        def checked(key: Any, value: Any) -> tuple[Any, Any]:
+            if key is not NO_KEY:
+                key = canonical_key(key) if labels.key_columns else key_text(key)
+            return key, checked_estimate(value)
+
+        def write_all(blocks: Iterable[bytes]) -> str:
+            return _write(path, sinks.entries_in(blocks), labels, None, replace=True)
+
+        def write_once(one: sinks.OneRelease) -> str:
+            target = FileSystems.join(path, f"{one.name}.jsonl")
+            number = one.number if is_numbered else None
+            return _write(target, one.entries, labels, number, replace=False)
+
         if pcoll.is_bounded:
-            return sinks.all_entries(pcoll) | "Write" >> beam.Map(
-                lambda packed: _write(path, _within(span, packed), timezone, extra, replace=True)
-            )
-
-        is_numbered = releases > 1
-
-        def write_once(name: str, number: int, packed: Any) -> str:
-            fields = extra | ({"release": number} if is_numbered else {})
-            target = FileSystems.join(path, f"{name}.jsonl")
-            return _write(target, _within(span, packed), timezone, fields, replace=False)
-
-        return sinks.entries_of_each_release(pcoll) | "Write" >> beam.MapTuple(write_once)
+            return sinks.all_blocks(pcoll, checked) | "Write" >> beam.Map(write_all)
+        return sinks.each_release(pcoll, checked) | "Write" >> beam.Map(write_once)
 
 
-def _within(span: Window | None, packed: Any) -> Iterable[Entry]:
-    return ((keys, clipped(at, span), value) for keys, at, value in sinks.unpacked(packed))
-
-
-def _write(path: str, entries: Iterable[Entry], timezone: str, extra: Row, replace: bool) -> str:
-    named = [
-        (key_text(keys[0]) if keys else None, window, value) for keys, window, value in entries
-    ]
-    named.sort(key=lambda entry: group_order(entry[0], entry[1]))
+def _write(
+    path: str, entries: Iterable[Entry], labels: RowLabels, number: int | None, replace: bool
+) -> str:
+    ordered = sorted(entries, key=lambda entry: entry[0].order())
+    rows = (labels.row(group, checked_estimate(value), release=number) for group, value in ordered)
     with files.whole_file(path, replace=replace) as file:
-        for line in json_lines(_row(*entry, timezone, extra) for entry in named):
+        for line in json_lines(rows):
             file.write(line.encode())
     return path
-
-
-def _row(key: str | None, window: Any, estimate: object, timezone: str, extra: Row) -> Row:
-    if not isinstance(estimate, Estimate):
-        raise DpSketchError(
-            f"expected an Estimate, not {type(estimate).__name__}. Use ReleaseEstimates first."
-        )
-    return result_row(key, window, estimate, timezone, **extra)

@@ -193,7 +193,7 @@ def test_the_installed_command_shows_progress_on_a_terminal(dpsketch):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--key site --keys a --keys=b", "--keys is given more than once"),
+        ("--key site --keys a --keys=b", "--keys is given 2 times"),
         ("--key site --key site", "--key names one column twice"),
         ("--where site", "cannot read a filter"),
         ("--where town=a", "no column 'town'. Give --where one of"),

@@ -13,8 +13,9 @@ from scipy import stats
 
 import dpsketch_beam as dps
 from dpsketch_beam.privacy import threshold, tree_noise
-from dpsketch_beam.privacy.budget import lone_budget, plan_release
-from dpsketch_beam.sketches.kor import sketch as kor
+from dpsketch_beam.privacy.budget import lone_budget
+from dpsketch_beam.privacy.integer_noise import IntegerNoise
+from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.secret_hash.adaptive import WordsUnderCeiling
 from dpsketch_beam.sketches.secret_hash.fm85 import LevelBitmaps
 from dpsketch_beam.sketches.secret_hash.hll import Registers
@@ -22,6 +23,7 @@ from dpsketch_beam.sketches.secret_hash.kmv import SmallestWords
 from dpsketch_beam.sketches.secret_hash.lpca import Bitmap
 from dpsketch_beam.sketches.secret_hash.recipe import Recipe
 from dpsketch_beam.wire import sketch_pb2
+from tests.plans import budget_for, plan_for
 
 COINS = 2**32
 FLOAT_ERROR = 1e-9
@@ -66,15 +68,15 @@ def test_published_bits_spend_their_epsilon_and_no_more(kind, options, share, ep
     assert share * epsilon - 1e-5 < loss <= Decimal(share * epsilon)
 
 
-def outputs_over_noise(module, release, monkeypatch):
+def outputs_over_noise(release, monkeypatch):
     """The distribution of a release that makes one Laplace draw, to 20 scales on each side."""
     asked, chances = [], collections.Counter()
-    monkeypatch.setattr(module, "draw_laplace", lambda epsilon: asked.append(epsilon) or 0)
+    monkeypatch.setattr(IntegerNoise, "draw", lambda self, _: asked.append(1 / self.scale) or [0])
     release()
     (epsilon,) = asked
     reach = math.ceil(20 / epsilon)
     for noise in range(-reach, reach + 1):
-        monkeypatch.setattr(module, "draw_laplace", lambda _, noise=noise: noise)
+        monkeypatch.setattr(IntegerNoise, "draw", lambda *_, noise=noise: [noise])
         chances[release()] += math.tanh(epsilon / 2) * math.exp(-epsilon * abs(noise))
     return chances
 
@@ -96,11 +98,11 @@ def sketch_of_cells(cells):
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(1.0, 1e-5), (0.5, 0.01), (4.0, 1e-3)])
 def test_a_thresholded_estimate_spends_its_epsilon_and_delta(epsilon, delta, monkeypatch):
-    budget = plan_release(epsilon, delta, keyed=True)
+    budget = budget_for(epsilon, delta)
 
     def outputs(cells):
         release = functools.partial(sketch_of_cells(cells)._draw_estimate, budget)
-        return outputs_over_noise(kor, release, monkeypatch)
+        return outputs_over_noise(release, monkeypatch)
 
     no_group = collections.Counter({None: 1.0})
     assert delta * math.exp(-epsilon) < excess(no_group, outputs(1), epsilon) <= delta
@@ -111,9 +113,9 @@ def test_a_thresholded_estimate_spends_its_epsilon_and_delta(epsilon, delta, mon
 
 def test_a_threshold_before_publishing_leaves_only_what_it_did_not_spend(monkeypatch):
     epsilon, delta = 2.0, 1e-3
-    budget = plan_release(epsilon, delta, keyed=True)
+    budget = budget_for(epsilon, delta)
     releases = (functools.partial(threshold.spend_on_threshold, n, budget) for n in range(1, 25))
-    outputs = [outputs_over_noise(threshold, release, monkeypatch) for release in releases]
+    outputs = [outputs_over_noise(release, monkeypatch) for release in releases]
     (left,) = outputs[0].keys() - {None}
     assert delta * math.exp(left - epsilon) < outputs[0][left] <= delta
     loss = max(itertools.starmap(worst_loss, itertools.pairwise(outputs)))
@@ -125,12 +127,13 @@ def test_delaying_one_cell_costs_a_running_total_its_epsilon(horizon, monkeypatc
     """Draws of 1, 2, 4, ... make each prefix's noise spell out which nodes it holds."""
     rates = []
 
-    def tagged_draw(epsilon, sensitivity):
-        rates.append(epsilon / sensitivity)
-        return 1 << len(rates) - 1
+    def tagged_draws(noise, count):
+        rates.extend([1 / noise.scale] * count)
+        return [1 << node for node in range(len(rates) - count, len(rates))]
 
-    monkeypatch.setattr(tree_noise, "draw_laplace", tagged_draw)
-    tree = tree_noise.TreeNoise(1.0, horizon)
+    monkeypatch.setattr(IntegerNoise, "draw", tagged_draws)
+    plan = plan_for(1.0, windows=horizon, measure=Measure.TOTAL)
+    tree = tree_noise.TreeNoise(plan.tree, plan.budget.noise)
     masks = [tree.draw_next() for _ in range(horizon)]
     assert len(rates) == horizon
     # Row t: how the nodes must move to hide a 1 added to every prefix from t on.

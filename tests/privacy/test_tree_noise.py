@@ -1,53 +1,62 @@
 """The tree's privacy argument, checked on the nodes that it really draws."""
 
+import dataclasses
+import itertools
 import math
-import pickle
 
 import numpy as np
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.privacy import tree_noise
-from dpsketch_beam.privacy.noise import laplace_variance
+from dpsketch_beam.privacy.concentrated import rho_for
+from dpsketch_beam.privacy.integer_noise import IntegerNoise
 from dpsketch_beam.privacy.tree_noise import TreeNoise
+from dpsketch_beam.release.gate import Gate
+from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.release.request import Measure
+from tests.plans import plan_for
 from tests.tolerances import assert_chance_at_most, assert_mean
 
 HORIZONS = [1, 2, 7, 30, 64, 365, 1500]
 
 
-def nodes_of_prefixes(monkeypatch, horizon):
-    """(The set of draws in each prefix's noise, the sensitivity that they were drawn for)."""
-    stated = []
+def tree_for(horizon, noise="laplace"):
+    plan = plan_for(1.0, 1e-6, windows=horizon, measure=Measure.TOTAL, noise=noise)
+    return TreeNoise(plan.tree, plan.budget.noise)
 
-    def draw_marker(epsilon, sensitivity):
-        stated.append(sensitivity)
-        return 1 << len(stated) - 1
 
-    monkeypatch.setattr(tree_noise, "draw_laplace", draw_marker)
-    tree = TreeNoise(1.0, horizon)
+def nodes_of_prefixes(monkeypatch, tree):
+    """The set of draws in each prefix's noise."""
+    markers, horizon = (1 << node for node in itertools.count()), tree.shape.horizon
+    monkeypatch.setattr(
+        IntegerNoise, "draw", lambda _, count: list(itertools.islice(markers, count))
+    )
     sums = [tree.draw_next() for _ in range(horizon)]
-    (sensitivity,) = set(stated)
-    return [{at for at in range(horizon) if total >> at & 1} for total in sums], sensitivity
+    return [{at for at in range(horizon) if total >> at & 1} for total in sums]
 
 
+@pytest.mark.parametrize("noise", ["laplace", "gaussian"])
 @pytest.mark.parametrize("horizon", HORIZONS)
-def test_moving_one_increment_shifts_the_nodes_by_at_most_the_sensitivity(monkeypatch, horizon):
-    prefixes, sensitivity = nodes_of_prefixes(monkeypatch, horizon)
+def test_moving_one_increment_costs_no_more_than_the_budget(monkeypatch, horizon, noise):
+    tree = tree_for(horizon, noise)
+    prefixes = nodes_of_prefixes(monkeypatch, tree)
     uses = np.zeros((horizon, horizon))
     for prefix, nodes in enumerate(prefixes):
         uses[prefix, list(nodes)] = 1
     # Column t: the change to the draws that hides one more cell from period t on.
     shifts = np.linalg.solve(uses, np.tril(np.ones((horizon, horizon))))
     assert np.allclose(shifts, shifts.round())
-    assert 2 * np.abs(shifts.round()).sum(axis=0).max() <= sensitivity
+    assert set(shifts.round().flat) <= {0, 1}
+    moved, scale = 2 * shifts.round().sum(axis=0).max(), tree.node_noise.scale
+    assert moved / scale <= 1 if noise == "laplace" else moved / (2 * scale**2) <= rho_for(1, 1e-6)
 
 
 @pytest.mark.parametrize("horizon", HORIZONS)
 def test_the_stated_variance_counts_the_draws(monkeypatch, horizon):
-    prefixes, sensitivity = nodes_of_prefixes(monkeypatch, horizon)
-    tree = TreeNoise(1.0, horizon)
+    tree = tree_for(horizon)
+    prefixes = nodes_of_prefixes(monkeypatch, tree)
     assert [tree.variance(prefix + 1) for prefix in range(horizon)] == pytest.approx(
-        [len(nodes) * laplace_variance(1.0, sensitivity) for nodes in prefixes]
+        [len(nodes) * tree.node_noise.variance for nodes in prefixes]
     )
 
 
@@ -66,23 +75,28 @@ def test_removing_an_id_changes_the_increments_by_at_most_two():
 
 
 def test_real_noise_is_centred_and_fresh():
-    draws = [TreeNoise(1.0, 1).draw_next() for _ in range(500)]
-    assert_mean(draws, 0, math.sqrt(TreeNoise(1.0, 1).variance(1)))
+    tree = tree_for(1)
+    draws = [dataclasses.replace(tree, level_sums=[], ahead=[]).draw_next() for _ in range(500)]
+    assert_mean(draws, 0, math.sqrt(tree.variance(1)))
     assert len(set(draws)) > 5
 
 
-def test_a_lone_id_passes_a_threshold_within_delta():
+@pytest.mark.parametrize("noise", ["laplace", "gaussian"])
+def test_a_lone_id_passes_a_threshold_within_delta(noise):
     horizon, delta, runs = 5, 0.05, 400
+    model = tree_for(horizon, noise)
 
     def ever_passes():
-        tree = TreeNoise(1.0, horizon)
-        return any(1 + tree.draw_next() > tree.threshold(at + 1, delta) for at in range(horizon))
+        tree = TreeNoise(model.shape, model.node_noise)
+        limits = (tree.threshold(at + 1, delta, 1.0) for at in range(horizon))
+        return any(1 + tree.draw_next() > limit for limit in limits)
 
     assert_chance_at_most(sum(ever_passes() for _ in range(runs)), runs, delta / math.e)
 
 
-def test_a_restored_tree_repeats_the_next_values():
-    tree = TreeNoise(0.01, 100)
-    tree.draw_next()
-    restored = pickle.loads(pickle.dumps(tree))
-    assert all(tree.draw_next() == restored.draw_next() for _ in range(32))
+def test_a_restored_total_repeats_the_next_values():
+    gate = Gate(plan_for(0.01, windows=100, measure=Measure.TOTAL))
+    total = gate.running_total(NO_KEY)
+    total.draw_next(10_000)
+    restored = gate.running_total(NO_KEY, total.saved())
+    assert all(total.draw_next(10_000) == restored.draw_next(10_000) for _ in range(32))

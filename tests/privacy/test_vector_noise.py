@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from dpsketch_beam.errors import PrivacyError
-from dpsketch_beam.privacy.budget import lone_budget, plan_release
+from dpsketch_beam.privacy.budget import lone_budget
 from dpsketch_beam.privacy.vector_noise import (
     GAUSSIAN,
     LAPLACE,
@@ -15,6 +15,7 @@ from dpsketch_beam.privacy.vector_noise import (
     choose_noise,
     noise_for_group,
 )
+from tests.plans import budget_for
 from tests.tolerances import assert_chance, assert_mean
 
 SPREAD = Sensitivity(64 * 2**30, 8 * 2**30)
@@ -52,7 +53,7 @@ def test_an_enormous_epsilon_still_calibrates():
 
 
 def test_noise_delta_is_split_like_epsilon_and_added_to_the_threshold_s():
-    budget = plan_release(5.0, 1e-6, keyed=True, max_keys_per_id=2, max_releases=2)
+    budget = budget_for(5.0, 1e-6, max_keys_per_id=2, releases=2)
     noise, guarantee = noise_for_group(SPREAD, 4e-6, budget)
     assert noise == choose_noise(SPREAD, 1.0, 1e-6)
     assert Fraction(guarantee.delta) >= Fraction(1e-6) + Fraction(4e-6)
@@ -61,7 +62,7 @@ def test_noise_delta_is_split_like_epsilon_and_added_to_the_threshold_s():
 
 def test_deltas_that_add_up_to_one_are_refused():
     with pytest.raises(PrivacyError, match="protects nothing"):
-        noise_for_group(SPREAD, 0.5, plan_release(1.0, 0.5, keyed=True))
+        noise_for_group(SPREAD, 0.5, budget_for(1.0, 0.5))
 
 
 def test_laplace_moments_are_those_of_the_distribution():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import dpsketch_beam as dps
-from dpsketch_beam.privacy.budget import plan_release
+from tests.plans import budget_for
 from tests.sketches.families import SECRET_HASH
 from tests.tolerances import assert_chance, assert_chance_at_most, assert_covers, assert_mean
 
@@ -112,10 +112,10 @@ def test_bottom_k_s_delta_is_the_binomial_tail():
 
 @EVERY
 def test_a_group_of_one_id_seldom_passes_the_threshold_and_a_large_one_does(family):
-    budget = plan_release(1.0, 0.05)
+    budget = budget_for(1.0, 0.05)
     shown = sum(built(family, 1, size=64)._draw_estimate(budget) is not None for _ in range(300))
     assert_chance_at_most(shown, 300, 0.05)
-    assert built(family, 10**5)._draw_estimate(plan_release(1.0, 1e-8)) is not None
+    assert built(family, 10**5)._draw_estimate(budget_for(1.0, 1e-8)) is not None
 
 
 def test_one_key_has_one_release():

@@ -16,8 +16,9 @@ from dpsketch_beam.transforms import (
     ReadSketches,
     ReleaseEstimates,
     WriteSketches,
-    batches,
+    build_sketch,
 )
+from dpsketch_beam.transforms.steps import pooling
 from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, timed, values
 from tests.sketches.families import empty, holding
 
@@ -70,8 +71,10 @@ def test_elements_and_batches_give_the_sketches_of_one_pass(family, window_fn):
 
 
 def test_sketches_that_outgrow_memory_are_let_go_and_merged_later(monkeypatch):
-    monkeypatch.setattr(batches, "_POOLED_ROWS", 10)
-    monkeypatch.setattr(batches, "_HELD_SKETCH_BYTES", 1)
+    monkeypatch.setattr(pooling.PoolBatches, "_row_limit", 10)
+    monkeypatch.setattr(pooling, "_POOLED_ROWS", 10)
+    monkeypatch.setattr(pooling, "_POOLED_ROWS_A_GROUP", 0)
+    monkeypatch.setattr(build_sketch, "HELD_BYTES", 1)
     build = BuildSketch.FromBatches(id="who", key="site", time="when")
     found = run(lambda p: p | beam.Create(TABLE.to_batches(7)) | beam.WindowInto(DAYS) | build)
     assert by_group(found) == expected(dps.KorSketch(), DAYS)

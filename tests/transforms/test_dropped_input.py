@@ -5,13 +5,13 @@ import pyarrow as pa
 import pytest
 from apache_beam.transforms import window
 
+from dpsketch_beam.tables import tally
 from dpsketch_beam.transforms import (
     BuildSketch,
     CountDistinct,
     ReleaseEstimates,
     RunningDistinct,
     WriteSketches,
-    scope,
 )
 from tests.beam_runs import DAY, NO_NOISE, counts, run, timed
 
@@ -21,8 +21,8 @@ SPAN = {"start": 0, "end": DAY}
 
 @pytest.fixture
 def warnings(caplog):
-    scope._warn_once.cache_clear()
-    return lambda: [each.message for each in caplog.records if each.name == scope.__name__]
+    tally.warn_once.cache_clear()
+    return lambda: [each.message for each in caplog.records if each.name == tally.__name__]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from apache_beam.transforms.window import FixedWindows
 
 import dpsketch_beam as dps
 from dpsketch_beam.transforms import RunningDistinct, WriteEstimates
-from dpsketch_beam.transforms.gather import keys_of, label_of
 from tests.beam_runs import NO_NOISE, run, stream, timed
 
 SPAN = {"start": 0, "end": 50}
@@ -94,11 +93,6 @@ def test_the_bound_on_keys_covers_the_whole_run(runner):
     guarantee = outputs[0].value[1].guarantee
     assert (guarantee.epsilon, guarantee.unit) == (NO_NOISE, "id")
     assert "all 5 running totals" in guarantee.statement
-
-
-def test_a_key_has_one_label_whatever_was_labelled_before():
-    keys = [(1,), (1.0,), (True,), ("1",), ((1,),), ((1.0,),), ()]
-    assert [repr(keys_of(label_of(each))) for each in keys] == [repr(each) for each in keys]
 
 
 def test_totals_that_are_open_when_the_stream_ends_are_released():

@@ -12,7 +12,8 @@ import dpsketch_beam as dps
 from dpsketch_beam import transforms
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.transforms import CountDistinct, ReleaseEstimates
-from dpsketch_beam.transforms.groups import on_time, untyped
+from dpsketch_beam.transforms.steps.schedule import Schedule, key_in
+from dpsketch_beam.transforms.steps.windows import untyped
 from tests.beam_runs import NO_NOISE, counts, run, stream, values
 from tests.tolerances import normal_reach
 
@@ -131,14 +132,14 @@ def test_only_the_first_pane_with_input_that_is_not_late_passes():
 
     def as_pane(inputs, timing, index):
         pane = PaneInfo(index == 0, False, timing, index, index)
-        group = ((), 0, 10**7)
-        return [WindowedValue((group, inputs), 1, [beam.window.IntervalWindow(0, 10)], pane)]
+        element = key_in((0, 10**7), b""), [1] * inputs
+        return [WindowedValue(element, 1, [beam.window.IntervalWindow(0, 10)], pane)]
 
     def build(pipeline):
         fired = pipeline | beam.Create(panes) | untyped(beam.FlatMapTuple(as_pane))
-        return on_time(fired, int, "OnTime") | beam.Values()
+        return Schedule(is_stream=True).on_time(fired, int, "OnTime") | beam.Values()
 
-    assert values(build) == [3]
+    assert values(build) == [[1] * 3]
 
 
 def test_a_bundle_that_is_retried_shows_the_same_noise(tmp_path):

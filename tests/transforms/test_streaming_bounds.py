@@ -4,7 +4,8 @@ import collections
 
 import apache_beam as beam
 
-from dpsketch_beam.transforms import CountDistinct, stream_bounds
+from dpsketch_beam.tables import tally
+from dpsketch_beam.transforms import CountDistinct
 from tests.beam_runs import NO_NOISE, counts, run, stream
 from tests.tolerances import assert_chance
 
@@ -78,9 +79,10 @@ def test_state_expires_after_the_last_window_and_not_before(monkeypatch):
 
 
 def test_a_bound_on_windows_with_no_end_warns_that_state_stays(caplog):
+    tally.warn_once.cache_clear()
     count = CountDistinct.Globally(NO_NOISE, 1e-8, max_windows_per_id=1)
     windows = beam.WindowInto(beam.window.FixedWindows(10))
     steps = [(1, "x"), (1, "y")], 10**6, [(10**6, id) for id in "xyzw"]
     outputs = run(lambda p: p | stream(*steps) | windows | count, True)
     assert counts(outputs) == {(None, 0): 2, (None, 10**6): 2}
-    assert stream_bounds.__name__ in {record.name for record in caplog.records}
+    assert tally.__name__ in {record.name for record in caplog.records}

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from dpsketch_beam.privacy.noise import laplace_variance
+from dpsketch_beam.privacy.integer_noise import laplace_noise
 from dpsketch_beam.privacy.scalar.arete_certificate import CELLS, AreteParameters, side_masses
 from dpsketch_beam.privacy.scalar.grid import COVERAGE, STEPS, ScalarNoise
 from dpsketch_beam.privacy.scalar.sampling import draw_difference
@@ -24,7 +24,7 @@ class AreteNoise(ScalarNoise):
 
     def __init__(self, parameters: AreteParameters) -> None:
         shape, tail_rate, core_rate = self.parameters = parameters
-        self.variance = (shape * laplace_variance(tail_rate) + 2 / core_rate**2) / CELLS**2
+        self.variance = (shape * laplace_noise(tail_rate).variance + 2 / core_rate**2) / CELLS**2
         self.mean_absolute_error = mean_absolute_error(parameters)
         self.reach = _reach(parameters)
 

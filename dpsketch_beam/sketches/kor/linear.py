@@ -13,6 +13,7 @@ from dpsketch_beam.hashing.ids import Id
 from dpsketch_beam.privacy import noise
 from dpsketch_beam.privacy.budget import GroupBudget, lone_budget, split_epsilon
 from dpsketch_beam.privacy.guarantee import Guarantee, assuming, noting
+from dpsketch_beam.privacy.integer_noise import laplace_noise
 from dpsketch_beam.privacy.parameters import check_fraction
 from dpsketch_beam.privacy.scalar import scalar_noise
 from dpsketch_beam.privacy.threshold import spend_on_threshold
@@ -119,9 +120,9 @@ class LinearKorSketch(IdSketch):
             return NoisySize(
                 real.draw_noisy(Fraction(self._size, _WHOLE)), real.variance, real.reach
             )
-        noisy = self._size // _WHOLE + noise.draw_laplace(epsilon)
-        reach = noise.laplace_reach(epsilon, 0.025) - 0.5
-        return NoisySize(float(noisy), noise.laplace_variance(epsilon), reach)
+        laplace = laplace_noise(epsilon)
+        noisy = self._size // _WHOLE + laplace.draw(1)[0]
+        return NoisySize(float(noisy), laplace.variance, laplace.reach + 0.5)
 
     def _hash_rows(self, ids: Ids, weights: ArrayLike | None = None) -> Hashes:
         """Hashes; if weighted, rows of (hash, the bits of the weight)."""

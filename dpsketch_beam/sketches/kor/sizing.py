@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.privacy.noise import laplace_variance
+from dpsketch_beam.privacy.integer_noise import laplace_noise
 from dpsketch_beam.privacy.parameters import check_epsilon, check_fraction, check_integer
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
 from dpsketch_beam.sketches.kor.grid import LEVELS, KorGrid
@@ -59,7 +59,7 @@ def plan_buckets(
 def _std_error(grid: KorGrid, epsilon: float, sketches: int, scheme: str, ids: int) -> float:
     if scheme == _RAW:
         variance, slope = count_spread(grid, ids)
-        return math.sqrt(variance + laplace_variance(epsilon)) / slope if slope else math.inf
+        return math.sqrt(variance + laplace_noise(epsilon).variance) / slope if slope else math.inf
     model, channels = touch_model(grid), [channel_for(scheme, epsilon)] * sketches
     if is_hopeless(channels, grid.buckets):
         return math.inf

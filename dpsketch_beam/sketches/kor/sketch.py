@@ -9,16 +9,15 @@ from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.hashing.columns import Ids
 from dpsketch_beam.hashing.hashes import Cells, cells_of, public_hash_runs, public_hashes
 from dpsketch_beam.hashing.ids import Id
-from dpsketch_beam.privacy.budget import GroupBudget, lone_budget
-from dpsketch_beam.privacy.noise import draw_laplace
-from dpsketch_beam.privacy.threshold import passes_threshold, spend_on_threshold
+from dpsketch_beam.privacy.budget import GroupBudget, Share, lone_budget
+from dpsketch_beam.privacy.threshold import spend_on_threshold
 from dpsketch_beam.sketches.base import always_shown
 from dpsketch_beam.sketches.cell_set import CellSet
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.id_sketch import IdSketch, checked_weights
 from dpsketch_beam.sketches.kor.grid import LEVELS, checked_grid, read_grid
 from dpsketch_beam.sketches.kor.published import PublishedKorSketch, checked_scheme, publish_cells
-from dpsketch_beam.sketches.kor.touched_count import estimate_from_count
+from dpsketch_beam.sketches.kor.touched_count import draw_estimates, finite_ids_for_count
 from dpsketch_beam.wire import sketch_pb2
 
 _NO_CELL = 2**32 - 1
@@ -79,27 +78,35 @@ class KorSketch(IdSketch):
         smaller._touched.add_all(self._touched.cells() // divisor)
         return smaller
 
-    def private_estimate(self, epsilon: float) -> Estimate:
-        """Spend epsilon on the number of distinct ids. Each call spends it again."""
-        return always_shown(self._draw_estimate(lone_budget(epsilon)))
+    def private_estimate(
+        self, epsilon: float | None = None, *, budget: Share | None = None
+    ) -> Estimate:
+        """Spend epsilon, or a share of a `Budget`, on the number of distinct ids.
 
-    def publish(self, epsilon: float, scheme: str = "presampled") -> PublishedKorSketch:
-        """Spend epsilon on a sketch that is safe to hand out. Each call spends it again."""
-        return always_shown(self._draw_published(lone_budget(epsilon), scheme=scheme))
+        Each call spends again.
+        """
+        return always_shown(self._draw_estimate(lone_budget(epsilon, budget)))
+
+    def publish(
+        self,
+        epsilon: float | None = None,
+        scheme: str = "presampled",
+        *,
+        budget: Share | None = None,
+    ) -> PublishedKorSketch:
+        """Spend epsilon, or a share of a `Budget`, on a sketch that is safe to hand out.
+
+        Each call spends again.
+        """
+        checked_scheme(scheme)
+        return always_shown(self._draw_published(lone_budget(epsilon, budget), scheme=scheme))
 
     def nonprivate_estimate(self) -> float:
         """The estimate with no noise and no guarantee. For testing; never release it."""
-        exact = lone_budget(1e9)
-        return estimate_from_count(
-            self._grid, len(self._touched), exact.epsilon, exact.guarantee
-        ).value
+        return finite_ids_for_count(self._grid, len(self._touched))
 
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
-        # One draw serves both the threshold and the estimate, so epsilon is spent once.
-        noisy_count = len(self._touched) + draw_laplace(budget.epsilon)
-        if not passes_threshold(noisy_count, budget.epsilon, budget.delta):
-            return None
-        return estimate_from_count(self._grid, noisy_count, budget.epsilon, budget.guarantee)
+        return draw_estimates(self._grid, [len(self._touched)], budget)[0]
 
     def _check_publishing(self, scheme: str = "presampled") -> None:
         checked_scheme(scheme)

@@ -2,21 +2,33 @@
 
 import functools
 import math
+import operator
+from collections.abc import Sequence
 
 import numpy as np
 
+from dpsketch_beam.privacy import threshold
+from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.privacy.guarantee import Guarantee
-from dpsketch_beam.privacy.noise import laplace_reach, laplace_variance
 from dpsketch_beam.sketches.estimate import Z_95, Estimate
 from dpsketch_beam.sketches.kor.grid import KorGrid
 
 
-def estimate_from_count(
-    grid: KorGrid, noisy_count: int, epsilon: float, guarantee: Guarantee
-) -> Estimate:
-    """For a count that carries one draw of Laplace noise at this epsilon."""
-    noise_reach = laplace_reach(epsilon, 0.025) - 1
-    return estimate_from_noisy(grid, noisy_count, laplace_variance(epsilon), noise_reach, guarantee)
+def draw_estimates(
+    grid: KorGrid, counts: Sequence[int], budget: GroupBudget
+) -> list[Estimate | None]:
+    """Spend each group's budget on its count of touched cells. None where it is withheld.
+
+    One draw serves both the threshold and the estimate, so the budget is spent once.
+    """
+    noise, least = budget.noise, threshold.count_threshold(budget.noise, budget.delta)
+    noisy_counts = list(map(operator.add, counts, noise.draw(len(counts))))
+    estimates = {
+        count: estimate_from_noisy(grid, count, noise.variance, noise.reach, budget.guarantee)
+        for count in set(noisy_counts)
+        if count >= least
+    }
+    return list(map(estimates.get, noisy_counts))
 
 
 def estimate_from_noisy(
@@ -42,11 +54,16 @@ def count_spread(grid: KorGrid, ids: float) -> tuple[float, float]:
     return max(independent - competition, 0.0), slope
 
 
+def finite_ids_for_count(grid: KorGrid, count: float) -> float:
+    """The number of ids that is expected to touch this many cells."""
+    return _ids_for_count(grid, min(count, grid.cells - 0.5))
+
+
 @functools.lru_cache(maxsize=4096)
 def _figures(
     grid: KorGrid, count: float, noise_variance: float, noise_reach: float
 ) -> tuple[float, float, float, float]:
-    ids = _ids_for_count(grid, min(count, grid.cells - 0.5))
+    ids = finite_ids_for_count(grid, count)
     variance, slope = count_spread(grid, ids)
     # Counts are whole, which matters while the variance is small: hence the half.
     reach = math.hypot(noise_reach, Z_95 * math.sqrt(variance)) + 0.5

@@ -16,9 +16,8 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from dpsketch_beam.transforms.groups import with_windowing
 from dpsketch_beam.transforms.runners import kinds
-from dpsketch_beam.transforms.steps.windows import bounds_of, interval
+from dpsketch_beam.transforms.steps.windows import bounds_of, interval, with_windowing
 
 _Ticketed = tuple[bytes, bytes]
 """A ticket and its parcel: the window's header and the value. It is empty when sent ahead."""

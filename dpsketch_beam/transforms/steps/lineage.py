@@ -1,4 +1,4 @@
-"""What is known about a PCollection of sketches while the pipeline is being built.
+"""What is known about a PCollection while the pipeline is being built.
 
 A release needs the sketches' parameters without looking at the data: an empty public group must
 be released from the same kind of sketch as a full one.
@@ -11,23 +11,18 @@ from apache_beam.transforms.window import TimestampCombiner
 from apache_beam.typehints import typehints
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.periods import Window
+from dpsketch_beam.release.layout import Layout, Unpatterned
 from dpsketch_beam.sketches.base import RawSketch, merged_template
+from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.transforms.combiners import SketchCombineFn
 from dpsketch_beam.transforms.runners.kinds import check_runner
-from dpsketch_beam.transforms.steps.windows import (
-    StoredWindows,
-    check_nested,
-    check_windows,
-    is_global,
-    overlap,
-)
+from dpsketch_beam.transforms.steps.windows import DeclaredWindows, check_nested, layout_in
 
 _TAG, _RELEASE = "_dpsketch_lineage", "_dpsketch_release"
 
 
 class Lineage(NamedTuple):
-    """None means unknown."""
+    """Of sketches. None means unknown."""
 
     template: RawSketch | None = None
     keyed: bool | None = None
@@ -35,40 +30,75 @@ class Lineage(NamedTuple):
     """The Windowing under which the sketches were last built or merged."""
     published: bool = False
     as_built: bool = False
-    """Whether the pipeline's shape alone shows that each group is a single, unmerged sketch."""
+    """Whether each group is one sketch whose ids were clipped as a whole."""
+    is_joined: bool = False
+    """Whether the pipeline's shape shows that a group can have several sketches."""
+    key_columns: tuple[str, ...] | None = None
 
 
 class Release(NamedTuple):
-    """What a sink needs to know to label released values."""
+    """What a sink needs to know of released values."""
 
+    labels: RowLabels = RowLabels()
     releases: int = 1
     """How many times each group is released."""
-    span: Window | None = None
-    """The range outside which events were left out."""
-    measure: str | None = None
+    delay: int = 0
+    """How far behind the watermark an early release may be, in microseconds."""
+    blocks: Any = None
+    """The same values, many to an element. Only for the release's own output."""
 
 
-def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: bool) -> Any:
+def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: Any) -> Any:
     setattr(pcoll, _TAG, Lineage(template, keyed, pcoll.windowing, **facts))
     return pcoll
 
 
+def is_tagged(pcoll: Any) -> bool:
+    """Whether it comes straight from one of this library's transforms."""
+    return hasattr(pcoll, _TAG)
+
+
 def lineage_of(pcoll: Any) -> Lineage:
     """Also refuses sources that do not match, and windows that are unsafe or cut a sketch."""
-    check_pipeline(pcoll)
+    check_runner(pcoll.pipeline, not pcoll.is_bounded)
+    layout = own_layout(pcoll)
+    if is_tagged(pcoll):
+        own: Lineage = getattr(pcoll, _TAG)
+        return own
     sources = _sources(pcoll, {})
     for source in sources:
-        _check_rewindowing(source.built_in, pcoll.windowing.windowfn)
+        _check_rewindowing(source.built_in, layout)
     first = sources[0] if sources else Lineage()
-    keyed = True if isinstance(pcoll.element_type, typehints.TupleConstraint) else first.keyed
-    if first.as_built and hasattr(pcoll, _TAG):
-        return first
-    template = merged_template(source.template for source in sources)
-    return first._replace(template=template, keyed=keyed, as_built=False)
+    is_moved = any(layout_in(source.built_in.windowfn) != layout for source in sources)
+    return Lineage(
+        merged_template(source.template for source in sources),
+        True if isinstance(pcoll.element_type, typehints.TupleConstraint) else first.keyed,
+        first.built_in,
+        first.published,
+        is_joined=first.is_joined or is_moved or len(sources) > 1,
+        key_columns=first.key_columns if len({each.key_columns for each in sources}) == 1 else None,
+    )
 
 
-def marked(pcoll: Any, **facts: Any) -> Any:
-    setattr(pcoll, _RELEASE, release_of(pcoll)._replace(**facts))
+def own_layout(pcoll: Any) -> Layout | None:
+    """The layout that its elements are in. Refuses windows that are unsafe or mixed."""
+    layout, pending, seen = layout_in(pcoll.windowing.windowfn), [pcoll], {id(pcoll)}
+    while pending:
+        each = pending.pop()
+        producer = getattr(each, "producer", None)
+        is_placed = is_tagged(each) or hasattr(each, _RELEASE)
+        if producer is None or is_placed or isinstance(producer.transform, beam.WindowInto):
+            continue
+        inputs = [one for one in producer.inputs if isinstance(one, beam.PCollection)]
+        if isinstance(producer.transform, beam.Flatten):
+            _check_same_windows(inputs)
+        pending += [one for one in inputs if id(one) not in seen]
+        seen.update(map(id, inputs))
+    return layout
+
+
+def marked(pcoll: Any, release: Release) -> Any:
+    setattr(pcoll, _RELEASE, release)
     return pcoll
 
 
@@ -77,20 +107,25 @@ def release_of(pcoll: Any) -> Release:
     inputs = pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
     if hasattr(pcoll, _RELEASE) or not inputs:
         return getattr(pcoll, _RELEASE, Release())
-    first = release_of(inputs[0])
-    return first if len(inputs) == 1 else Release(first.releases)
+    found = [release_of(each) for each in inputs]
+    is_alike = all(each.labels == found[0].labels for each in found)
+    labels = found[0].labels if is_alike else RowLabels()
+    return Release(labels, found[0].releases, max(each.delay for each in found))
 
 
-def check_pipeline(pcoll: Any) -> None:
-    check_windows(pcoll.windowing.windowfn)
-    check_runner(pcoll.pipeline, not pcoll.is_bounded)
+def _check_same_windows(inputs: list[Any]) -> None:
+    window_fns = [each.windowing.windowfn for each in inputs]
+    if not any(fn.is_merging() for fn in window_fns) and len(set(map(layout_in, window_fns))) > 1:
+        raise DpSketchError(
+            "Flatten joined inputs with different windows, and each element keeps its own. "
+            "Apply WindowInto after the Flatten, or give every input the same windows."
+        )
 
 
-def _check_rewindowing(built_in: Any, window_fn: Any) -> None:
-    check_windows(built_in.windowfn)
-    check_nested(built_in.windowfn, window_fn)
+def _check_rewindowing(built_in: Any, layout: Layout | None) -> None:
+    check_nested(layout_in(built_in.windowfn), layout)
     by_data = built_in.timestamp_combiner not in (None, TimestampCombiner.OUTPUT_AT_EOW)
-    if by_data and built_in.windowfn != window_fn:
+    if by_data and layout_in(built_in.windowfn) != layout:
         raise PrivacyError(
             "these sketches carry the time of one of their events, so one person could move a "
             "whole sketch to another window. Build them with the default timestamp_combiner."
@@ -99,8 +134,9 @@ def _check_rewindowing(built_in: Any, window_fn: Any) -> None:
 
 def _check_movable(built_in: Any, window_fn: Any) -> None:
     """WindowInto places a sketch by its timestamp alone, whatever time it covers."""
-    unpatterned = isinstance(built_in, StoredWindows) and built_in.period is None
-    if (unpatterned or overlap(built_in) > 1) and not is_global(window_fn):
+    layout = layout_in(built_in)
+    is_irregular = isinstance(built_in, DeclaredWindows) and isinstance(layout, Unpatterned)
+    if layout and (is_irregular or layout.overlap > 1) and layout_in(window_fn) is not None:
         raise DpSketchError(
             "WindowInto cannot move sketches out of sliding or irregular windows: they would land "
             "in windows that do not hold their events. Build them in fixed windows, or move stored "
@@ -110,7 +146,7 @@ def _check_movable(built_in: Any, window_fn: Any) -> None:
 
 def _sources(pcoll: Any, seen: dict[int, list[Lineage]]) -> list[Lineage]:
     producer = getattr(pcoll, "producer", None)
-    if hasattr(pcoll, _TAG):
+    if is_tagged(pcoll):
         return [getattr(pcoll, _TAG)]
     if producer is None:
         return []
@@ -137,5 +173,5 @@ def _sources_of_output(pcoll: Any, producer: Any, seen: dict[int, list[Lineage]]
             _check_movable(source.built_in.windowfn, pcoll.windowing.windowfn)
     if isinstance(producer.transform, beam.WindowInto | beam.Flatten):
         return sources
-    # Any other step may add or drop keys.
-    return [source._replace(keyed=None) for source in sources]
+    # Any other step may add, drop or change keys.
+    return [source._replace(keyed=None, key_columns=None) for source in sources]

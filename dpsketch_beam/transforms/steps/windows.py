@@ -1,153 +1,130 @@
-"""Between Beam's windows and this library's: calendar windows, and which windows are safe."""
+"""Between Beam's windows and a plan's layouts, and which windows are safe."""
 
 import datetime
-import math
 from typing import Any, TypeAlias
 
-from apache_beam.coders.coders import IntervalWindowCoder
 from apache_beam.transforms import window as beam_window
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.periods import MAX_WINDOWS, Period, Window, parse_instant
+from dpsketch_beam.periods import Period, Window, parse_instant
+from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout, Rolling, Unpatterned
 from dpsketch_beam.storage.regrouping import ALL
+from dpsketch_beam.transforms.calendar_windows import CalendarWindows
 
 Instant: TypeAlias = str | datetime.datetime | datetime.date | Timestamp | float
 """ISO 8601 text, a date or datetime (UTC unless it has a zone), or seconds since 1970."""
 
-# Portable runners keep times in milliseconds.
-TICK = 1000
-LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000.
 # Beam's timestamp for an element that was given none is about twice this.
 _UNSTAMPED_MICROS = -(2**62)
 _SECOND = 10**6
-_FIXED_UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
-_FIRST_MONDAY = 4 * 86_400
+_DAY = 86_400 * _SECOND
+_FIXED_UNITS = ("w", "d", "h", "m", "s")
+_FIRST_MONDAY = 4 * _DAY
 
 
-class CalendarWindows(beam_window.NonMergingWindowFn):
-    """Windows such as "1d", "1w" (from Monday) or "1mo", by the clocks of a time zone."""
-
-    def __init__(self, period: str, timezone: str = "UTC") -> None:
-        self.period = Period.parse(period, timezone)
-
-    def assign(self, context: Any) -> list[Any]:
-        return [interval(self.period.window_at(context.timestamp.micros))]
-
-    def get_window_coder(self) -> Any:
-        return IntervalWindowCoder()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CalendarWindows) and self.period == other.period
-
-    def __hash__(self) -> int:
-        return hash(self.period)
-
-
-class StoredWindows(beam_window.FixedWindows):
-    """Marks elements that bring their own windows: calendar periods, or of no known pattern.
+class DeclaredWindows(beam_window.FixedWindows):
+    """Marks elements that a step has already put in windows of this layout.
 
     To a runner it is FixedWindows, which all support, where Flink refuses any WindowFn written in
-    Python. The runner never reassigns an element, so the size is unused.
+    Python. The runner never reassigns an element, so the size is unused. A running total's windows
+    start at `running_from` and end with the layout's.
     """
 
-    def __init__(self, period: Period | None = None, running: bool = False) -> None:
+    def __init__(self, layout: Layout | None = None, running_from: int | None = None) -> None:
         super().__init__(1)
-        self.period, self.running = period, running
+        self.layout, self.running_from = layout or Unpatterned(), running_from
+
+    def assign(self, context: Any) -> list[Any]:
+        """Beam calls this only to find a side input's window, by the last moment of the main's."""
+        time = context.timestamp.micros
+        if isinstance(self.layout, Unpatterned):
+            raise DpSketchError(
+                "these windows follow no known pattern, so they cannot be a side input. Put them "
+                "in the global window first, or read them with ReadSketches(window=...)."
+            )
+        windows = self.layout.windows_in(Window(time, time + 1))
+        start, end = next((each for each in windows if each.end > time), Window(time, time + 1))
+        return [interval((start if self.running_from is None else self.running_from, end))]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StoredWindows) and vars(self) == vars(other)
+        return isinstance(other, DeclaredWindows) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
-        return hash(self.period)
+        return hash(self.layout)
 
 
-def declared(window_fn: Any) -> Any:
-    """What to declare for output that a DoFn has put in these windows."""
-    return StoredWindows(window_fn.period) if isinstance(window_fn, CalendarWindows) else window_fn
-
-
-def window_fn_of(window: Any) -> Any:
-    """A WindowFn from a WindowFn, a Period, or text such as "1d". Beam's own where one fits."""
-    if isinstance(window, beam_window.WindowFn):
-        return window
-    if window == ALL:
-        return beam_window.GlobalWindows()
-    period = window if isinstance(window, Period) else Period.parse(str(window))
-    if period.timezone == "UTC" and period.unit in _FIXED_UNITS:
-        offset = _FIRST_MONDAY if period.unit == "w" else 0
-        return beam_window.FixedWindows(period.count * _FIXED_UNITS[period.unit], offset)
-    return CalendarWindows(str(period), period.timezone)
-
-
-def period_of(window_fn: Any) -> Period | None:
-    """The calendar period that these windows are, if they are one."""
-    if isinstance(window_fn, CalendarWindows | StoredWindows):
-        return window_fn.period
-    if type(window_fn) is beam_window.FixedWindows:
-        for unit, seconds in _FIXED_UNITS.items():
-            count, spare = divmod(window_fn.size.micros, seconds * _SECOND)
-            if not spare and window_fn_of(Period(count, unit)) == window_fn:
-                return Period(count, unit)
-    return None
-
-
-def is_global(window_fn: Any) -> bool:
-    return isinstance(window_fn, beam_window.GlobalWindows)
-
-
-def check_windows(window_fn: Any) -> None:
+def layout_in(window_fn: Any) -> Layout | None:
+    """None for the global window."""
     if window_fn.is_merging():
         raise PrivacyError(
             f"{type(window_fn).__name__} windows take their bounds from the data, which would show "
             "when people were active. Use global, fixed, sliding or calendar windows."
         )
-
-
-def overlap(window_fn: Any) -> int:
-    """The most windows that hold one event."""
-    if isinstance(window_fn, beam_window.SlidingWindows):
-        return math.ceil(int(window_fn.size.micros) / int(window_fn.period.micros))
-    return 1
-
-
-def layout(window_fn: Any) -> tuple[int, int, int] | None:
-    """(size, step, offset) in microseconds, for Beam's fixed and sliding windows."""
+    if isinstance(window_fn, beam_window.GlobalWindows):
+        return None
+    if isinstance(window_fn, DeclaredWindows):
+        return window_fn.layout if window_fn.running_from is None else Unpatterned()
+    if isinstance(window_fn, CalendarWindows):
+        return _layout_of_period(window_fn.period)
     if type(window_fn) is beam_window.FixedWindows:
-        return window_fn.size.micros, window_fn.size.micros, window_fn.offset.micros
-    if type(window_fn) is beam_window.SlidingWindows:
-        return window_fn.size.micros, window_fn.period.micros, window_fn.offset.micros
-    return None
+        return Grid(window_fn.size.micros, window_fn.size.micros, window_fn.offset.micros)
+    if isinstance(window_fn, beam_window.SlidingWindows):
+        grid = Grid(window_fn.size.micros, window_fn.period.micros, window_fn.offset.micros)
+        return grid if type(window_fn) is beam_window.SlidingWindows else Unpatterned(grid.overlap)
+    return Unpatterned()
 
 
-def windows_between(window_fn: Any, span: Window) -> list[Window]:
-    """Every window that overlaps the span, whether or not it holds data."""
-    if (known := layout(window_fn)) is None:
-        if period := period_of(window_fn):
-            return period.windows_between(*span)
-        raise DpSketchError(
-            "these windows follow no known pattern, so the empty ones cannot be listed. "
-            "Put the data in fixed, sliding or calendar windows, or give delta."
-        )
-    size, step, offset = known
-    starts = range(span.start - size + step - (span.start - size - offset) % step, span.end, step)
-    if len(starts) > MAX_WINDOWS:
-        raise DpSketchError(f"start and end span more than {MAX_WINDOWS:,} windows. Narrow them.")
-    return [Window(start, start + size) for start in starts]
+def layout_named(window: Any) -> Layout | None:
+    """Of the `window` option: a WindowFn, a Period, or text such as "1d"."""
+    if isinstance(window, beam_window.WindowFn):
+        return layout_in(window)
+    if window == ALL:
+        return None
+    return _layout_of_period(window if isinstance(window, Period) else Period.parse(str(window)))
 
 
-def check_nested(inner: Any, outer: Any) -> None:
+def declared(layout: Layout | None, given: Any = None) -> Any:
+    """The WindowFn of output in this layout. `given` is the input's, if the layout is from it."""
+    if layout is None:
+        return beam_window.GlobalWindows()
+    if isinstance(layout, Unpatterned) and given is not None:
+        return given
+    if not isinstance(layout, Grid):
+        return DeclaredWindows(layout)
+    size, step, offset = (
+        Duration(micros=layout.size),
+        Duration(micros=layout.step),
+        Timestamp(micros=layout.offset),
+    )
+    if layout.size == layout.step:
+        return beam_window.FixedWindows(size, offset)
+    return beam_window.SlidingWindows(size, step, offset)
+
+
+def period_of(layout: Layout | None) -> Period | None:
+    """The calendar period that these windows are, if they are one."""
+    if isinstance(layout, Grid):
+        for unit in _FIXED_UNITS:
+            count, spare = divmod(layout.size, Period(1, unit).length)
+            if not spare and _layout_of_period(Period(count, unit)) == layout:
+                return Period(count, unit)
+    return layout.period if isinstance(layout, Calendar) else None
+
+
+def check_nested(inner: Layout | None, outer: Layout | None) -> None:
     """Refuse to move sketches into windows that cut through the ones they were built in."""
-    if inner == outer or is_global(outer):
+    if inner == outer or outer is None:
+        return
+    if inner is not None and (isinstance(inner, Unpatterned) or isinstance(outer, Unpatterned)):
         return
     # Two years meet every month length and clock change; a few thousand steps, every offset.
-    step = (layout(outer) or (0, 86_400 * _SECOND, 0))[1]
     start = parse_instant("2023-01-01")
-    sample = Window(start, start + min(3000 * step, 731 * 86_400 * _SECOND))
-    if not is_global(inner) and not (_is_listable(inner) and _is_listable(outer)):
-        return
-    if is_global(inner) or not all(
-        _is_edge(inner, edge) for window in windows_between(outer, sample) for edge in window
+    step = outer.step if isinstance(outer, Grid) else _DAY
+    sample = Window(start, start + min(3000 * step, 731 * _DAY))
+    if inner is None or not all(
+        _is_edge(inner, edge) for window in outer.windows_in(sample) for edge in window
     ):
         raise DpSketchError(
             "the new windows cut through the windows that the sketches were built in, and a "
@@ -155,10 +132,10 @@ def check_nested(inner: Any, outer: Any) -> None:
         )
 
 
-def check_uncut(window_fn: Any, span: Window) -> None:
+def check_uncut(layout: Layout, span: Window) -> None:
     """Refuse a range that ends inside the windows of sketches. Sliding ones have no common edge."""
-    has_edges = _is_listable(window_fn) and overlap(window_fn) == 1
-    if has_edges and not all(_is_edge(window_fn, edge) for edge in span):
+    has_edges = not isinstance(layout, Unpatterned | Rolling) and layout.overlap == 1
+    if has_edges and not all(_is_edge(layout, edge) for edge in span):
         raise DpSketchError(
             "start or end falls inside a window, and a sketch cannot be split. Move them to the "
             "windows' edges."
@@ -169,26 +146,55 @@ def interval(window: tuple[int, int]) -> Any:
     return beam_window.IntervalWindow(Timestamp(micros=window[0]), Timestamp(micros=window[1]))
 
 
+def in_window(element: Any, window: Window | None, until: int | None = None) -> Any:
+    """Its timestamp is the last moment that it covers, which is public."""
+    if window is None:
+        return beam_window.GlobalWindows.windowed_value_at_end_of_window(element)
+    time = Timestamp(micros=max((until or window.end) - TICK, window.start))
+    return WindowedValue(element, time, [interval(window)])
+
+
 def bounds_of(window: Any) -> Window | None:
     if isinstance(window, beam_window.GlobalWindow):
         return None
     return Window(window.start.micros, window.end.micros)
 
 
-def check_stamped(micros: int | None) -> None:
+def check_stamped(micros: int) -> None:
     """Of an element's time or its window's start. Any time range would drop such elements."""
-    if micros is not None and micros < _UNSTAMPED_MICROS:
+    if micros < _UNSTAMPED_MICROS:
         raise DpSketchError(
             "an element has no timestamp, so no window or time range holds it. Give each one its "
             "time with TimestampedValue before WindowInto, or name a column with time=."
         )
 
 
-def stamped_bounds(window: Any) -> tuple[int, int] | tuple[None, None]:
-    """A group's start and end, from the window of one of its elements."""
-    bounds = bounds_of(window) or (None, None)
-    check_stamped(bounds[0])
+def stamped_bounds(window: Any) -> Window | None:
+    if (bounds := bounds_of(window)) is not None:
+        check_stamped(bounds.start)
     return bounds
+
+
+def span_between(start: Instant | None, end: Instant | None) -> Window | None:
+    if start is None and end is None:
+        return None
+    if start is None or end is None:
+        raise DpSketchError("give both start and end, or neither.")
+    span = Window(micros_of(start), micros_of(end))
+    if span.start >= span.end:
+        raise DpSketchError(f"start ({start}) must come before end ({end}).")
+    return span
+
+
+def with_windowing(pcoll: Any, windowing: Any) -> Any:
+    """Declare the windows that a DoFn gave its output, as Beam's own Reshuffle does."""
+    pcoll._windowing = windowing
+    return pcoll
+
+
+def untyped(transform: Any) -> Any:
+    """Beam infers WindowedValue as the element type of a DoFn that sets windows."""
+    return transform.with_output_types(Any)
 
 
 def micros_of(instant: Instant) -> int:
@@ -197,11 +203,12 @@ def micros_of(instant: Instant) -> int:
     return int(Timestamp.of(instant).micros)
 
 
-def _is_listable(window_fn: Any) -> bool:
-    return bool(layout(window_fn) or period_of(window_fn))
+def _layout_of_period(period: Period) -> Layout:
+    """Beam's own windows where they fit."""
+    if period.timezone == "UTC" and period.unit in _FIXED_UNITS:
+        return Grid(period.length, period.length, _FIRST_MONDAY * (period.unit == "w"))
+    return Calendar(period)
 
 
-def _is_edge(window_fn: Any, micros: int) -> bool:
-    return all(
-        each.start == micros for each in windows_between(window_fn, Window(micros, micros + 1))
-    )
+def _is_edge(layout: Layout, micros: int) -> bool:
+    return all(each.start == micros for each in layout.windows_in(Window(micros, micros + 1)))

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from dpsketch_beam.errors import DpSketchError, FormatError, PrivacyError
-from dpsketch_beam.privacy.budget import lone_budget, plan_release
+from dpsketch_beam.privacy.budget import lone_budget
+from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.sketches.projection import FjltProjection, GaussianProjection, SjltSketch
-from dpsketch_beam.storage.codec import from_bytes
 from dpsketch_beam.wire import packing
 from dpsketch_beam.wire.envelope import seal, unseal
+from tests.plans import budget_for
 from tests.tolerances import assert_chance, assert_chance_at_most, assert_mean
 
 
@@ -50,7 +51,7 @@ def test_bad_privacy_parameters_are_refused_without_data():
 
 
 def test_a_group_of_one_id_shows_at_most_delta_of_the_time():
-    budget = plan_release(5.0, 0.05, keyed=True)
+    budget = budget_for(5.0, 0.05)
     shown = sum(holding(1)._draw_published(budget) is not None for _ in range(500))
     assert_chance_at_most(shown, 500, 0.05)
     crowd = holding(100)._draw_published(budget)

@@ -1,0 +1,120 @@
+"""Groups, and the keys and time range that a caller declares to be public."""
+
+import dataclasses
+import enum
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.keys import canonical_key, key_text
+
+MAX_PUBLIC_GROUPS = 10_000_000
+
+
+class _Missing(enum.Enum):
+    KEY = "no key"
+
+
+NO_KEY = _Missing.KEY
+"""The key of a release that has none. None is a key like any other."""
+
+
+class Group(NamedTuple):
+    """What gets one draw of noise. A window of None is all time."""
+
+    key: Any = NO_KEY
+    window: Window | None = None
+
+    def order(self) -> tuple[Any, ...]:
+        """Releases are sorted by this, since the order of arrival depends on the data."""
+        if type(self.key) is str:
+            return (self.key,), "", self.window
+        return _texts(self.key), repr(self.key), self.window
+
+
+@dataclasses.dataclass(frozen=True)
+class Listing:
+    """`keys` and `span` are None where they are not public."""
+
+    keys: tuple[Any, ...] | None = None
+    span: Window | None = None
+
+    def has_key(self, key: Any) -> bool:
+        if self.keys is not None and key is NO_KEY:
+            raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
+        return self.keys is None or key in self._key_set
+
+    def has_window(self, window: Window | None) -> bool:
+        span = self.span
+        return not span or not window or (window.end > span.start and window.start < span.end)
+
+    def key_that_reads_as(self, key: Any) -> Any:
+        """The listed key with the same text, whatever its type; or None."""
+        return self._key_by_text.get(_texts(key))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"keys": self.keys, "span": self.span}
+
+    @functools.cached_property
+    def _key_set(self) -> frozenset[Any]:
+        return frozenset(self.keys or ())
+
+    @functools.cached_property
+    def _key_by_text(self) -> dict[tuple[str, ...], Any]:
+        return {_texts(key): key for key in self.keys or ()}
+
+
+def listed_keys(
+    keys: object, columns: Sequence[str] = (), rollup: bool = False
+) -> tuple[Any, ...] | None:
+    """Checked, each once and in its one spelling.
+
+    With several key `columns`, or a rollup, a key is a tuple. A list for each column, in order or
+    by name, stands for all their combinations.
+    """
+    if keys is None:
+        return None
+    if len(columns) > 1:
+        keys = _combinations(keys, columns)
+    elif columns:
+        is_by_name = isinstance(keys, Mapping) and isinstance(keys.get(columns[0]), list)
+        keys = keys[columns[0]] if is_by_name and isinstance(keys, Mapping) else keys
+        keys = [(key,) for key in _as_list(keys)] if rollup else keys
+    if not (plain := tuple(dict.fromkeys(map(canonical_key, _as_list(keys))))):
+        raise DpSketchError("keys is empty, so nothing would be released. List at least one.")
+    return plain
+
+
+def subtotal_keys(key: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    """The subtotals that a key is in, as in SQL's ROLLUP: its shorter starts, down to ()."""
+    return [key[:length] for length in range(len(key))]
+
+
+def _texts(key: Any) -> tuple[str, ...]:
+    return tuple(map(key_text, key if type(key) is tuple else () if key is NO_KEY else (key,)))
+
+
+def _as_list(keys: object) -> list[Any]:
+    if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
+        raise DpSketchError(f"keys must be a list of keys, not a {type(keys).__name__}.")
+    return list(keys)
+
+
+def _combinations(keys: object, columns: Sequence[str]) -> Iterable[Any]:
+    if isinstance(keys, Mapping):
+        keys = [_as_list(keys[name]) for name in columns] if set(keys) == set(columns) else [[]]
+    given = _as_list(keys)
+    if all(isinstance(key, tuple) and len(key) == len(columns) for key in given):
+        return given
+    if len(given) != len(columns) or not all(isinstance(values, list) for values in given):
+        raise DpSketchError(
+            f"there are {len(columns)} key columns ({', '.join(columns)}), so give keys once for "
+            "each: a list of values for each column, in that order."
+        )
+    if math.prod(map(len, given)) > MAX_PUBLIC_GROUPS:
+        raise DpSketchError(f"the keys make over {MAX_PUBLIC_GROUPS:,} combinations. Narrow them.")
+    return itertools.product(*given)

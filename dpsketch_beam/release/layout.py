@@ -1,0 +1,169 @@
+"""Layouts: the ways in which a release cuts time into windows."""
+
+import bisect
+import dataclasses
+import functools
+import math
+from typing import ClassVar
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import MAX_WINDOWS, Period, Window
+
+# Beam's shuffles keep times in milliseconds.
+TICK = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Windows of `size` that start every `step`, from `offset`. All are microseconds."""
+
+    size: int
+    step: int
+    offset: int = 0
+
+    @property
+    def overlap(self) -> int:
+        """The most windows that hold one event."""
+        return -(-self.size // self.step)
+
+    def windows_in(self, span: Window) -> list[Window]:
+        """Every window that overlaps the span, whether or not it holds data."""
+        before = span.start - self.size
+        starts = range(before + self.step - (before - self.offset) % self.step, span.end, self.step)
+        if len(starts) > MAX_WINDOWS:
+            raise DpSketchError(
+                f"start and end span more than {MAX_WINDOWS:,} windows. Narrow them."
+            )
+        return [Window(start, start + self.size) for start in starts]
+
+    def planned(self, window: Window) -> Window | None:
+        """This layout's window, of which a shuffle may have cut the microseconds; or None."""
+        start = self.offset + (window.start - self.offset + self.step // 2) // self.step * self.step
+        is_near = max(abs(window.start - start), abs(window.end - start - self.size)) < TICK
+        return Window(start, start + self.size) if is_near else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """Days, weeks or months by a zone's clocks."""
+
+    period: Period
+    overlap: ClassVar[int] = 1
+
+    def windows_in(self, span: Window) -> list[Window]:
+        return self.period.windows_between(*span)
+
+    def planned(self, window: Window) -> Window | None:
+        return window if self.period.window_at(window.start) == window else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Rolling:
+    """The windows of `size` that end where a period of `every` does, and lie wholly in `span`.
+
+    Each is made of whole panes, so that an event is sketched once, in its pane.
+    """
+
+    size: Period
+    every: Period
+    span: Window
+
+    def __post_init__(self) -> None:
+        if self.size.unit == "mo" and self.every.unit != "mo":
+            raise DpSketchError(
+                f"a window of {self.size} cannot move every {self.every}, as months vary in "
+                "length. Give the window in days, such as 28d or 30d."
+            )
+        if self.size.length < self.every.length:
+            raise DpSketchError(
+                f"windows of {self.size} every {self.every} would leave gaps. Make the window at "
+                "least as long as every."
+            )
+        if not self.windows:
+            raise DpSketchError(
+                f"no whole window of {self.size} lies between start and end. Widen them."
+            )
+
+    @functools.cached_property
+    def pane(self) -> Period:
+        size, every = self.size, self.every
+        if size.unit == "mo":
+            return every.with_length(math.gcd(size.count, every.count))
+        if every.unit != "mo" and not size.length % every.length:
+            return every
+        longest = (every.with_length(1, unit) for unit in ("d", "h", "m", "s"))
+        return next(
+            pane
+            for pane in longest
+            if not size.length % pane.length
+            and (every.unit == "mo" or not every.length % pane.length)
+        )
+
+    @functools.cached_property
+    def windows(self) -> list[Window]:
+        span, length = self.span, self.size.length // self.pane.length
+        panes = self.pane.windows_between(*span)
+        panes = [each for each in panes if span.start <= each.start and each.end <= span.end]
+        ends = {period.end for period in self.every.windows_between(*span)}
+        runs = zip(panes, panes[length - 1 :], strict=False)
+        return [Window(first.start, last.end) for first, last in runs if last.end in ends]
+
+    @functools.cached_property
+    def overlap(self) -> int:
+        return max(len(self.holders(Window(each.start, each.start + 1))) for each in self.windows)
+
+    def holders(self, pane: Window) -> list[Window]:
+        """The windows that hold this pane."""
+        first = bisect.bisect_left(self.windows, pane.end, key=lambda window: window.end)
+        last = bisect.bisect_right(self.windows, pane.start, key=lambda window: window.start)
+        return self.windows[first:last]
+
+    def windows_in(self, span: Window) -> list[Window]:
+        return self.windows
+
+    def planned(self, window: Window) -> Window | None:
+        return window if window in self.holders(window) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Unpatterned:
+    """Windows from a function of the user's own, or from a file that states no period."""
+
+    overlap: int = 1
+
+    def windows_in(self, span: Window) -> list[Window]:
+        raise DpSketchError(
+            "these windows follow no known pattern, so the empty ones cannot be listed. "
+            "Put the data in fixed, sliding or calendar windows (--window), or give delta."
+        )
+
+    def planned(self, window: Window) -> Window | None:
+        return window
+
+
+Layout = Grid | Calendar | Rolling | Unpatterned
+
+
+def layout_of(window: Period | None, every: str | None, span: Window | None) -> Layout | None:
+    """From the options `window`, `every`, `start` and `end`. None is all time as one group."""
+    if every is None:
+        return Calendar(window) if window else None
+    if window is None or span is None:
+        raise DpSketchError(
+            "every makes rolling windows, so it needs window (their length, such as 28d), and "
+            "start and end, between which the whole ones are released."
+        )
+    step = Period.parse(every)
+    step = window.with_length(step.count, step.unit)
+    return Calendar(window) if step == window else Rolling(window, step, span)
+
+
+def layout_facts(layout: Layout | None) -> list[object]:
+    """Plain values that tell layouts apart."""
+    if isinstance(layout, Grid):
+        return [layout.size, layout.step, layout.offset]
+    if isinstance(layout, Calendar):
+        return [str(layout.period), layout.period.timezone]
+    if isinstance(layout, Rolling):
+        return [str(layout.size), str(layout.every), layout.size.timezone]
+    return [] if layout is None else [layout.overlap]

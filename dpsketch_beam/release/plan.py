@@ -1,0 +1,345 @@
+"""The plan of a release: its groups, bounds, noise and guarantee, fixed before any row is read."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import secrets
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.periods import Window, format_instant
+from dpsketch_beam.privacy import concentrated, selection
+from dpsketch_beam.privacy import guarantee as units
+from dpsketch_beam.privacy.budget import Allowance, GroupBudget, IdSpend
+from dpsketch_beam.privacy.guarantee import make_guarantee
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
+from dpsketch_beam.privacy.tree_noise import TreeShape
+from dpsketch_beam.release.calibration import Calibration, Draws, calibrate
+from dpsketch_beam.release.groups import MAX_PUBLIC_GROUPS, NO_KEY, Group, Listing, subtotal_keys
+from dpsketch_beam.release.labels import label_of
+from dpsketch_beam.release.layout import Unpatterned, layout_facts
+from dpsketch_beam.release.reach import Bounds, Reach, listed_windows, reach_of
+from dpsketch_beam.release.request import AUTO, Measure, Request, Shape
+from dpsketch_beam.sketches.base import RawSketch, check_publishing_options
+from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, IdSketch
+from dpsketch_beam.sketches.kor import KorSketch
+
+# Of the budget, for choosing the bounds that are "auto".
+_CHOOSING_PART = 0.1
+_HIGHEST_AUTO_BOUND = 2**14
+
+
+def counting_template() -> KorSketch:
+    """For a count that stores nothing. A sketch costs what its ids need, so it is the largest."""
+    return KorSketch(MAX_BUCKETS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """What the bounds that are "auto" may become. Empty for one that is not."""
+
+    keys: Sequence[int] = ()
+    windows: Sequence[int] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.keys or self.windows)
+
+
+@dataclasses.dataclass(frozen=True)
+class Census:
+    """Exact, and so raw: the number of ids, and how many of them each candidate would cut."""
+
+    ids: int
+    cut_by_keys: Sequence[int]
+    cut_by_windows: Sequence[int]
+
+    @classmethod
+    def of_all(cls, candidates: Candidates, shards: Iterable["Census"]) -> "Census":
+        counted = list(shards)
+        return cls(
+            sum(each.ids for each in counted),
+            [sum(each.cut_by_keys[at] for each in counted) for at in range(len(candidates.keys))],
+            [
+                sum(each.cut_by_windows[at] for each in counted)
+                for at in range(len(candidates.windows))
+            ],
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Made by `make_plan`. Only a `Gate` that holds it draws noise."""
+
+    request: Request
+    shape: Shape
+    reach: Reach
+    budget: GroupBudget
+    tree: TreeShape | None
+    candidates: Candidates
+    """If there are any, the plan is for the highest, and `draw_bounds` must settle it."""
+    chose_bounds: bool = False
+    run_name: str = dataclasses.field(default_factory=lambda: secrets.token_hex(16))
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.reach.bounds
+
+    @property
+    def listing(self) -> Listing:
+        return self.request.listing
+
+    @property
+    def is_public(self) -> bool:
+        """Whether exactly the listed groups show. If not, each must pass a threshold."""
+        return not self.budget.delta
+
+    @property
+    def derives_keys(self) -> bool:
+        """Whether each group's sketch gets a secret key of its own, for this run alone."""
+        template = self.shape.template
+        return self.shape.has_ids and isinstance(template, IdSketch) and template._has_secret_hash
+
+    def listed_keys(self) -> list[Any]:
+        """With their subtotals."""
+        keys: list[Any] = list(self.listing.keys or [NO_KEY]) if self.shape.keyed else [NO_KEY]
+        if self.shape.subtotal_levels:
+            keys += dict.fromkeys(each for key in keys for each in subtotal_keys(key))
+        return keys
+
+    def listed_windows(self) -> Sequence[Window | None]:
+        layout, span = self.shape.layout, self.listing.span
+        return layout.windows_in(span) if layout and span else [None]
+
+    def empty_sketch(self, group: Group) -> RawSketch:
+        template = self.shape.template
+        if not self.derives_keys:
+            return template._empty()
+        assert isinstance(template, IdSketch)
+        label = f"{self.run_name},{group.window and tuple(group.window)},".encode()
+        return template._for_group(label + label_of(group.key), self.budget.epsilon)
+
+    def digest(self, *more: int) -> bytes:
+        """Of all that saved state depends on. It must stay the same from release to release."""
+        shape, guarantee = self.shape, self.budget.guarantee
+        facts = [
+            sorted(shape.template.parameters.items()),
+            sorted(label_of(key).hex() for key in self.listing.keys or ()),
+            self.listing.span,
+            layout_facts(shape.layout),
+            [shape.keyed, shape.subtotal_levels, shape.measure.name, shape.releases],
+            [self.bounds.keys, self.bounds.windows, self.bounds.windows_by_key, self.reach.groups],
+            [guarantee.epsilon, guarantee.delta, self.budget.noise.mechanism],
+            [self.request.budget and self.request.budget.fraction, self.tree and self.tree.height],
+            more,
+        ]
+        return hashlib.blake2b(json.dumps(facts).encode(), digest_size=8).digest()
+
+    def draw_bounds(self, census: Census) -> tuple[int, int]:
+        """Spend a tenth of the budget on the bounds that are "auto": (keys, windows), or 0."""
+        candidates = self.candidates
+        epsilon = _choosing_epsilon(self.request, candidates)
+        keys, windows = (
+            selection.draw_bound(limits, census.ids, cut, epsilon) if limits else 0
+            for limits, cut in (
+                (candidates.keys, census.cut_by_keys),
+                (candidates.windows, census.cut_by_windows),
+            )
+        )
+        return keys, windows
+
+    def with_bounds(self, keys: int, windows: int) -> "Plan":
+        """The plan once `draw_bounds` has given these."""
+        plan = _plan_for(self.request, self.shape, self.candidates, keys or None, windows or None)
+        return dataclasses.replace(
+            plan, candidates=Candidates(), chose_bounds=True, run_name=self.run_name
+        )
+
+
+def make_plan(request: Request, shape: Shape) -> Plan:
+    """Refuses what cannot keep its guarantee. Once it returns, the request's share is spent."""
+    if shape.measure is Measure.SKETCH:
+        check_publishing_options(shape.template, dict(shape.publishing))
+    if shape.measure.is_series:
+        request.check_series()
+        if (
+            shape.layout is None
+            or isinstance(shape.layout, Unpatterned)
+            or shape.layout.overlap > 1
+        ):
+            raise DpSketchError("a running total needs fixed or calendar windows as its periods.")
+    candidates = _candidates(request, shape)
+    highest = (max(each, default=None) for each in (candidates.keys, candidates.windows))
+    plan = _plan_for(request, shape, candidates, *highest)
+    if plan.is_public and len(plan.listed_keys()) * len(plan.listed_windows()) > MAX_PUBLIC_GROUPS:
+        raise DpSketchError(
+            f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
+        )
+    sketch = plan.empty_sketch(Group())
+    sketch._check_budget(plan.budget)
+    delta = sketch._stated_delta(plan.budget) + (shape.publishing.get("noise_delta") or 0.0)
+    if request.budget is not None and delta > plan.budget.guarantee.delta:
+        raise PrivacyError(
+            "this release would spend a delta beside the budget's. Leave out noise_delta and "
+            "downsample=False, or give epsilon in place of the budget."
+        )
+    budget = plan.budget.stating_delta(delta)
+    if candidates:  # The lowest bounds may get Laplace noise, whose rho is the highest.
+        lowest = (min(each, default=None) for each in (candidates.keys, candidates.windows))
+        per_id = _plan_for(request, shape, candidates, *lowest).budget.per_id
+        budget = dataclasses.replace(budget, per_id=_costlier(budget.per_id, per_id))
+    if request.budget is not None:
+        request.budget.spend()
+    return dataclasses.replace(plan, budget=budget)
+
+
+def _plan_for(
+    request: Request, shape: Shape, candidates: Candidates, keys: int | None, windows: int | None
+) -> Plan:
+    """`keys` and `windows` stand for the bounds that are "auto"."""
+    keys, windows = (
+        chosen if given == AUTO else given
+        for given, chosen in (
+            (request.max_keys_per_id, keys),
+            (request.max_windows_per_id, windows),
+        )
+    )
+    reach, whole = reach_of(request, shape, keys, windows), request.allowance
+    allowance = whole.part(1 - _CHOOSING_PART) if candidates else whole
+    horizon = listed_windows(request, shape) or 1
+    is_thresholded = _needs_threshold(request, shape)
+    draws = Draws(reach.groups * shape.releases, shape.measure, is_thresholded, horizon)
+    found = calibrate(allowance, draws, _mechanisms(request, shape, is_thresholded))
+    spends_delta = is_thresholded or whole.is_shared or found.noise.mechanism == GAUSSIAN
+    delta = whole.delta * spends_delta
+
+    per_id = _per_id(request, reach, found, candidates, delta)
+    if shape.measure is Measure.TOTAL and is_thresholded and per_id:
+        per_id = dataclasses.replace(
+            per_id, rho=None
+        )  # Its thresholds hold for this epsilon alone.
+    notes = [*reach.notes, *_notes(request, shape, draws, bool(candidates))]
+    if reach.unit != units.ID and per_id:
+        most = units.amount(per_id.epsilon, per_id.delta)
+        notes.append(f"The most that one id can spend in this release is {most}.")
+    budget = GroupBudget(
+        allowance.epsilon_each(draws.count),
+        found.threshold_delta_each(draws.count),
+        make_guarantee(whole.epsilon, delta, reach.unit, notes, reach.assumptions),
+        found.noise,
+        _groups_vary(request, shape),
+        shape.releases,
+        per_id,
+    )
+    return Plan(request, shape, reach, budget, found.tree, candidates)
+
+
+def _needs_threshold(request: Request, shape: Shape) -> bool:
+    listing = request.listing
+    if (listing.keys or not shape.keyed) and (listing.span or not shape.layout):
+        return False
+    needed = ", ".join(["keys"] * shape.keyed + ["start and end"] * bool(shape.layout))
+    if not request.allowance.delta:
+        raise PrivacyError(
+            "that a group exists would show that someone is in it. Give delta (such as 1e-8) "
+            f"to withhold small groups, or list the public groups with {needed}."
+        )
+    if shape.measure in (Measure.NEW, Measure.OVERLAP) or (
+        shape.measure is Measure.TOTAL and request.budget
+    ):
+        raise PrivacyError(
+            f"this release takes no threshold. List the public groups with {needed}."
+        )
+    return True
+
+
+def _mechanisms(request: Request, shape: Shape, is_thresholded: bool) -> list[str]:
+    counts_cells = isinstance(shape.template, KorSketch) and shape.measure is not Measure.SKETCH
+    if request.noise == GAUSSIAN and not counts_cells:
+        raise DpSketchError("Gaussian noise is for estimates from KOR sketches. Leave out noise.")
+    if request.noise:
+        return [request.noise]
+    # Listed groups get delta 0 unless the caller has asked for something that may spend it.
+    may_spend_delta = request.allowance.delta and (is_thresholded or request.protects_id)
+    return [LAPLACE, GAUSSIAN] if counts_cells and may_spend_delta else [LAPLACE]
+
+
+def _groups_vary(request: Request, shape: Shape) -> bool:
+    if not shape.is_stored:
+        return shape.keyed or shape.layout is not None
+    one_key = not shape.keyed or len(request.listing.keys or ()) == 1
+    is_lone = one_key and not shape.subtotal_levels and listed_windows(request, shape) == 1
+    return not is_lone
+
+
+def _notes(request: Request, shape: Shape, draws: Draws, is_chosen: bool) -> list[str]:
+    notes = []
+    if is_chosen:
+        notes.append("A tenth of the budget chose that.")
+    if shape.subtotal_levels:
+        notes.append("The subtotals are covered too.")
+    if shape.releases > 1:
+        notes.append(f"This covers up to {shape.releases} releases of each group.")
+    if draws.is_thresholded:
+        notes.append("A group shows only if its noisy count passes a threshold.")
+    if request.budget is not None:
+        notes.append(request.budget.note)
+    elif shape.measure is Measure.TOTAL and (span := request.listing.span):
+        start, end = map(format_instant, span)
+        notes.append(
+            f"This covers all {draws.horizon:,} running totals from {start} to {end} together."
+        )
+    return notes
+
+
+def _per_id(
+    request: Request, reach: Reach, found: Calibration, candidates: Candidates, delta: float
+) -> IdSpend | None:
+    """None for a share too: its `Budget` says what an id spends."""
+    if reach.groups_of_id is None or request.budget is not None:
+        return None
+    units_of_id: float = reach.groups_of_id / reach.groups
+    if found.noise.mechanism == GAUSSIAN or candidates:  # Their costs do not divide by group.
+        units_of_id = math.ceil(units_of_id)
+    rho = found.rho * units_of_id
+    if candidates:
+        rho += concentrated.rho_of_pure(request.allowance.epsilon * _CHOOSING_PART)
+    return IdSpend(
+        request.allowance.epsilon * units_of_id,
+        min(delta * units_of_id, 1.0),
+        rho,
+        min(found.threshold_delta * units_of_id, 1.0),
+    )
+
+
+def _costlier(first: IdSpend | None, second: IdSpend | None) -> IdSpend | None:
+    """A spend that covers both."""
+    if first is None or second is None:
+        return None
+    return IdSpend(
+        max(first.epsilon, second.epsilon),
+        max(first.delta, second.delta),
+        None if first.rho is None or second.rho is None else max(first.rho, second.rho),
+        max(first.threshold_delta, second.threshold_delta),
+    )
+
+
+def _candidates(request: Request, shape: Shape) -> Candidates:
+    listed, layout = request.listing.keys, shape.layout
+    keys = windows = list[int]()
+    if request.max_keys_per_id == AUTO and shape.keyed:
+        keys = selection.candidate_bounds(1, len(listed) if listed else _HIGHEST_AUTO_BOUND)
+    if request.max_windows_per_id == AUTO and layout:
+        most = listed_windows(request, shape) or _HIGHEST_AUTO_BOUND
+        windows = selection.candidate_bounds(layout.overlap, max(most, layout.overlap))
+    if (keys or windows) and shape.is_stream:
+        raise DpSketchError(
+            'a bound of "auto" needs all the events at once, so not a stream. Give a number.'
+        )
+    return Candidates(keys, windows)
+
+
+def _choosing_epsilon(request: Request, candidates: Candidates) -> float:
+    allowance: Allowance = request.allowance.part(_CHOOSING_PART)
+    return allowance.epsilon_each(bool(candidates.keys) + bool(candidates.windows))

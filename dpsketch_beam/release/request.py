@@ -1,0 +1,138 @@
+"""What a plan is made from: the caller's options, and public facts about the input."""
+
+import dataclasses
+import enum
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.privacy.budget import Allowance, Share, checked_share
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
+from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_integer
+from dpsketch_beam.release.groups import Listing
+from dpsketch_beam.release.layout import Layout
+from dpsketch_beam.sketches.base import RawSketch
+
+AUTO: Literal["auto"] = "auto"
+Bound = int | Literal["auto"] | None
+_BOUNDS = ("max_keys_per_id", "max_windows_per_id")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A release's privacy options, checked as far as they can be alone."""
+
+    epsilon: float | None = None
+    delta: float | None = None
+    budget: Share | None = None
+    protect: str | None = None
+    noise: str | None = None
+    listing: Listing = dataclasses.field(default_factory=Listing)
+    max_keys_per_id: Bound = None
+    max_windows_per_id: Bound = None
+    assume_keys_per_id: int | None = None
+    max_releases: int | None = None
+
+    def __post_init__(self) -> None:
+        allowance = self.allowance
+        if self.protect not in (None, "id"):
+            raise DpSketchError(f'protect must be "id", or left out, not {self.protect!r}.')
+        if self.noise not in (None, LAPLACE, GAUSSIAN):
+            raise DpSketchError(f"noise must be {LAPLACE} or {GAUSSIAN}, not {self.noise!r}.")
+        if self.noise == GAUSSIAN and not allowance.delta:
+            raise DpSketchError(
+                "Gaussian noise needs a delta above 0. Give one, such as 1e-6, or use Laplace "
+                "noise."
+            )
+        bounds = [name for name in _BOUNDS if getattr(self, name) != AUTO]
+        for name in (*bounds, "assume_keys_per_id", "max_releases"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_integer(value, name))
+        if self.max_keys_per_id and self.assume_keys_per_id:
+            raise DpSketchError(
+                "max_keys_per_id enforces a bound, and assume_keys_per_id promises one. Give one."
+            )
+
+    @property
+    def allowance(self) -> Allowance:
+        if self.budget is not None:
+            return checked_share(self.budget, self.epsilon or self.delta).allowance
+        if self.epsilon is None:
+            raise DpSketchError("give epsilon, the privacy to spend, or a share of a Budget.")
+        no_delta = self.delta is None or self.delta == 0
+        return Allowance(check_epsilon(self.epsilon), 0.0 if no_delta else check_delta(self.delta))
+
+    @property
+    def protects_id(self) -> bool:
+        return self.protect is not None or self.budget is not None
+
+    def check_series(self) -> None:
+        if self.listing.span is None:
+            raise DpSketchError("a running total needs start and end: its noise depends on them.")
+        if self.max_windows_per_id or self.max_releases:
+            raise DpSketchError(
+                "a running total covers every window, each released once. Leave out "
+                "max_windows_per_id and max_releases."
+            )
+
+    def settings(self) -> dict[str, Any]:
+        """For display."""
+        given = {**vars(self), "listing": None, "budget": self.budget and repr(self.budget)}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+class Measure(enum.Enum):
+    """What is released of each group's sketch."""
+
+    ESTIMATE = "the sketch's estimate"
+    SKETCH = "the sketch itself, published"
+    TOTAL = "the ids so far, after each window"
+    NEW = "the ids that are first seen in each window"
+    OVERLAP = "how two sketches overlap"
+
+    @property
+    def is_series(self) -> bool:
+        """Whether all of a key's windows cost what one does."""
+        return self in (Measure.TOTAL, Measure.NEW)
+
+    @property
+    def cells_moved(self) -> int:
+        """How many counts of a group, or of a series, one id can move, each by 1.
+
+        Its one cell can pass from a later window's new cells to an earlier one's, or from "in one
+        sketch alone" to "in both". A running total's tree has a number of its own.
+        """
+        return 2 if self in (Measure.NEW, Measure.OVERLAP) else 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """What is public about a release's input. It never comes from the rows."""
+
+    template: RawSketch
+    keyed: bool = False
+    layout: Layout | None = None
+    measure: Measure = Measure.ESTIMATE
+    key_columns: tuple[str, ...] | None = None
+    """The names of a key's parts, if they are known."""
+    rollup: bool = False
+    """Whether each shorter start of a key is a group too. Keys are then tuples."""
+    is_stream: bool = False
+    has_ids: bool = False
+    """Whether the input is ids, on which bounds can be enforced, and not sketches."""
+    is_stored: bool = False
+    """Stored sketches take a list of one key, or of one window, as a bound."""
+    stated_keys_per_id: int | None = None
+    """A bound that was enforced while sketching: for each window, or for a whole series."""
+    releases: int = 1
+    """How many times each group is released."""
+    publishing: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """The options of the sketch's `publish`."""
+
+    def __post_init__(self) -> None:
+        if self.rollup and not self.key_columns:
+            raise DpSketchError("rollup adds subtotals over key columns. Name at least one.")
+
+    @property
+    def subtotal_levels(self) -> int:
+        return len(self.key_columns or ()) * self.rollup

@@ -1,0 +1,55 @@
+"""One key's distinct ids so far, released after every period."""
+
+import math
+
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, Z_95
+from dpsketch_beam.privacy.tree_noise import TreeNoise
+from dpsketch_beam.release.plan import Plan
+from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.kor.touched_count import estimate_from_noisy
+from dpsketch_beam.wire import state_pb2
+
+# Standard deviations that hold 95% of one Laplace draw. A sum of several needs fewer.
+_LAPLACE_REACH = 2.12
+
+
+class RunningTotal:
+    """The noise of one key's series. It comes from `Gate.running_total`, and is as raw as ids."""
+
+    def __init__(self, plan: Plan, saved: state_pb2.TreeNoise | None = None) -> None:
+        assert plan.tree is not None
+        assert isinstance(plan.shape.template, KorSketch)
+        self._budget, self._grid = plan.budget, plan.shape.template._grid
+        self._noise = TreeNoise(plan.tree, plan.budget.noise)
+        if saved is not None:
+            self._noise.given = saved.given
+            self._noise.level_sums, self._noise.ahead = list(saved.level_sums), list(saved.ahead)
+
+    @property
+    def next_period(self) -> int:
+        return self._noise.given
+
+    def skip_to(self, period: int) -> None:
+        """Under a threshold, a key has no totals before its first event."""
+        while self.next_period < period:
+            self._noise.draw_next()
+
+    def draw_next(self, cells_so_far: int) -> Estimate | None:
+        """The next period's total, from the cells touched up to its end. None if it is withheld."""
+        budget, noise = self._budget, self._noise
+        noisy_count = cells_so_far + noise.draw_next()
+        is_gaussian = budget.noise.mechanism == GAUSSIAN
+        # Gaussian noise is accounted for over all of an id's keys at once, Laplace key by key.
+        epsilon = budget.guarantee.epsilon if is_gaussian else budget.epsilon
+        if budget.delta and noisy_count <= noise.threshold(noise.given, budget.delta, epsilon):
+            return None
+        variance = noise.variance(noise.given)
+        reach = (Z_95 if is_gaussian else _LAPLACE_REACH) * math.sqrt(variance)
+        return estimate_from_noisy(self._grid, noisy_count, variance, reach, budget.guarantee)
+
+    def saved(self) -> state_pb2.TreeNoise:
+        noise = self._noise
+        return state_pb2.TreeNoise(
+            given=noise.given, level_sums=noise.level_sums, ahead=noise.ahead
+        )

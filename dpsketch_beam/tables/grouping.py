@@ -1,0 +1,249 @@
+"""Finds the group of every row of an Arrow table."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.groups import NO_KEY, Listing
+from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.release.labels import TEXT_MARK, key_of
+from dpsketch_beam.release.layout import Layout
+from dpsketch_beam.tables.codes import Codes, dictionary_codes, joint_codes
+from dpsketch_beam.tables.filters import Filter, apply_filters
+from dpsketch_beam.tables.group_table import GroupTable, edges_of, label_array
+from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.tally import Tally, warn_once
+from dpsketch_beam.tables.windowing import assign_windows, micros_in
+
+_UNLISTED_KEYS_LOOKED_AT = 100
+_WindowCodes = tuple[Codes, Sequence[Window | None]]
+"""Each row's code, and the windows. A code one past the last is in none."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The names of the columns to read. A row that lacks any but a key is skipped."""
+
+    id: str
+    keys: tuple[str, ...] = ()
+    time: str | None = None
+    others: tuple[str, ...] = ()
+    """A weight, or a vector's feature and value."""
+    where: tuple[Filter, ...] = ()
+
+    @functools.cached_property
+    def needed(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, [self.id, self.time, *self.others])))
+
+    def selected(self, batch: Any) -> Any:
+        """A table of just these columns."""
+        if not isinstance(batch, pa.RecordBatch | pa.Table):
+            raise DpSketchError(
+                f"expected Arrow record batches or tables, not {type(batch).__name__}."
+            )
+        names = list(dict.fromkeys([*self.needed, *self.keys, *(f.column for f in self.where)]))
+        if missing := [name for name in names if name not in batch.schema.names]:
+            present = ", ".join(batch.schema.names)
+            raise DpSketchError(f"there is no column {missing[0]!r}. The columns are: {present}.")
+        return pa.table(batch.select(names))
+
+
+class Rows(NamedTuple):
+    """Rows, and where each goes. `table[name]` is a column."""
+
+    table: Any
+    placings: Sequence[tuple[GroupTable, Codes]]
+    """Groups and each row's code among them, once for each window that a row can be in.
+
+    A code one past the last group leaves the row out.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class Grouping:
+    """How rows are placed. Without a time column, a row is in its batch's own window."""
+
+    columns: Columns
+    layout: Layout | None = None
+    listing: Listing = dataclasses.field(default_factory=Listing)
+    tuple_keys: bool = False
+    """Whether a key is a tuple even with one key column, as it is under a rollup."""
+
+    def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
+        """None if no row is left."""
+        columns, given = self.columns, table.num_rows
+        table = apply_filters(_with_plain_types(table), columns.where)
+        tally.dropped_by_where += given - table.num_rows
+        table, times = _complete_rows(table, columns, tally), None
+        if columns.time is not None:
+            times = micros_in(table[columns.time], columns.time)
+            if (span := self.listing.span) and not (
+                inside := (times >= span.start) & (times < span.end)
+            ).all():
+                tally.dropped_unlisted += len(times) - int(np.count_nonzero(inside))
+                table, times = table.filter(inside), times[inside]
+        if not table.num_rows:
+            return None
+        if self.layout is not None and times is not None:
+            return self.placed(
+                table, *self._key_codes(table), assign_windows(self.layout, times), tally
+            )
+        by_window = self.own_windows([window], np.zeros(table.num_rows, np.int32), tally)
+        return self.placed(table, *self._key_codes(table), [by_window], tally)
+
+    def placed(
+        self,
+        table: Any,
+        by_key: Codes,
+        labels: Any,
+        by_window: Iterable[_WindowCodes],
+        tally: Tally,
+    ) -> Rows:
+        """From each row's code among the labels of keys, and among windows."""
+        is_listed = self._listed(labels)
+        if not is_listed.all():
+            tally.dropped_unlisted += int(np.count_nonzero(~is_listed[by_key]))
+        return Rows(table, [_placing(by_key, labels, is_listed, *each) for each in by_window])
+
+    def own_windows(
+        self, windows: Sequence[Window | None], codes: Codes, tally: Tally
+    ) -> _WindowCodes:
+        """For rows that come in `windows`. Those that the layout does not have are left out."""
+        if (layout := self.layout) is None:
+            return np.zeros(len(codes), np.int32), [None]
+        planned = {window: window and layout.planned(window) for window in set(windows)}
+        places = {window: place for place, window in enumerate(set(filter(None, planned.values())))}
+        left_out = len(places)
+        codes = np.array([places.get(planned[each], left_out) for each in windows], np.int32)[codes]  # type: ignore[arg-type]
+        if unplanned := int(np.count_nonzero(codes == left_out)):
+            tally.count_unplanned(unplanned)
+        return codes, list(places)
+
+    def _key_codes(self, table: Any) -> tuple[Codes, Any]:
+        """(Each row's code, the labels)."""
+        names = self.columns.keys
+        if not names:
+            return np.zeros(table.num_rows, np.int32), label_array([NO_KEY])
+        codes, values = _key_values(table[names[0]])
+        if len(names) == 1 and not self.tuple_keys:
+            return codes, _labels_of(values)
+        keys = [(key,) for key in _keys_of(values)]
+        for name in names[1:]:
+            more_codes, values = _key_values(table[name])
+            more = _keys_of(values)
+            codes, firsts, seconds = joint_codes(codes, len(keys), more_codes, len(more))
+            pairs = zip(firsts.tolist(), seconds.tolist(), strict=True)
+            keys = [(*keys[first], more[second]) for first, second in pairs]
+        return codes, label_array(keys)
+
+    def _listed(self, labels: Any) -> NDArray[np.bool_]:
+        if self.listing.keys is None:
+            return np.ones(len(labels), bool)
+        is_listed = pc.is_in(labels, self._listed_labels)
+        for label in labels.filter(pc.invert(is_listed))[:_UNLISTED_KEYS_LOOKED_AT].to_pylist():
+            warn_if_listed_as_another_type(self.listing, key_of(label))
+        return np.asarray(is_listed.to_numpy(zero_copy_only=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @functools.cached_property
+    def _listed_labels(self) -> Any:
+        return label_array(self.listing.keys or ())
+
+
+def warn_if_listed_as_another_type(listing: Listing, key: Any) -> None:
+    """Of an unlisted key. A key 1 that is listed as "1" would leave every count at zero."""
+    if key is not None and (listed := listing.key_that_reads_as(key)) is not None:
+        kinds = [_kind_of(each) for each in (key, listed)]
+        warn_once(
+            f"Keys of type {kinds[0]} are being dropped, though keys that read the same are "
+            f"listed as {kinds[1]}. Give both one type."
+        )
+
+
+def _kind_of(key: Any) -> str:
+    return f"({', '.join(map(_kind_of, key))})" if type(key) is tuple else type(key).__name__
+
+
+def _placing(
+    by_key: Codes,
+    labels: Any,
+    is_listed: NDArray[np.bool_],
+    by_window: Codes,
+    windows: Sequence[Window | None],
+) -> tuple[GroupTable, Codes]:
+    window_count = len(windows) + bool(by_window.max() == len(windows))
+    codes, key, window = joint_codes(by_key, len(labels), by_window, window_count)
+    is_kept = is_listed[key] & (window < len(windows))
+    if not is_kept.all():
+        places = np.where(is_kept, np.cumsum(is_kept) - 1, np.count_nonzero(is_kept))
+        codes, key, window = places.astype(np.int32)[codes], key[is_kept], window[is_kept]
+    return GroupTable(labels.take(key), edges_of(windows)[window]), codes
+
+
+def _key_values(column: Any) -> tuple[Codes, Any]:
+    """(Each row's code, the values, of which the last may be null)."""
+    if isinstance(column.type, pa.BaseExtensionType) and column.type.extension_name == "arrow.uuid":
+        column = pa.chunked_array([_as_text(chunk) for chunk in column.chunks])
+    if pa.types.is_nested(column.type):
+        raise DpSketchError("a key column holds lists or structs. Choose one of text or numbers.")
+    codes, values = dictionary_codes(column)
+    if pa.types.is_decimal(values.type):
+        values = _as_text(values)
+    elif pa.types.is_temporal(values.type):
+        values = values.cast(pa.string())
+    if column.null_count:
+        values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    return codes, values
+
+
+def _as_text(cells: Any) -> Any:
+    """As the readers of files spell them."""
+    return pc.if_else(cells.is_valid(), read_keys(cells).dictionary_decode(), None)
+
+
+def _keys_of(values: Any) -> list[Any]:
+    return list(map(canonical_key, values.to_pylist()))
+
+
+def _labels_of(values: Any) -> Any:
+    if values.null_count or values.type not in (pa.string(), pa.large_string()):
+        return label_array(_keys_of(values))
+    mark, nothing = (pa.scalar(each, pa.large_binary()) for each in (TEXT_MARK, b""))
+    return pc.binary_join_element_wise(mark, values.cast(pa.large_binary()), nothing)
+
+
+def _with_plain_types(table: Any) -> Any:
+    """Arrow cannot filter or encode its view types."""
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    for place, field in enumerate(table.schema):
+        if field.type in (pa.string_view(), pa.binary_view()):
+            table = table.set_column(place, field.name, table[place].cast(plain[field.type]))
+    return table
+
+
+def _complete_rows(table: Any, columns: Columns, tally: Tally) -> Any:
+    given = table.num_rows
+    for name in columns.needed:
+        column = table[name]
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+            table = table.set_column(table.schema.get_field_index(name), name, column)
+        if column.null_count or pa.types.is_floating(column.type):
+            table = table.filter(pc.invert(pc.is_null(column, nan_is_null=True)))
+    ids = table[columns.id]
+    if ids.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        lengths = pc.binary_length(ids)
+        if pc.min(lengths).as_py() == 0:  # Empty text is a missing id, as it is in a file.
+            table = table.filter(pc.greater(lengths, 0))
+    tally.skipped_incomplete += given - table.num_rows
+    return table

@@ -1,0 +1,32 @@
+"""From the groups that events are sketched in to the others that hold them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dpsketch_beam.release.labels import key_of
+from dpsketch_beam.release.layout import Rolling
+from dpsketch_beam.tables.group_table import edges_of, label_array
+from dpsketch_beam.tables.part import Part
+
+
+def with_subtotals(part: Part, levels: int) -> Iterator[Part]:
+    """The part, and a copy of it under each shorter start of its keys."""
+    yield part
+    if levels:
+        codes, labels = part.groups.key_codes()
+        keys = list(map(key_of, labels.to_pylist()))
+        for length in range(levels):
+            starts = label_array(key[:length] for key in keys)
+            yield part.with_groups(labels=starts.take(codes)).with_inputs(0)
+
+
+def rolled(part: Part, layout: Rolling) -> Iterator[Part]:
+    """From panes to the rolling windows that hold them."""
+    codes, panes = part.groups.window_codes()
+    holders = [layout.holders(pane) if pane else [] for pane in panes]
+    for turn in range(max(map(len, holders), default=0)):
+        edges = edges_of([each[turn] if turn < len(each) else None for each in holders])[codes]
+        places = np.flatnonzero(edges[:, 0] != edges[:, 1])
+        moved = part.with_groups(edges=edges)
+        yield moved if len(places) == part.groups.size else moved.take(places)

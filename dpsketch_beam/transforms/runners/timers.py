@@ -1,0 +1,44 @@
+"""Keeps what a DoFn's event-time timers emit from being late for the steps after it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from dpsketch_beam.release.layout import TICK
+from dpsketch_beam.transforms.runners.kinds import is_bundle_based
+from dpsketch_beam.transforms.steps.windows import DeclaredWindows, interval, with_windowing
+
+_TIMER_SET = "timer_set"
+
+
+def timer_set(micros: int) -> Any:
+    """For the DoFn to yield whenever it sets a timer."""
+    return beam.TaggedOutput(_TIMER_SET, micros)
+
+
+def emitting_from_timers(pcoll: Any, label: str, dofn: beam.DoFn, output_type: Any) -> Any:
+    """The DoFn's output.
+
+    On BundleBasedDirectRunner a timer holds no watermark, but a window that is yet to fire does.
+    So there each timer gets such a window beside it, which gives nothing when it fires.
+    """
+    step = beam.ParDo(dofn).with_output_types(output_type).with_outputs(_TIMER_SET, main="emitted")
+    outputs = pcoll | label >> step
+    if not is_bundle_based(pcoll.pipeline):
+        return outputs.emitted
+    stand_ins = beam.FlatMap(_stand_in).with_input_types(Any).with_output_types(tuple[int, int])
+    waiting = outputs[_TIMER_SET] | f"{label}StandIn" >> stand_ins
+    with_windowing(waiting, Windowing(DeclaredWindows(), allowed_lateness=Duration(micros=TICK)))
+    held = waiting | f"{label}Hold" >> beam.GroupByKey()
+    nothing = held | f"{label}Nothing" >> beam.FlatMap(lambda _: ()).with_output_types(output_type)
+    with_windowing(nothing, Windowing(GlobalWindows()))
+    return (outputs.emitted, nothing) | f"{label}Held" >> beam.Flatten()
+
+
+def _stand_in(micros: int) -> Iterator[Any]:
+    yield WindowedValue((0, 0), Timestamp(micros=micros), [interval((micros, micros + TICK))])

@@ -1,0 +1,126 @@
+"""The shapes in which ids enter a pipeline: one at a time, or in Arrow batches."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import apache_beam as beam
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.groups import Listing
+from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, layout_of
+from dpsketch_beam.tables.filters import parse_filters
+from dpsketch_beam.tables.grouping import Columns, Grouping
+from dpsketch_beam.transforms.runners.kinds import check_runner
+from dpsketch_beam.transforms.steps import pooling
+from dpsketch_beam.transforms.steps.lineage import own_layout
+from dpsketch_beam.transforms.steps.pooling import Consumer
+from dpsketch_beam.transforms.steps.schedule import Schedule
+from dpsketch_beam.transforms.steps.windows import layout_named, period_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Elements:
+    """Ids, or (key, id) pairs, with Beam's own timestamps."""
+
+    keyed: bool
+    window: Any = None
+    every: str | None = None
+    columns = Columns("id")
+    key_columns = None
+    weight = None
+    rollup = False
+
+    def layout(self, pcoll: Any, span: Window | None) -> Layout | None:
+        return input_layout(pcoll, self.window, self.every, span, by_time=self.window is not None)
+
+    def pooler(
+        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+    ) -> Any:
+        kind: type[pooling.PoolElements] = pooling.PoolUntimed
+        if self.window is not None and grouping.layout:
+            if schedule.releases > 1:
+                raise DpSketchError("for max_releases, choose the windows with WindowInto.")
+            kind = pooling.PoolByTime
+        elif grouping.listing.span or schedule.releases > 1:
+            kind = pooling.PoolByWindowAndTime
+        elif grouping.layout:
+            kind = pooling.PoolByWindow
+        return beam.ParDo(kind(grouping, new_consumer, self.keyed, schedule))
+
+
+@dataclasses.dataclass(frozen=True)
+class Batches:
+    """Arrow record batches or tables."""
+
+    columns: Columns
+    window: Any = None
+    every: str | None = None
+    weight: str | None = None
+    rollup: bool = False
+
+    @classmethod
+    def named(
+        cls,
+        id: str,
+        key: str | Iterable[str] | None = None,
+        time: str | None = None,
+        window: Any = None,
+        every: str | None = None,
+        weight: str | None = None,
+        where: str | Iterable[str] | None = None,
+        rollup: bool = False,
+        others: Iterable[str | None] = (),
+    ) -> "Batches":
+        keys = (key,) if isinstance(key, str) else tuple(key or ())
+        if len(set(keys)) < len(keys):
+            raise DpSketchError("a key column is named twice. Name each once.")
+        more = tuple(filter(None, (weight, *others)))
+        return cls(
+            Columns(id, keys, time, more, parse_filters(where)), window, every, weight, rollup
+        )
+
+    @property
+    def keyed(self) -> bool:
+        return bool(self.columns.keys)
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return self.columns.keys
+
+    def layout(self, pcoll: Any, span: Window | None) -> Layout | None:
+        has_time = self.columns.time is not None
+        if not has_time and self.window is not None:
+            raise DpSketchError("window needs time: the column that says when each row happened.")
+        if not has_time and span:
+            raise DpSketchError("start and end need time: the column that says when rows happened.")
+        return input_layout(pcoll, self.window, self.every, span, by_time=has_time)
+
+    def pooler(
+        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+    ) -> Any:
+        return beam.ParDo(pooling.PoolBatches(grouping, new_consumer))
+
+
+Input = Elements | Batches
+
+
+def grouping_of(source: Input, layout: Layout | None, listing: Listing) -> Grouping:
+    return Grouping(source.columns, layout, listing, source.rollup)
+
+
+def input_layout(
+    pcoll: Any, window: Any, every: str | None, span: Window | None, by_time: bool
+) -> Layout | None:
+    """From the options, or else the input's own windows. With `by_time`, times choose windows."""
+    check_runner(pcoll.pipeline, not pcoll.is_bounded)
+    layout = own_layout(pcoll) if window is None else layout_named(window)
+    if every is not None:
+        rolling = layout_of(None if window is None else period_of(layout), every, span)
+        layout = rolling if isinstance(rolling, Rolling) else layout
+    elif isinstance(layout, Rolling):
+        layout = Unpatterned(layout.overlap)  # The input is in those windows, and not in panes.
+    if by_time and isinstance(layout, Unpatterned):
+        raise DpSketchError("a time column needs fixed, sliding or calendar windows.")
+    return layout

@@ -1,0 +1,133 @@
+"""The one route from parts to released values: gather, gate, checkpoint."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.core import Windowing
+from apache_beam.utils.timestamp import Duration
+
+from dpsketch_beam.periods import Window
+from dpsketch_beam.privacy.downsampling import claim_release
+from dpsketch_beam.privacy.parameters import check_integer
+from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.release.plan import Plan
+from dpsketch_beam.release.request import Measure
+from dpsketch_beam.sketches.id_sketch import IdSketch
+from dpsketch_beam.storage.results import RowLabels
+from dpsketch_beam.tables.feed import Feed, Hasher
+from dpsketch_beam.tables.sampling import IdHash
+from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.steps import bounds, gather
+from dpsketch_beam.transforms.steps.blocks import Block
+from dpsketch_beam.transforms.steps.gather import Job
+from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
+from dpsketch_beam.transforms.steps.lineage import Release, marked
+from dpsketch_beam.transforms.steps.running import running_totals
+from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule
+from dpsketch_beam.transforms.steps.windows import (
+    DeclaredWindows,
+    declared,
+    in_window,
+    untyped,
+    with_windowing,
+)
+
+_MOST_SHARDS = 2**16
+
+
+def checked_shards(shards: int | None, is_stream: bool) -> int:
+    if shards is None:
+        return bounds.STREAM_SHARDS if is_stream else bounds.BATCH_SHARDS
+    return check_integer(shards, "shards", 1, _MOST_SHARDS)
+
+
+def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shards: int) -> Any:
+    """From the input of a transform that counts ids."""
+    template, feed = plan.shape.template, Feed(plan)
+    assert isinstance(template, IdSketch)
+    job = Job(feed, schedule, shards if feed.samples else 1)
+    if bounds.needs_admissions(job):
+        job = dataclasses.replace(
+            job, schedule=dataclasses.replace(schedule, delay=bounds.TIMER_DELAY)
+        )
+    id_hash = IdHash.for_run(schedule.is_stream) if feed.samples else None
+    hasher = Hasher(template, source.columns.id, source.weight, id_hash, shards)
+    new_consumer: Any = functools.partial(gather.ToOutbox, job, hasher)
+    if feed.samples:
+        new_consumer = functools.partial(
+            bounds.ToShards, hasher, job.settings, schedule, feed.rolling
+        )
+    pooler = source.pooler(
+        grouping_of(source, plan.shape.layout, plan.listing), schedule, new_consumer
+    )
+    parts = with_windowing(pcoll | "Hash" >> pooler.with_output_types(Keyed), schedule.windowing)
+    if feed.samples:
+        shards_of_ids = bounds.by_shard(parts, schedule)
+        if plan.candidates:
+            job = dataclasses.replace(job, side_inputs=(bounds.chosen_bounds(shards_of_ids, job),))
+        parts = bounds.sampled(shards_of_ids, job)
+    return release_parts(parts, job, pcoll.windowing.windowfn, plan.listing.span)
+
+
+def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | None) -> Any:
+    """Noise is drawn after the last merge, and is durable before anything can show it.
+
+    `covered` is the range outside which events were left out.
+    """
+    plan, schedule = job.plan, job.schedule
+    window_fn, lateness = declared(plan.shape.layout, given_window_fn), schedule.lateness
+    delay = schedule.delay
+    if plan.shape.measure is Measure.TOTAL and plan.listing.span:
+        window_fn = DeclaredWindows(plan.shape.layout, plan.listing.span.start)
+        delay += bounds.TIMER_DELAY * schedule.is_stream
+
+    if not schedule.is_stream:
+        step = beam.FlatMap(_draw_all, job, *job.side_inputs).with_output_types(bytes)
+        drawn = gather.all_readings(parts, job) | "DrawNoise" >> step
+    elif plan.shape.measure is Measure.TOTAL:
+        drawn = running_totals(gather.closed_windows(parts, job, first_only=True), job)
+    else:
+        step = beam.FlatMap(_draw_window, job).with_output_types(bytes)
+        drawn = gather.closed_windows(parts, job) | "DrawNoise" >> step
+    blocks = checkpointed(drawn)
+    windowing = Windowing(window_fn, allowed_lateness=Duration(micros=lateness + delay))
+    released = with_windowing(unblocked(blocks), windowing)
+    return marked(released, Release(RowLabels.of(plan, covered), schedule.releases, delay, blocks))
+
+
+def unblocked(blocks: Any) -> Any:
+    """To the caller's shape: a value, or a (key, value) pair, in its group's window."""
+    return blocks | "ToElements" >> untyped(beam.FlatMap(_elements))
+
+
+def _draw_all(
+    everything: tuple[int, Any], job: Job, choice: bytes | None = None
+) -> Iterator[bytes]:
+    job = job.settled(choice)
+    if job.plan.derives_keys:  # A pipeline object that is run twice would use its keys twice.
+        claim_release(job.plan.run_name)
+    return Block(job.gate.release(gather.readings_in(everything[1]))).encoded()
+
+
+def _draw_window(
+    element: tuple[bytes, list[bytes]], job: Job, closing: Any = beam.DoFn.WindowParam
+) -> Iterator[bytes]:
+    if job.plan.derives_keys:
+        job = job.with_fresh_keys()
+    gatherer = job.feed.gathered(job.decoded(element[1]))
+    if (window := gather.listed_window(*element, job)) is None:
+        return
+    released = job.gate.release(job.feed.readings(gatherer), [window])
+    yield from Block(released, job.schedule.until(window, closing)).encoded()
+
+
+def _elements(data: bytes) -> Iterator[Any]:
+    block = Block.decode(data)
+    placed: dict[Any, Any] = {}
+    for (key, window), value in block.entries:
+        if window not in placed:
+            placed[window] = in_window(None, window, block.until)
+        yield placed[window].with_value(value if key is NO_KEY else (key, value))

@@ -1,0 +1,29 @@
+"""Plans from a few keywords, for tests of what lies below or beside the transforms."""
+
+import dataclasses
+
+import dpsketch_beam as dps
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.groups import Listing
+from dpsketch_beam.release.layout import Grid
+from dpsketch_beam.release.plan import make_plan
+from dpsketch_beam.release.request import Request, Shape
+
+SECOND = 10**6
+_OF_SHAPE = {field.name for field in dataclasses.fields(Shape)}
+
+
+def plan_for(epsilon=None, delta=None, *, keys=None, windows=None, overlap=0, **options):
+    """`keys` and `windows` are how many are listed. `overlap` gives windows without listing any."""
+    shape = {name: options.pop(name) for name in _OF_SHAPE & options.keys()}
+    shape = {"template": dps.KorSketch(), "keyed": bool(keys), "has_ids": True} | shape
+    if windows or overlap:
+        shape.setdefault("layout", Grid(SECOND * (overlap or 1), SECOND))
+    listing = Listing(keys and tuple(range(keys)), windows and Window(0, windows * SECOND))
+    return make_plan(Request(epsilon, delta, listing=listing, **options), Shape(**shape))
+
+
+def budget_for(epsilon, delta=None, **options):
+    """For one sketch. A delta is for its threshold."""
+    budget = plan_for(epsilon, delta, **{"keyed": bool(delta), "noise": "laplace"} | options).budget
+    return dataclasses.replace(budget, groups_vary=False)
