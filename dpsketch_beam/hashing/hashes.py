@@ -26,6 +26,18 @@ def public_hashes(ids: Ids, seed: int) -> Hashes:
     return joined(public_hash_runs(ids, seed), np.uint64)
 
 
+def cell_runs(ids: Ids, seed: int, buckets: int, levels: int) -> Iterator[Cells]:
+    """Each id's cell under the public hash, in runs. A run is overwritten by the next."""
+    # New arrays for each run can make malloc give back and map its pages again every time.
+    hashes, cells = np.empty(0, np.uint64), np.empty(0, np.uint32)
+    for column in id_columns(ids):
+        if (length := column_length(column)) != len(cells):
+            hashes, cells = np.empty(length, np.uint64), np.empty(length, np.uint32)
+        kernel.public_hashes(column, seed, hashes)
+        kernel.hashes_to_cells(hashes, buckets, levels, cells)
+        yield cells
+
+
 def keyed_hash_runs(ids: Ids, keys: bytes) -> Iterator[Hashes]:
     """Two independent secret words an id, as rows, in runs of bounded length."""
     for column in id_columns(ids):

@@ -177,8 +177,9 @@ def test_twins_agree_on_cells_bits_and_order(compiled, words, levels):
 
 
 @pytest.mark.parametrize("full", [0, 7, 8, 16, 23, 24])
-def test_bits_are_set_beside_a_full_start(kernel, full):
-    cells = np.r_[np.random.default_rng(full).integers(0, 250, 45), 8 * full].astype(np.uint32)
+@pytest.mark.parametrize("count", [45, 40_001])
+def test_bits_are_set_beside_a_full_start(kernel, full, count):
+    cells = np.r_[np.random.default_rng(full).integers(0, 250, count), 8 * full].astype(np.uint32)
     bitmap = bytearray(b"\xff" * full + bytes(24 - full))
     assert kernel.set_bits(bitmap, cells) == cells[cells >= 192].tobytes()
     bits = np.unpackbits(np.frombuffer(bitmap, np.uint8), bitorder="little")

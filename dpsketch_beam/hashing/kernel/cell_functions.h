@@ -5,17 +5,28 @@
 #include "errors.h"
 
 static PyObject *set_bits(PyObject *module, PyObject *args) {
+    enum { RUN = 2048 };
     Py_buffer bitmap, cells;
     if (!PyArg_ParseTuple(args, "w*y*", &bitmap, &cells)) return NULL;
-    uint32_t *outside = malloc(cells.len + 1);
-    size_t count = 0;
+    /* `outside` grows as needed. Room for every cell would make malloc map fresh pages each call.
+     */
+    size_t count = cells.len / 4, left = 0, room = 2 * RUN;
+    uint32_t *outside = malloc(4 * room);
     Py_BEGIN_ALLOW_THREADS
-    if (outside) count = set_bits_of(bitmap.buf, bitmap.len, cells.buf, cells.len / 4, outside);
+    uint32_t first_open = first_open_cell(bitmap.buf, bitmap.len, count);
+    for (size_t at = 0; outside && at < count; at += RUN) {
+        left += set_bits_of(bitmap.buf, bitmap.len, first_open, (const uint32_t *)cells.buf + at,
+                            count - at < RUN ? count - at : RUN, outside + left);
+        if (left + RUN <= room) continue;
+        uint32_t *larger = realloc(outside, 4 * (room *= 2));
+        if (!larger) free(outside);
+        outside = larger;
+    }
     Py_END_ALLOW_THREADS
     PyBuffer_Release(&bitmap);
     PyBuffer_Release(&cells);
     if (!outside) return PyErr_NoMemory();
-    PyObject *rest = PyBytes_FromStringAndSize((const char *)outside, 4 * count);
+    PyObject *rest = PyBytes_FromStringAndSize((const char *)outside, 4 * left);
     free(outside);
     return rest;
 }

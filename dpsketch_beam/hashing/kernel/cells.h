@@ -44,14 +44,20 @@ static size_t cells_from(uint32_t least, const uint32_t *cells, size_t count, ui
     return found;
 }
 
-/* Copies the cells that lie past the bitmap to `outside`, and returns their number. */
-static size_t set_bits_of(uint8_t *bitmap, size_t size, const uint32_t *cells, size_t count,
-                          uint32_t *outside) {
-    /* Once a sketch's first levels are full, most ids fall in them and can change nothing. */
-    size_t full = 0, left = 0;
+/* Once a sketch's first levels are full, most ids fall in them and can change nothing. This is the
+   first cell after them, or 0 if it would not pay to skip them for `count` cells. */
+static uint32_t first_open_cell(const uint8_t *bitmap, size_t size, size_t count) {
+    size_t full = 0;
     while (full + 8 <= size && full < 2 * count && load64(bitmap + full) == UINT64_MAX) full += 8;
-    if (full >= size / 8 && full <= UINT32_MAX / 8) {
-        count = cells_from(8 * (uint32_t)full, cells, count, outside);
+    return full >= size / 8 && full <= UINT32_MAX / 8 ? 8 * (uint32_t)full : 0;
+}
+
+/* Copies the cells that lie past the bitmap to `outside`, and returns their number. */
+static size_t set_bits_of(uint8_t *bitmap, size_t size, uint32_t first_open, const uint32_t *cells,
+                          size_t count, uint32_t *outside) {
+    size_t left = 0;
+    if (first_open) {
+        count = cells_from(first_open, cells, count, outside);
         cells = outside;
     }
     for (size_t i = 0; i < count; i++) {

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.hashing.columns import Ids
-from dpsketch_beam.hashing.hashes import Cells, cells_of, public_hash_runs, public_hashes
+from dpsketch_beam.hashing.hashes import Cells, cell_runs, cells_of, public_hashes
 from dpsketch_beam.hashing.ids import Id
 from dpsketch_beam.privacy.budget import GroupBudget, Share, lone_budget
 from dpsketch_beam.privacy.threshold import spend_on_threshold
@@ -60,8 +60,8 @@ class KorSketch(IdSketch):
         if weights is not None:
             self._add_rows(self._hash_rows(ids, weights))
             return
-        for hashes in public_hash_runs(ids, self._grid.seed):
-            self._touched.add_all(cells_of(hashes, self._grid.buckets, self._grid.levels))
+        for cells in cell_runs(ids, self._grid.seed, self._grid.buckets, self._grid.levels):
+            self._touched.add_all(cells)
 
     def resized(self, buckets: int) -> Self:
         """A new sketch with fewer buckets, equal to the one that the same ids would have built.
