@@ -10,17 +10,16 @@ from apache_beam.transforms.core import Windowing
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.privacy.parameters import check_integer
-from dpsketch_beam.release.groups import NO_KEY, Listing
+from dpsketch_beam.release.groups import NO_KEY, Group, Listing
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.tables.feed import Hasher, kept_part
-from dpsketch_beam.tables.gatherer import Gatherer
+from dpsketch_beam.tables.feed import Hasher
 from dpsketch_beam.tables.grouping import Rows
-from dpsketch_beam.tables.part import Part
 from dpsketch_beam.tables.part_bytes import decode_part
-from dpsketch_beam.tables.sampling import IdHash, IdRows
+from dpsketch_beam.tables.sampling import IdHash
+from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketch_gatherer, sketches_of
 from dpsketch_beam.transforms.combiners import WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.merge_sketches import merged
 from dpsketch_beam.transforms.steps import bounds
@@ -145,7 +144,7 @@ class BuildSketch:
 
         def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:
             source, template, batch = self._source, self._template, Schedule()
-            if not self._bounds and not template._repeats_cancel:
+            if not ids_must_meet(template, self._bounds):
                 hasher = Hasher(template, source.columns.id, source.weight)
                 pooler = source.pooler(grouping, batch, functools.partial(_ToSketches, hasher))
                 return pcoll | "SketchBatches" >> untyped(pooler)
@@ -159,7 +158,7 @@ class BuildSketch:
             hasher = Hasher(template, source.columns.id, source.weight, id_hash, self._shards)
             pooler = source.pooler(grouping, batch, lambda: bounds.ToShards(hasher, b"", batch))
             shards = bounds.by_shard(pcoll | "Hash" >> pooler.with_output_types(Keyed), batch)
-            sample = beam.FlatMap(_sketch_shard, hasher, self._bounds)
+            sample = beam.FlatMap(_sketch_shard, template, self._bounds)
             return shards | "SketchShards" >> untyped(sample)
 
 
@@ -167,30 +166,29 @@ class _ToSketches:
     """A `Consumer` that gives each group's sketch, in the group's own window."""
 
     def __init__(self, hasher: Hasher) -> None:
-        self._hasher = hasher
-        self._gatherer = Gatherer(hasher.template, lambda _: hasher.template._empty())
+        self._hasher, self._gatherer = hasher, sketch_gatherer(hasher.template)
 
     def add(self, rows: Rows, first_release: int) -> Iterable[Any]:
-        return self.add_parts(self._hasher.parts(rows))
-
-    def add_parts(self, parts: Iterable[Part]) -> Iterable[Any]:
-        for part in parts:
+        for part in self._hasher.parts(rows):
             self._gatherer.add(part)
         return self.flush() if self._gatherer.memory_bytes() > HELD_BYTES else ()
 
     def flush(self) -> Iterator[Any]:
-        for (key, window), sketch in self._gatherer.sketches():
-            yield in_window(sketch if key is NO_KEY else (key, sketch), window)
+        full, self._gatherer = self._gatherer, sketch_gatherer(self._hasher.template)
+        return _in_windows(full.sketches())
 
 
 def _sketch_shard(
-    shard: tuple[bytes, Iterable[bytes]], hasher: Hasher, limits: Bounds
+    shard: tuple[bytes, Iterable[bytes]], template: IdSketch, limits: Bounds
 ) -> Iterator[Any]:
     with counted() as tally:
-        part = kept_part(IdRows.of(decode_part(data, b"") for data in shard[1]), limits, tally)
-    sketches = _ToSketches(hasher)
-    yield from sketches.add_parts([part])
-    yield from sketches.flush()
+        part = kept_of_shard((decode_part(data, b"") for data in shard[1]), limits, tally)
+    return _in_windows(sketches_of(template, [part]))
+
+
+def _in_windows(sketches: Iterable[tuple[Group, Any]]) -> Iterator[Any]:
+    for (key, window), sketch in sketches:
+        yield in_window(sketch if key is NO_KEY else (key, sketch), window)
 
 
 def _id_template(sketch: IdSketch | None) -> Any:

@@ -1,0 +1,93 @@
+"""Runs the steps of `feed` over Arrow tables in this process, where no shuffle is needed."""
+
+import collections
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dpsketch_beam.privacy.downsampling import claim_release
+from dpsketch_beam.release.gate import Gate, Released
+from dpsketch_beam.release.groups import Group
+from dpsketch_beam.release.plan import Census, Plan
+from dpsketch_beam.release.reach import Bounds
+from dpsketch_beam.sketches.id_sketch import IdSketch
+from dpsketch_beam.tables.feed import Feed, Hasher
+from dpsketch_beam.tables.grouping import Columns, Grouping, Rows
+from dpsketch_beam.tables.part import Part
+from dpsketch_beam.tables.sampling import IdHash, IdRows
+from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketches_of
+from dpsketch_beam.tables.tally import Tally
+
+_ROWS_AT_ONCE = 2**20
+_SHARDS = 16
+_PARTS_BEFORE_TIDYING = 32
+_UNBOUNDED = Bounds()
+
+
+def release_tables(
+    plan: Plan, columns: Columns, tables: Iterable[Any], weight: str | None = None
+) -> tuple[list[Released], Tally]:
+    """The plan's release of the rows of Arrow tables or record batches, and what was left out.
+
+    A `weight` column must be among `columns.others`. With bounds, each distinct pair of an id and
+    a group is held in memory.
+    """
+    template, feed, tally = plan.shape.template, Feed(plan), Tally()
+    assert isinstance(template, IdSketch)
+    grouping = Grouping(columns, plan.shape.layout, plan.listing, plan.shape.rollup)
+    rows = _rows(grouping, tables, tally)
+    if feed.samples:
+        shards = _shards(template, columns.id, weight, rows)
+        if plan.candidates:
+            censuses = (each for shard in shards for each in feed.census(shard))
+            plan = plan.with_bounds(*plan.draw_bounds(Census.of_all(plan.candidates, censuses)))
+            feed = Feed(plan)
+        parts = (part for shard in shards for part in feed.sampled(shard, tally))
+    else:
+        hasher = Hasher(template, columns.id, weight)
+        parts = (part for each in rows for part in hasher.parts(each))
+    readings = feed.all_readings(spread for part in parts for spread in feed.spread(part))
+    if plan.derives_keys:
+        claim_release(plan.run_name)
+    return Gate(plan, lambda _: tally.count_unplanned(1)).release(readings), tally
+
+
+def sketch_tables(
+    template: IdSketch,
+    grouping: Grouping,
+    tables: Iterable[Any],
+    weight: str | None = None,
+    bounds: Bounds = _UNBOUNDED,
+) -> tuple[Iterator[tuple[Group, Any]], Tally]:
+    """Each group's raw sketch, in no order, and what was left out. Every row is read at once."""
+    tally, id_column = Tally(), grouping.columns.id
+    rows = _rows(grouping, tables, tally)
+    if ids_must_meet(template, bounds):
+        shards = _shards(template, id_column, weight, rows)
+        parts = (kept_of_shard(shard, bounds, tally) for shard in shards)
+    else:
+        hasher = Hasher(template, id_column, weight)
+        parts = (part for each in rows for part in hasher.parts(each))
+    return sketches_of(template, parts), tally
+
+
+def _rows(grouping: Grouping, tables: Iterable[Any], tally: Tally) -> Iterator[Rows]:
+    for given in tables:
+        table = grouping.columns.selected(given)
+        for start in range(0, table.num_rows, _ROWS_AT_ONCE):
+            if (rows := grouping.rows(table.slice(start, _ROWS_AT_ONCE), tally)) is not None:
+                yield rows
+
+
+def _shards(
+    template: IdSketch, id_column: str, weight: str | None, rows: Iterable[Rows]
+) -> list[list[Part]]:
+    hasher = Hasher(template, id_column, weight, IdHash.for_run(is_stream=False), _SHARDS)
+    shards: dict[int, list[Part]] = collections.defaultdict(list)
+    for each in rows:
+        for shard, part in hasher.sharded(each):
+            (held := shards[shard]).append(part)
+            # Waiting until the new parts outweigh the tidied one keeps the work linear.
+            is_due = not len(held) % _PARTS_BEFORE_TIDYING
+            if is_due and sum(len(new.rows) for new in held[1:]) >= len(held[0].rows):
+                held[:] = [IdRows.of(held).part()]
+    return list(shards.values())
