@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.orc
 import pyarrow.parquet as pq
+from deltalake import write_deltalake
 
 with atheris.instrument_imports(include=["dpsketch_beam.events"]):
     from dpsketch_beam.errors import DpSketchError
@@ -111,7 +112,13 @@ def comparable(column: pa.Array) -> list[str]:
     return [str(cell) for cell in (column.cast(pa.int64()) if is_time else column).to_pylist()]
 
 
-def check(path: Path, originals: list[bytes], data: bytes) -> None:
+def delta_table(folder: Path) -> Path:
+    """Makes a table, and gives its one data file. Its log is not edited, since that names paths."""
+    write_deltalake(folder, pyarrow.csv.read_csv(io.BytesIO(CSV)))
+    return next(folder.glob("*.parquet"))
+
+
+def check(path: Path, table_file: Path, originals: list[bytes], data: bytes) -> None:
     source = atheris.FuzzedDataProvider(data)
     content, columns = source.PickValueInList(originals), source.PickValueInList(COLUMNS)
     options = source.PickValueInList(OPTIONS)
@@ -121,6 +128,9 @@ def check(path: Path, originals: list[bytes], data: bytes) -> None:
         end = start + (len(inserted) if source.ConsumeBool() else source.ConsumeIntInRange(0, 16))
         content = content[:start] + inserted + content[end:]
     path.write_bytes(content)
+    if content.startswith(b"PAR1") and len(content) == table_file.stat().st_size:
+        table_file.write_bytes(content)
+        read(table_file.parent, columns, options)
     fast = read(path, columns, options)
     with (
         mock.patch.object(csv_rows, "_read_regular", return_value=None),
@@ -134,6 +144,8 @@ def check(path: Path, originals: list[bytes], data: bytes) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.NamedTemporaryFile() as scratch:
-        atheris.Setup(sys.argv, partial(check, Path(scratch.name), examples()))
+    with tempfile.TemporaryDirectory() as scratch:
+        table_file = delta_table(Path(scratch, "table"))
+        originals = [*examples(), table_file.read_bytes()]
+        atheris.Setup(sys.argv, partial(check, Path(scratch, "events"), table_file, originals))
         atheris.Fuzz()

@@ -25,15 +25,22 @@ class RawRows:
         if not mask.false_count:
             return self
         kept = pc.indices_nonzero(mask)
-        cells = {slot: _takeable(column).take(kept) for slot, column in self.cells.items()}
+        cells = {slot: _without_views(column).take(kept) for slot, column in self.cells.items()}
         return RawRows(
             cells,
             lambda row: self.place_of(kept[row].as_py() if len(kept) else 0),
             self.stored_bytes_read,
         )
 
+    def compacted(self) -> "RawRows":
+        """With copies of the cells, since a pickled slice or view takes all that it points into."""
+        cells = {
+            slot: pa.concat_arrays([_without_views(each)]) for slot, each in self.cells.items()
+        }
+        return RawRows(cells, self.place_of, self.stored_bytes_read)
 
-def _takeable(column: pa.Array) -> pa.Array:
+
+def _without_views(column: pa.Array) -> pa.Array:
     return plain(column) if column.type in (pa.string_view(), pa.binary_view()) else column
 
 

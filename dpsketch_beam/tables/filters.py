@@ -54,7 +54,14 @@ class Filter:
     def matches(self, cells: pa.Array) -> pa.Array:
         """Whether each cell passes; never null. Raises `CellError` for a cell that is no key."""
         keys = read_keys(cells)
-        is_listed = pc.is_in(keys.dictionary, pa.array(self.values, pa.string()))
+        texts, listed = keys.dictionary, pa.array(self.values, pa.string())
+        kind = getattr(cells.type, "value_type", cells.type)
+        if pa.types.is_decimal(kind) or pa.types.is_floating(kind):  # Here 1.5 is 1.50.
+            texts, listed = (
+                pc.replace_substring_regex(each, r"(\.[0-9]*[1-9])0+$", r"\1")
+                for each in (texts, listed)
+            )
+        is_listed = pc.is_in(texts, listed)
         return (pc.invert(is_listed) if self.is_negated else is_listed).take(keys.indices)
 
 

@@ -194,3 +194,15 @@ def test_given_names_must_fit_the_rows(refusal):
         "secret,a,b\n", column_names="user,city"
     )
     assert "one of: 'who', 'city'" in refusal("secret,a\n", column_names="who,city")
+
+
+@pytest.mark.parametrize("content", ["sep=~\n1~a\n", "\n1,a,\n", "1;a;\n"])
+def test_a_file_without_a_header_may_be_as_untidy_as_one_with(read, content):
+    assert read(content, "user,city", column_names="user,city") == ["1|a"]
+
+
+@pytest.mark.parametrize("names", ["user", "user,t"])
+@pytest.mark.parametrize("delimiter", ",;")
+def test_too_few_names_do_not_make_an_id_of_several_columns(refusal, names, delimiter):
+    content = "secret,2013-01-31 09:30,a\n".replace(",", delimiter)
+    assert "line 1: 3 fields" in refusal(content, column_names=names)

@@ -152,3 +152,17 @@ def test_a_file_that_is_gone_is_named(tmp_path):
 def test_a_bad_option_names_its_flag(field):
     with pytest.raises(DpSketchError, match="--" + field.replace("_", "-")):
         ReadOptions(**{field: "hex"})
+
+
+def test_parquet_without_rows_has_no_events(read):
+    sink = io.BytesIO()
+    pq.ParquetWriter(sink, pa.schema({"user": pa.string(), "k": pa.string()})).close()
+    assert read(sink.getvalue(), "user,k") == []
+
+
+def test_a_large_dictionary_is_read_once_for_many_rows(read_batches):
+    rows = np.arange(300_000)
+    content = parquet({"user": rows, "k": (rows % 5_000).astype(str)})
+    dictionaries = [batch["k"].dictionary for batch in read_batches(content, "user,k")]
+    assert len(dictionaries) > 1
+    assert len({each.buffers()[2].address for each in dictionaries}) == 1

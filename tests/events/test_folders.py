@@ -1,5 +1,9 @@
+import json
+import struct
 import sys
+import zlib
 from datetime import date
+from uuid import UUID
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -98,6 +102,31 @@ def test_a_delta_table_is_read_by_its_log(delta, read_paths):
         "4|2024-01-02|Oslo",
     ]
     assert read_paths(delta.parent / "*") == ["1", "3", "4"]
+
+
+def test_deletion_vectors_and_renamed_columns_are_applied(save, read_paths, tmp_path):
+    data = save("a.parquet", {"col-1": [10, 11, 12]})
+    # A Roaring bitmap that holds row 1, in the file that the all-zero UUID names.
+    bitmap = struct.pack("<IQI IIHHI H", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 1)
+    framed = struct.pack(">BI", 1, len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
+    (tmp_path / f"deletion_vector_{UUID(int=0)}.bin").write_bytes(framed)
+    vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "cardinality": 1}
+    mapping = {"delta.columnMapping.id": 1, "delta.columnMapping.physicalName": "col-1"}
+    field = {"name": "user", "type": "long", "nullable": True, "metadata": mapping}
+    features = ["deletionVectors", "columnMapping"]
+    actions = {
+        "protocol": {"minReaderVersion": 3, "minWriterVersion": 7}
+        | {"readerFeatures": features, "writerFeatures": features},
+        "metaData": {"id": "1", "format": {"provider": "parquet", "options": {}}}
+        | {"schemaString": json.dumps({"type": "struct", "fields": [field]})}
+        | {"partitionColumns": [], "configuration": {"delta.columnMapping.mode": "name"}},
+        "add": {"path": data.name, "size": data.stat().st_size, "partitionValues": {}}
+        | {"modificationTime": 1, "dataChange": True, "stats": '{"numRecords": 3}'}
+        | {"deletionVector": vector | {"sizeInBytes": len(bitmap)}},
+    }
+    lines = (json.dumps({name: action}) for name, action in actions.items())
+    save(f"_delta_log/{0:020}.json", "\n".join(lines))
+    assert read_paths(tmp_path) == ["10", "12"]
 
 
 def test_the_files_of_a_table_are_not_read_without_it(delta, read_paths):

@@ -109,3 +109,9 @@ def test_a_bad_item_is_named(refusal, rest, expected):
     message = refusal('[\n\n{"user": 1},' + rest)
     assert "item 2" in message
     assert expected in message
+
+
+def test_a_code_page_that_breaks_the_json_names_its_flag(read, refusal):
+    content = '{"user": "表"}'.encode("cp932")
+    assert "--encoding" in refusal(content)
+    assert read(content, encoding="cp932") == ["表"]

@@ -132,6 +132,7 @@ BAD_FILES = [
     (GOOD_AVRO.replace(b"null", b"lzzz"), "compression is unknown"),
     (avro("string", ["secret"]), "not records"),
     (avro(record(user={"type": "array", "items": "string"}), [{"user": ["secret"]}]), "a list"),
+    (avro(record(user=["string", record("R", a="int")]), [{"user": {"a": 1}}]), "mix of types"),
     (header_alone(record(who="int")), "one of: 'who'"),
     (header_alone(record(user=["null", "Event"])), "limit of 100"),
     (header_alone("[" * 100_000), "limit of 100"),
@@ -146,3 +147,11 @@ BAD_FILES = [
 @pytest.mark.parametrize(("content", "expected"), BAD_FILES, ids=range(len(BAD_FILES)))
 def test_a_bad_file_is_refused(refusal, content, expected):
     assert expected in refusal(content)
+
+
+def test_an_orc_file_that_crashes_its_reader_is_refused(read, refusal):
+    content = orc({"user": pa.array([Decimal(1)], pa.decimal128(37, 0))})
+    precision = b"\x28"  # The tag of that field in the footer.
+    assert content.count(precision + bytes([37])) == 1
+    assert "corrupt" in refusal(content.replace(precision + bytes([37]), precision + bytes([127])))
+    assert read(content) == ["1"]

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import pyarrow as pa
 import pytest
 
@@ -49,3 +51,9 @@ def test_a_filter_needs_a_column_of_keys():
         apply_filters(TABLE, parse_filters("town=Oslo"))
     with pytest.raises(DpSketchError, match="its type is list"):
         apply_filters(pa.table({"a": [[1]]}), parse_filters("a=1"))
+
+
+@pytest.mark.parametrize("cells", [[1.5, 15.0], [Decimal("1.500"), Decimal(15)]])
+@pytest.mark.parametrize("value", ["1.5", "1.50"])
+def test_a_number_matches_whatever_its_scale(cells, value):
+    assert Filter.parse(f"a={value}").matches(pa.array(cells)).to_pylist() == [True, False]

@@ -65,6 +65,8 @@ class AvroSchema:
     def column(self, path: FieldPath, cells: list[Any]) -> pa.Array:
         """The cells of a field, as Parquet would have held them."""
         types = self.leaves[path]
+        if any(other[: len(path)] == path != other for other in self.leaves):
+            raise _no_column_error(path)
         names = [each.get(_LOGICAL) if _is_known(each) else each["type"] for each in types]
         if all(name in _TEXTS for name in names):
             return _as_texts(cells)
@@ -77,10 +79,7 @@ class AvroSchema:
             return pa.array(cells, _ARROW_TYPES[names[0]])
         if {*names} <= {*_TEXTS, "boolean", "int", "long", "double"}:
             return _as_texts(cells)
-        raise FormatError(
-            f"column {'.'.join(path)!r} holds a list, a map or a mix of types. "
-            "Choose a column of text or numbers."
-        )
+        raise _no_column_error(path)
 
     def _walk(self, schema: Any, path: FieldPath | None, depth: int) -> bool:
         """Note the leaves, unless `path` is None. True if a value takes at least one byte."""
@@ -111,6 +110,13 @@ class AvroSchema:
         if path is not None and kind != "null":
             self.leaves.setdefault(tuple(map(str, path)), []).append(schema)
         return bool(kind != "null" and (kind != "fixed" or schema["size"] > 0))
+
+
+def _no_column_error(path: FieldPath) -> FormatError:
+    return FormatError(
+        f"column {'.'.join(path)!r} holds a list, a map or a mix of types. "
+        "Choose a column of text or numbers."
+    )
 
 
 def _without_logical_type(declared: Type) -> Type:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.columns import Slot, Wanted
@@ -36,6 +37,7 @@ class Header:
     text: bytes
     delimiter: str
     fields: tuple[str, ...]
+    is_given: bool = False  # By --column-names. Then `line` is the last before the rows.
 
     @property
     def names(self) -> list[str]:
@@ -66,12 +68,16 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
     """The line near the start of a file that holds every wanted name."""
     lines = list(start.numbered_lines(MAX_HEADER_LINE))
     delimiter = options.delimiter
-    if options.column_names is not None:
-        return _given_header(options.names_given(), lines, wanted, delimiter)
     if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
         lines = lines[1:]
         if delimiter is None and is_delimiter(declared[1].decode("latin-1")):
             delimiter = declared[1].decode()
+    if options.column_names is not None:
+        first_row = next((text for _, text in lines if text.strip()), b"")
+        names = options.names_given()
+        delimiter = delimiter or _delimiter_of(first_row, len(names))
+        text = delimiter.join(names).encode(errors="replace")
+        return _checked(Header(1 if declared else 0, text, delimiter, names, is_given=True), wanted)
     delimiters = _DELIMITERS if delimiter is None else (delimiter,)
     header, readings = None, []
     for number, text in lines:
@@ -88,15 +94,17 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
     return header
 
 
-def _given_header(
-    names: tuple[str, ...], lines: list[tuple[int, bytes]], wanted: Wanted, delimiter: str | None
-) -> Header:
-    """A header before line 1, with the first delimiter that makes some line as wide as it."""
-    if delimiter is None:
-        readings = (each for line in lines for each in _readings(*line, _DELIMITERS))
-        fitting = {each.delimiter for each in readings if len(each.fields) == len(names)}
-        delimiter = next((each for each in _DELIMITERS if each in fitting), ",")
-    header = Header(0, delimiter.join(names).encode(errors="replace"), delimiter, names)
+def _delimiter_of(row: bytes, width: int) -> str:
+    """A mark that is in the row comes first even if it does not fit, and the row is then refused.
+
+    Otherwise too few names would make an id of several columns.
+    """
+    marks = tuple(mark for mark in _DELIMITERS if mark != SPACES and mark.encode() in row)
+    fitting = (each.delimiter for each in _readings(0, row, marks) if len(each.fields) == width)
+    return next(chain(fitting, marks), SPACES if width > 1 else ",")
+
+
+def _checked(header: Header, wanted: Wanted) -> Header:
     for slot, name in wanted.items():
         if header.lacks(name):
             raise missing_column(slot, name, header.names)

@@ -146,7 +146,9 @@ class RecordSplitter:
         )
 
     def _wrong_width(self, count: int, has_quotes: bool = False) -> FormatError:
-        names = f"the header on line {self._header.line}" if self._header.line else "--column-names"
+        names = (
+            "--column-names" if self._header.is_given else f"the header on line {self._header.line}"
+        )
         quoting = " If quotes are ordinary text, give --quoting none." * has_quotes
         return LineError(
             self._line,

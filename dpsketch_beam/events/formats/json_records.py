@@ -8,6 +8,7 @@ from typing import Any
 from dpsketch_beam.events.formats.nested_columns import MAX_NESTING
 from dpsketch_beam.events.names import find_name
 from dpsketch_beam.events.rows import LineError
+from dpsketch_beam.tables.text_cells import ENCODING_MEND
 
 ABSENT = object()
 
@@ -28,6 +29,8 @@ def parse_record(line: int, text: bytes) -> dict[str, Any]:
     try:
         record = _DECODER.decode(text.decode(errors="surrogateescape"))
     except ValueError:
+        if text.decode(errors="ignore").encode() != text:  # Shift JIS can hide a backslash.
+            raise LineError(line, f"neither JSON nor UTF-8. {ENCODING_MEND}") from None
         raise LineError(line, f"not a whole JSON object, so perhaps truncated. {_MEND}") from None
     if not isinstance(record, dict):
         raise LineError(line, f"not a JSON object. {_MEND}")

@@ -1,4 +1,4 @@
-"""Reading the wanted columns of an ORC file."""
+"""Reading the wanted columns of an ORC file, in a child: one wrong byte can crash Arrow here."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ import pyarrow as pa
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Wanted
 from dpsketch_beam.events.files import EventSource, open_seekable
+from dpsketch_beam.events.formats.isolation import run_isolated
 from dpsketch_beam.events.formats.nested_columns import cells_at, outer_names, paths_in_schema
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows, row_after
@@ -21,23 +22,37 @@ _BATCH_ROWS = 1 << 17
 
 
 def check_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    with _opened(source) as orc:
-        paths_in_schema(orc.schema, wanted)
+    (row_count,) = run_isolated(_rows_per_stripe, source, wanted, on_crash=_damaged())
+    if row_count > MAX_STRIPE_ROWS:
+        raise FormatError(
+            f"its stripes hold more than the limit of {MAX_STRIPE_ROWS:,} rows on average. "
+            "Write it with smaller stripes."
+        )
 
 
 def read_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
+    return run_isolated(_stretches, source, wanted, on_crash=_damaged())
+
+
+def _rows_per_stripe(source: EventSource, wanted: Wanted) -> Iterator[float]:
+    with _opened(source) as orc:
+        paths_in_schema(orc.schema, wanted)
+        yield orc.nrows / max(orc.nstripes, 1)
+
+
+def _stretches(source: EventSource, wanted: Wanted) -> Iterator[RawRows]:
     with _opened(source) as orc:
         paths, rows = paths_in_schema(orc.schema, wanted), 0
         # By number, since Arrow takes a dot in a name for nesting.
         columns = [orc.schema.get_field_index(name) for name in outer_names(paths)]
         for number in range(orc.nstripes):
             stripe = orc.read_stripe(number, columns)
-            stripe.validate()
             for start in range(0, len(stripe), _BATCH_ROWS):
-                batch, place_of = stripe.slice(start, _BATCH_ROWS), partial(row_after, rows)
+                batch = stripe.slice(start, _BATCH_ROWS)
+                place_of = partial(row_after, rows)
                 rows += len(batch)
                 done = source.size * rows // max(orc.nrows, 1)
-                yield RawRows(cells_at(batch, paths), place_of, done)
+                yield RawRows(cells_at(batch, paths), place_of, done).compacted()
         if rows != orc.nrows:
             raise _damaged()
 
@@ -48,13 +63,7 @@ def _opened(source: EventSource) -> Iterator[Any]:
 
     with open_seekable(source) as file:
         try:
-            orc = ORCFile(file)
-            if orc.nrows > MAX_STRIPE_ROWS * orc.nstripes:
-                raise FormatError(
-                    f"its stripes hold more than the limit of {MAX_STRIPE_ROWS:,} rows each. "
-                    "Write it with smaller stripes."
-                )
-            yield orc
+            yield ORCFile(file)
         except (pa.ArrowException, OSError, UnicodeError):
             raise _damaged() from None
 

@@ -20,7 +20,7 @@ PART_ROWS = 1 << 20
 
 _BATCH_ROWS = 1 << 17
 # Arrow builds a key's dictionary anew for each batch, and it is then spelled and joined anew.
-_LARGE_DICTIONARY_BYTES = 1 << 16
+_LARGE_DICTIONARY = 1 << 12
 _ROWS_TO_A_LARGE_DICTIONARY = 1 << 20
 _BUFFER_BYTES = 1 << 20
 
@@ -64,7 +64,7 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
         groups = source.part or range(len(sizes))
         earlier, total = sum(sizes[: groups.start]), sum(sizes[groups.start : groups.stop])
         columns, rows = list(dict.fromkeys(names.values())), 0
-        is_large = _has_large_dictionary(footer.metadata, groups, flat_keys)
+        is_large = total > _BATCH_ROWS and _has_large_dictionary(parquet, groups, flat_keys)
         batch_rows = _ROWS_TO_A_LARGE_DICTIONARY if is_large else _BATCH_ROWS
         for batch in parquet.iter_batches(batch_rows, groups, columns, use_threads=False):
             cells = {
@@ -88,18 +88,12 @@ def _as_declared(cells: pa.Array, column: pq.ColumnSchema | None) -> pa.Array:
     return cells
 
 
-def _has_large_dictionary(footer: pq.FileMetaData, groups: range, names: list[str]) -> bool:
-    """Judged by the first row group, where a dictionary's page comes just before the data."""
-    columns = (
-        footer.row_group(group).column(position)
-        for group in groups[:1]
-        for position in range(footer.num_columns)
-        if footer.schema.column(position).path in names
-    )
-    return any(
-        column.data_page_offset - column.dictionary_page_offset > _LARGE_DICTIONARY_BYTES
-        for column in columns
-        if column.has_dictionary_page
+def _has_large_dictionary(parquet: pq.ParquetFile, groups: range, names: list[str]) -> bool:
+    """Judged by the first row. Asking the footer about a damaged column would end the process."""
+    first = next(parquet.iter_batches(1, groups[:1], names, use_threads=False), None)
+    return first is not None and any(
+        pa.types.is_dictionary(column.type) and len(column.dictionary) > _LARGE_DICTIONARY
+        for column in first.columns
     )
 
 
