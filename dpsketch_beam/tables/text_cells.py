@@ -1,6 +1,5 @@
 """Steps that every kind of text cell shares. Each first checks, cheaply, whether it is needed."""
 
-import binascii
 import re
 from collections.abc import Callable
 from decimal import Decimal
@@ -10,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from dpsketch_beam.hashing.columns import id_texts
 
 ENCODING_MEND = "Name the file's encoding, as in --encoding cp1252."
 MISSING_MARKS = frozenset(
@@ -36,7 +37,7 @@ class UnreadableTextError(Exception):
 def plain(column: pa.Array) -> pa.Array:
     """The column without dictionary or extension, and with text, decimals or UUIDs as `string`."""
     if isinstance(column, pa.ExtensionArray):
-        return _uuid_texts(column.storage) if is_uuid(column) else plain(column.storage)
+        return _uuid_texts(column) if is_uuid(column) else plain(column.storage)
     if pa.types.is_dictionary(column.type):
         return plain(column.dictionary).take(column.indices)
     if pa.types.is_run_end_encoded(column.type):
@@ -132,15 +133,11 @@ def wrong_type(column: pa.Array, expected: str) -> CellError:
     return CellError(0, f"its type is {kind}. Choose a column of {expected}.")
 
 
-def _uuid_texts(stored: pa.Array) -> pa.Array:
-    """In lower case, with hyphens."""
-    if len(stored) == 0:
-        return pa.array([], pa.string())
-    data = stored.buffers()[1].slice(16 * stored.offset, 16 * len(stored))
-    digits = np.frombuffer(binascii.hexlify(data), np.uint8).reshape(-1, 32)
-    letters = pa.py_buffer(np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1).ravel())
-    texts = pa.Array.from_buffers(pa.binary(36), len(stored), [None, letters]).cast(pa.binary())
-    return pc.if_else(stored.is_valid(), texts.view(pa.string()), pa.scalar(None, pa.string()))
+def _uuid_texts(column: pa.ExtensionArray) -> pa.Array:
+    """As they are hashed: in lower case, with hyphens."""
+    filled = pa.ExtensionArray.from_storage(column.type, column.storage.fill_null(bytes(16)))
+    texts = id_texts(filled).combine_chunks().cast(pa.string())
+    return pc.if_else(column.storage.is_valid(), texts, pa.scalar(None, pa.string()))
 
 
 def _offsets_of(texts: pa.Array) -> NDArray[np.int32]:

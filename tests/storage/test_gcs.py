@@ -8,6 +8,7 @@ import os
 
 import pytest
 
+from dpsketch_beam import events
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage import object_stores, places
 
@@ -66,3 +67,15 @@ def test_a_store_that_does_not_answer_is_named(bucket, dead_endpoint, monkeypatc
     monkeypatch.setattr(object_stores, "_CONNECT_SECONDS", 0.1)
     with pytest.raises(DpSketchError, match="cannot reach gs://bucket/f: the store does not"):
         places.size(f"{bucket}/f")
+
+
+def test_events_are_read_from_a_folder(bucket):
+    for name in ("day=1/a.csv", "day=2/a.csv", "_temporary/0/day=3/a.csv"):
+        with places.whole_file(f"{bucket}/lake/{name}") as file:
+            file.write(b"user\n1\n")
+    reading = events.EventColumns("user", ("day",)), events.ReadOptions()
+    sources = events.plan_reads(events.find_event_files([f"{bucket}/lake"]), *reading)
+    batches = [
+        batch for each in sources for batch in events.read_events(each, *reading, events.Tally())
+    ]
+    assert [batch["day"].to_pylist() for batch in batches] == [["1"], ["2"]]
