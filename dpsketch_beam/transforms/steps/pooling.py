@@ -179,7 +179,7 @@ class PoolByWindowAndTime(PoolElements):
         time: Any = beam.DoFn.TimestampParam,
     ) -> Any:
         if self._is_outside(micros := time.micros):
-            return None
+            return ()
         if self._schedule.releases == 1:
             return self._pool(element, (window, 0))
         return self._pool(
@@ -196,7 +196,7 @@ class PoolByTime(PoolElements):
     def process(self, element: Any, time: Any = beam.DoFn.TimestampParam) -> Any:
         check_stamped(micros := time.micros)
         if self._is_outside(micros):
-            return None
+            return ()
         if not self._keyed:
             return self._pool((element, micros))
         key, value = key_and_value(element)
