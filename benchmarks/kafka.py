@@ -113,7 +113,7 @@ def _noting_the_first(element: Any) -> Any:
 
 
 def _count_singly(expansion: str) -> Callable[..., Any]:
-    def to_event(record: tuple[bytes, bytes]) -> Any:
+    def to_event(record: Any) -> Any:
         fields = json.loads(record[1])
         return beam.window.TimestampedValue((fields["key"], fields["id"]), fields["time"])
 

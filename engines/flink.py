@@ -85,10 +85,9 @@ class Cluster:
 def start_cluster() -> Iterator[Cluster]:
     (port,) = free_ports(1)
     with tempfile.TemporaryDirectory(prefix="flink-cluster-") as folder:
+        jars, scratch = INSTALLATION.locate(), Path(folder)
         command = [
-            *java_command(
-                INSTALLATION.locate(), _CLUSTER, heap_megabytes=1536, scratch=Path(folder)
-            ),
+            *java_command(jars, _CLUSTER, heap_megabytes=1536, scratch=scratch),
             f"--rest-bind-address={LOOPBACK}",
             f"--rest-port={port}",
             "--num-task-slots-per-taskmanager=2",

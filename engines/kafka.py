@@ -54,23 +54,19 @@ class Kafka:
 
 
 @contextmanager
-def start_kafka(*, partitions: int = 2, timestamps: str = "CreateTime") -> Iterator[Kafka]:
-    """A topic is created, with `partitions`, when a client first names it.
-
-    With `timestamps` "LogAppendTime", records get the broker's time in place of the producer's.
-    """
+def start_kafka() -> Iterator[Kafka]:
     broker_port, controller_port = ports = free_ports(2)
     broker, controller = f"{LOOPBACK}:{broker_port}", f"{LOOPBACK}:{controller_port}"
     with tempfile.TemporaryDirectory(prefix="kafka-") as folder:
         scratch = Path(folder)
         settings = scratch / "server.properties"
-        settings.write_text(_settings(broker, controller, scratch / "data", partitions, timestamps))
+        settings.write_text(_settings(broker, controller, scratch / "data"))
         _format_storage(settings, scratch)
         with serve("kafka", [*_java("kafka.Kafka", scratch), str(settings)], ports) as log:
             yield Kafka(broker, log)
 
 
-def _settings(broker: str, controller: str, data: Path, partitions: int, timestamps: str) -> str:
+def _settings(broker: str, controller: str, data: Path) -> str:
     settings = {
         "process.roles": "broker,controller",
         "node.id": 1,
@@ -79,8 +75,7 @@ def _settings(broker: str, controller: str, data: Path, partitions: int, timesta
         "controller.listener.names": "CONTROLLER",
         "controller.quorum.voters": f"1@{controller}",
         "log.dirs": data,
-        "num.partitions": partitions,
-        "log.message.timestamp.type": timestamps,
+        "auto.create.topics.enable": "false",
         "offsets.topic.replication.factor": 1,
         "transaction.state.log.replication.factor": 1,
         "transaction.state.log.min.isr": 1,

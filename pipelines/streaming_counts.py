@@ -4,112 +4,40 @@ A message is a JSON object such as {"id": "ann", "key": "home", "time": 17672256
 closes, OUTPUT/estimates gets its released counts and OUTPUT/sketches its raw sketches. Messages
 that cannot be counted go to OUTPUT/dead-letters. Only the estimates are safe to show.
 
+    pip install 'dpsketch-beam[kafka]'
     python pipelines/streaming_counts.py --folder incoming --output counts --runner=PrismRunner
 """
 
 import argparse
-import base64
-import datetime
-import json
+import itertools
 import os
-import tempfile
 import time
 from collections.abc import Iterator
-from typing import Any, TypeGuard
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.fileio import MatchContinuously
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.io.kafka import ReadFromKafka
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import dpsketch_beam as dps
-from dpsketch_beam.transforms import BuildSketch, CountDistinct, WriteEstimates, WriteSketches
+from dpsketch_beam import transforms
+from dpsketch_beam.events import ReadOptions
+from dpsketch_beam.events.messages import MessageFormat
+from dpsketch_beam.transforms.steps.dead_letters import DeadLetter, keep_dead_letters
 
+FIELDS: dict[str, Any] = {"id": "id", "key": "key", "time": "time"}
 POLL_SECONDS = 1
-MOST_SECONDS_AHEAD = 300
-LETTERS_A_FILE = 1000
+LINES_A_BATCH = 10_000
 
 
-class Malformed(Exception):
-    """Its text is safe to show: it never quotes the message."""
-
-
-def parse(message: bytes | None, now: float) -> tuple[float, str, str | int]:
-    """(Seconds since 1970, key, id)."""
-    try:
-        fields = json.loads(message or b"")
-    except (ValueError, RecursionError):
-        raise Malformed("not JSON") from None
-    if not isinstance(fields, dict):
-        raise Malformed("not a JSON object")
-    key, id = fields.get("key"), fields.get("id")
-    if not (type(id) is int or is_text(id)):
-        raise Malformed("id is not text or an integer")
-    if not is_text(key):
-        raise Malformed("key is not text")
-    seconds = seconds_of(fields.get("time"))
-    # Such an event would be kept in state until its window closed, perhaps for years.
-    if seconds > now + MOST_SECONDS_AHEAD:
-        raise Malformed("time is in the future")
-    return seconds, key, id
-
-
-def is_text(value: object) -> TypeGuard[str]:
-    """JSON can spell half a surrogate pair, which UTF-8 cannot."""
-    return (
-        isinstance(value, str) and value != "" and value.encode(errors="ignore").decode() == value
+def read_topic(pipeline: Any, topic: str, servers: str, dead_letters: str) -> Any:
+    return pipeline | "ReadTopic" >> transforms.ReadKafkaBatches(
+        topic, servers, **FIELDS, epoch_unit="s", dead_letters=dead_letters
     )
 
 
-def seconds_of(value: Any) -> float:
-    if isinstance(value, str):
-        try:
-            moment = datetime.datetime.fromisoformat(value)
-        except ValueError:
-            raise Malformed("time is not ISO 8601") from None
-        value = moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-    if type(value) not in (int, float) or not 0 <= value < 2**63:
-        raise Malformed("time is not a moment since 1970")
-    return float(value)
-
-
-def to_event(message: bytes | None) -> Any:
-    """The watermark comes from the source, so no time that a message states can move it."""
-    try:
-        seconds, key, id = parse(message, time.time())
-    except Malformed as problem:
-        beam.metrics.Metrics.counter("streaming_counts", "dead_letters").inc()
-        letter = {"problem": str(problem), "base64": base64.b64encode(message or b"").decode()}
-        return beam.TaggedOutput("dead", json.dumps(letter))
-    return beam.window.TimestampedValue((key, id), seconds)
-
-
-def write_dead_letters(letters: list[str], folder: str) -> None:
-    """They may hold ids, so they go to files that only their owner can read, and never to logs."""
-    os.makedirs(folder, exist_ok=True)
-    handle, partial = tempfile.mkstemp(dir=folder)  # With mode 0600.
-    with open(handle, "w") as file:
-        file.writelines(f"{letter}\n" for letter in letters)
-    os.rename(partial, f"{partial}.jsonl")
-
-
-def read_topic(pipeline: Any, args: argparse.Namespace) -> Any:
-    consumer = {
-        "bootstrap.servers": args.bootstrap_servers,
-        "group.id": "streaming-counts",
-        "auto.offset.reset": "earliest",
-    }
-    records = pipeline | "ReadTopic" >> ReadFromKafka(
-        consumer,
-        [args.topic],
-        timestamp_policy=args.timestamp_policy,
-        expansion_service=args.expansion_service,
-    )
-    return records | "Messages" >> beam.Map(lambda record: record[1])
-
-
-def watch_folder(pipeline: Any, folder: str) -> Any:
+def watch_folder(pipeline: Any, folder: str, dead_letters: str) -> Any:
     """The watermark is the clock, but waits for the files that are already there."""
     pattern = FileSystems.join(folder, "*.jsonl")
     present = {file.path for file in FileSystems.match([pattern])[0].metadata_list}
@@ -120,31 +48,38 @@ def watch_folder(pipeline: Any, folder: str) -> Any:
         | "Path" >> beam.Map(lambda file: file.path).with_output_types(str)
         | "IsNew" >> beam.Filter(lambda path: path not in present)
     )
-    return (arriving, backlog) | "Paths" >> beam.Flatten() | "Lines" >> beam.FlatMap(read_lines)
+    paths = (arriving, backlog) | "Paths" >> beam.Flatten()
+    return paths | "ReadFiles" >> beam.FlatMap(read_file, dead_letters)
 
 
-def read_lines(path: str) -> Iterator[bytes]:
+def read_file(path: str, dead_letters: str) -> Iterator[Any]:
+    """Each line is read as a message of a topic is."""
+    format = MessageFormat(**FIELDS, options=ReadOptions(epoch_unit="s"))
     with FileSystems.open(path) as file:
-        yield from filter(None, map(bytes.strip, iter(file.readline, b"")))
+        numbered = enumerate(map(bytes.strip, iter(file.readline, b"")), 1)
+        unread = ((number, line) for number, line in numbered if line)
+        while some := list(itertools.islice(unread, LINES_A_BATCH)):
+            numbers, lines = zip(*some, strict=True)
+            batch, problems = format.parse(lines, time.time_ns() // 1000)
+            letters = [DeadLetter(lines[at], problems[at], numbers[at]) for at in sorted(problems)]
+            keep_dead_letters(letters, dead_letters, os.path.basename(path)[-200:])
+            yield batch
 
 
-def count(messages: Any, args: argparse.Namespace) -> None:
-    parsed = messages | "Parse" >> beam.Map(to_event).with_outputs("dead", main="events")
-    _ = (
-        parsed.dead
-        | "ManyToAFile" >> beam.BatchElements(LETTERS_A_FILE, LETTERS_A_FILE)
-        | beam.Map(write_dead_letters, os.path.join(args.output, "dead-letters"))
-    )
-
+def count(batches: Any, args: argparse.Namespace) -> None:
+    """The rows' times choose their windows. The watermark comes from the source."""
     windows = beam.window.FixedWindows(args.window_seconds)
-    events = parsed.events | beam.WindowInto(windows, allowed_lateness=args.lateness_seconds)
+    events = batches | beam.WindowInto(windows, allowed_lateness=args.lateness_seconds)
     _ = (
         events
-        | "Sketch" >> BuildSketch.PerKey()
-        | WriteSketches(os.path.join(args.output, "sketches", "raw"))
+        | "Sketch" >> transforms.BuildSketch.FromBatches(**FIELDS)
+        | transforms.WriteSketches(os.path.join(args.output, "sketches", "raw"))
     )
-    private = CountDistinct.PerKey(args.epsilon, args.delta, max_keys_per_id=args.max_keys_per_id)
-    _ = events | "Count" >> private | WriteEstimates(os.path.join(args.output, "estimates"))
+    private = transforms.CountDistinct.FromBatches(
+        args.epsilon, args.delta, **FIELDS, max_keys_per_id=args.max_keys_per_id
+    )
+    estimates = events | "Count" >> private
+    _ = estimates | transforms.WriteEstimates(os.path.join(args.output, "estimates"))
 
 
 def run(argv: list[str] | None = None) -> None:
@@ -153,13 +88,9 @@ def run(argv: list[str] | None = None) -> None:
     source.add_argument("--topic", help="the Kafka topic to read")
     source.add_argument("--folder", help="a folder that whole *.jsonl files are moved into")
     parser.add_argument("--bootstrap_servers", default="localhost:9092")
-    parser.add_argument("--expansion_service", help="host:port; by default Beam starts one")
-    parser.add_argument(
-        "--timestamp_policy",
-        choices=["LogAppendTime", "CreateTime"],
-        default="LogAppendTime",
-        help="the topic's message.timestamp.type; with CreateTime, producers move the watermark",
-    )
+    # Accepted and unused, so that commands which were written for ReadFromKafka still run.
+    for unused in ("--expansion_service", "--timestamp_policy"):
+        parser.add_argument(unused, help=argparse.SUPPRESS)
     parser.add_argument("--output", required=True, help="a folder that every worker can write to")
     parser.add_argument("--window_seconds", type=int, default=60)
     parser.add_argument("--lateness_seconds", type=int, default=30)
@@ -172,13 +103,14 @@ def run(argv: list[str] | None = None) -> None:
     if "://" in args.output:
         parser.error("--output must be a mounted folder, so that dead letters can have mode 0600.")
     args.output = os.path.abspath(args.output)
+    dead_letters = os.path.join(args.output, "dead-letters")
 
     try:
         with beam.Pipeline(options=PipelineOptions(["--streaming", *beam_args])) as pipeline:
             if args.topic:
-                count(read_topic(pipeline, args), args)
+                count(read_topic(pipeline, args.topic, args.bootstrap_servers, dead_letters), args)
             else:
-                count(watch_folder(pipeline, args.folder), args)
+                count(watch_folder(pipeline, args.folder, dead_letters), args)
     except dps.DpSketchError as error:
         parser.error(str(error))
 

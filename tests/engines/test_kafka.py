@@ -1,6 +1,5 @@
-"""The streaming example through ReadFromKafka, on Flink."""
+"""The streaming example on a Kafka topic, through Flink."""
 
-import contextlib
 import signal
 import sys
 import urllib.request
@@ -8,7 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from engines.expansion import start_expansion_service
 from engines.flink import start_flink
 from engines.kafka import start_kafka
 from engines.network import LOOPBACK, free_ports, is_listening
@@ -17,31 +15,18 @@ from pipelines import replay_flights
 from tests.engines import example_runs
 from tests.engines.observed import PATIENCE_SECONDS, wait_until, written_rows
 
-pytestmark = [pytest.mark.engine, pytest.mark.filterwarnings("ignore:.*_text is deprecated")]
-
-
-def send_malformed(servers):
-    from kafka import KafkaProducer
-
-    with contextlib.closing(KafkaProducer(bootstrap_servers=servers)) as producer:
-        for partition in (0, 1):
-            for message in [*example_runs.MALFORMED, None]:
-                at = example_runs.START * 1000
-                producer.send(
-                    "flights", message, b"key", partition=partition, timestamp_ms=at
-                ).get()
-    return [*example_runs.MALFORMED, b""] * 2
+pytestmark = pytest.mark.engine
 
 
 def test_the_example_counts_a_topic(tmp_path):
-    with start_kafka() as kafka, start_expansion_service() as expansion, start_flink() as flink:
+    with start_kafka() as kafka, start_flink() as flink:
+        kafka.create_topic("flights", 2)
+        for partition in (0, 1):
+            kafka.send("flights", [*example_runs.MALFORMED, None], partition=partition)
+        malformed = [*example_runs.MALFORMED, b""] * 2
         topic = ["--topic=flights", f"--bootstrap_servers={kafka.bootstrap_servers}"]
-        malformed = send_malformed(kafka.bootstrap_servers)
         replay_flights.run([*topic, *example_runs.REPLAY])
-        arguments = [
-            *[*topic, "--timestamp_policy=CreateTime", f"--expansion_service={expansion}"],
-            *flink.pipeline_args(streaming=True),
-        ]
+        arguments = [*topic, *flink.pipeline_args(streaming=True)]
         with example_runs.running_example(arguments, tmp_path) as wait_for:
             example_runs.check_output(tmp_path, wait_for, malformed)
     assert "secret-id" not in flink.log.read_text()
@@ -76,6 +61,6 @@ def test_one_command_shows_live_counts_and_stops_everything(tmp_path):
         started = descendants(stream.pid)
         stream.send_signal(signal.SIGINT)
         assert stream.wait(PATIENCE_SECONDS) == 0
-    assert len(started) >= 6
+    assert len(started) >= 5
     assert not [pid for pid in started if Path(f"/proc/{pid}").exists()]
     assert not is_listening(port)
