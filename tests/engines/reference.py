@@ -1,6 +1,7 @@
 """The answers of one in-process pass over (seconds, (key, id)) events."""
 
 import dpsketch_beam as dps
+from dpsketch_beam.release.plan import counting_template
 from tests.beam_runs import NO_NOISE
 
 _FEATURES = 7
@@ -35,7 +36,8 @@ def vectors_of(events, empty, size):
     return sketches
 
 
-def kor_count(ids):
-    sketch = dps.KorSketch()
+def kor_count(ids, empty=None):
+    """By default, in the sketch of a count that stores nothing."""
+    sketch = counting_template() if empty is None else empty.copy()
     sketch.update(list(ids))
     return round(sketch.nonprivate_estimate())

@@ -177,7 +177,10 @@ class Checks:
 
     def test_each_group_is_released_once(self, job):
         exact = {(key, at): kor_count(_ids(key, at, at + 10)) for key, at in _PUBLIC_GROUPS}
-        assert _counts(SEEN["public"]) == _counts(SEEN["rebuilt"]) == exact
+        assert _counts(SEEN["public"]) == exact
+        assert _counts(SEEN["rebuilt"]) == {
+            (key, at): kor_count(_ids(key, at, at + 10), job.empty["kor"]) for key, at in exact
+        }
         held = {group: count for group, count in exact.items() if count}
         assert _counts(SEEN["threshold"]) == {**held, ("a", _LAST_TIME): len(_LAST)}
         for name in ("hll", "kmv"):
@@ -212,7 +215,7 @@ class Checks:
             for (key, estimate), (_, end), _ in SEEN["running"]
         ) == {(key, at + 10, kor_count(_ids(key, 0, at + 10))): 1 for key, at in _PUBLIC_GROUPS}
         assert _counts(SEEN["rolling"]) == {
-            (key, at): kor_count(_ids(key, at, at + 20))
+            (key, at): kor_count(_ids(key, at, at + 20), job.empty["kor"])
             for key in "ab"
             for at in range(-10, 50, 10)
         }

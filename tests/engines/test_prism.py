@@ -3,7 +3,7 @@ import collections
 import pytest
 from apache_beam.runners.worker import statesampler
 
-from dpsketch_beam.transforms import groups
+from dpsketch_beam.transforms.steps import schedule
 from engines.prism import start_prism
 from tests.engines import batch_job, example_runs, failing, stream_job
 from tests.engines.observed import wait_until
@@ -30,15 +30,15 @@ def test_a_failure_after_the_noise_shows_no_second_value(prism):
 
 
 class _Tapped:
-    """A counter that also keeps what each step adds to it."""
+    """Counts, and also keeps what each step adds."""
 
-    def __init__(self, counter):
-        self._counter, self.added = counter, []
+    def __init__(self, count):
+        self._count, self.added = count, []
 
-    def inc(self, amount):
+    def __call__(self, name, amount):
         step = statesampler.get_current_tracker().current_state().name_context.step_name
         self.added.append((step, amount))
-        self._counter.inc(amount)
+        self._count(name, amount)
 
 
 class TestStream(stream_job.Checks):
@@ -46,8 +46,8 @@ class TestStream(stream_job.Checks):
     @staticmethod
     def late_drops():
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(groups, "_LATE_DROPS", _Tapped(groups._LATE_DROPS))
-            yield groups._LATE_DROPS
+            patch.setattr(schedule, "count", _Tapped(schedule.count))
+            yield schedule.count
 
     @pytest.fixture(scope="class")
     @staticmethod

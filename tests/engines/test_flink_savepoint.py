@@ -1,0 +1,123 @@
+"""A job is stopped with a savepoint, and a pipeline that is built anew goes on from there."""
+
+import contextlib
+import json
+import shutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+import dpsketch_beam as dps
+from engines.flink import start_cluster, start_flink
+from engines.kafka import start_kafka
+from engines.server import child
+from tests.engines.failing import EPSILON
+from tests.engines.observed import PATIENCE_SECONDS, wait_until, written_rows
+from tests.engines.reference import kor_count
+from tests.engines.resumable_job import DAYS, KEYS, NAMES, TOPIC
+from tests.tolerances import normal_reach
+
+pytestmark = pytest.mark.engine
+
+
+class Resumed(NamedTuple):
+    folder: Path
+    with_other_epsilon: Path
+
+
+def noted(folder, name):
+    path = folder / f"{name}.log"
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+@contextlib.contextmanager
+def running(folder, epsilon, *arguments):
+    command = [sys.executable, "-m", "tests.engines.resumable_job", str(folder), str(epsilon)]
+    with (folder / "output").open("wb") as output, child([*command, *arguments], output) as job:
+        yield job
+
+
+def wait_for(job, folder, days, messages):
+    def is_there():
+        assert job.poll() is None, (folder / "output").read_text()[-3000:]
+        written = all(len(written_rows(folder / name)) >= days * len(KEYS) for name in NAMES)
+        return written and len(noted(folder, "read")) >= messages
+
+    wait_until(is_there, f"{days} days are released")
+
+
+@pytest.fixture(scope="module")
+def resumed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    dps.SecretKey.generate().save(folder / "key")
+    with start_kafka() as kafka, start_flink() as flink, start_cluster() as cluster:
+        arguments = [*flink.pipeline_args(streaming=True), f"--flink_master={cluster.address}"]
+        kafka.create_topic(TOPIC, 2)
+        (folder / "brokers").write_text(kafka.bootstrap_servers)
+        kafka.send(TOPIC, [b'{"id": "before", "time": "2025-01-01"}'])
+        with running(folder, EPSILON, *arguments) as job:
+            wait_for(job, folder, 2, 1)
+            resume = f"--savepoint_path={cluster.stop_with_savepoint(folder / 'savepoints')}"
+            job.wait(PATIENCE_SECONDS)
+        kafka.send(TOPIC, [b'{"id": "after", "time": "2025-01-01"}'])
+        (folder / "go on").touch()
+        with running(folder, EPSILON, *arguments, resume) as job:
+            wait_for(job, folder, DAYS, 2)
+            cluster.stop_with_savepoint(folder / "savepoints")
+        other = tmp_path_factory.mktemp("other")
+        for name in ("key", "brokers", "go on"):
+            shutil.copy(folder / name, other)
+        with running(other, 2 * EPSILON, *arguments, resume) as job:
+            job.wait(PATIENCE_SECONDS)
+    return Resumed(folder, other)
+
+
+def shown(resumed, name):
+    """{(key, the day's number from 1): estimate}"""
+    return {(key, day): value for key, day, value, _ in noted(resumed.folder, name)}
+
+
+def ids(*days):
+    return [f"{day - 1}-{id}" for day in days for id in range(100)]
+
+
+GROUPS = [(key, day) for key in KEYS for day in range(1, DAYS + 1)]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_group_is_shown_once(resumed, name):
+    assert len(noted(resumed.folder, name)) == len(shown(resumed, name)) == len(GROUPS)
+
+
+def test_the_open_window_keeps_its_events(resumed):
+    daily = {(key, day): kor_count(ids(day)) for key, day in GROUPS}
+    assert shown(resumed, "exact") == pytest.approx(daily, abs=0.5)
+
+
+def test_a_secret_hash_is_the_same_after_the_savepoint(resumed):
+    (row,) = (row for row in noted(resumed.folder, "hll") if row[:2] == ["many", 3])
+    # Either part alone has 3,000 ids, and the two under different hashes have 6,000.
+    assert abs(row[2] - 4000) <= normal_reach(row[3]) < 1000
+
+
+def test_a_bound_holds_across_the_savepoint(resumed):
+    counts = shown(resumed, "bounded")
+    totals = [sum(counts[key, day] for key in KEYS) for day in range(1, DAYS + 1)]
+    assert totals == pytest.approx([100] * DAYS, abs=3)
+
+
+def test_running_totals_go_on(resumed):
+    totals = {(key, day): kor_count(ids(*range(1, day + 1))) for key, day in GROUPS}
+    assert shown(resumed, "running") == pytest.approx(totals, abs=0.5)
+
+
+def test_kafka_is_read_from_the_saved_offsets(resumed):
+    assert noted(resumed.folder, "read") == ["before", "after"]
+
+
+def test_other_settings_are_refused_before_they_show_anything(resumed):
+    folder = resumed.with_other_epsilon
+    assert "Resume with the same settings" in (folder / "output").read_text()[-3000:]
+    assert noted(folder, "noisy") == noted(folder, "noisy running") == []
