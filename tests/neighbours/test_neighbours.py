@@ -8,6 +8,7 @@ import dataclasses
 
 import apache_beam as beam
 import pytest
+from apache_beam.runners.direct.bundle_factory import _Bundle
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from dpsketch_beam.release.gate import Gate
@@ -21,6 +22,15 @@ from tests.neighbours.scenarios import generate
 @pytest.fixture
 def plans(monkeypatch):
     return checks.without_noise(monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def bundles_backward(monkeypatch):
+    """Beam promises no order, but this runner would hand on windows in the order of their ends."""
+    elements = _Bundle.get_elements_iterable
+    monkeypatch.setattr(
+        _Bundle, "get_elements_iterable", lambda *args, **kw: list(elements(*args, **kw))[::-1]
+    )
 
 
 def counts_in_beam(scenario):
@@ -87,9 +97,7 @@ def test_a_bound_that_admits_in_order_of_arrival_is_caught(plans, monkeypatch):
         return self.admit(MAX_TIMESTAMP, waiting, admitted)
 
     scenario = generate(2, True, "batches", "fixed", max_windows_per_id=1)
-    latest_first = sorted(scenario.events, key=lambda event: -event.time)
-    bundles = [latest_first[:30], latest_first[30:]]
-    scenario = dataclasses.replace(scenario, bundles=bundles, watermarks=[None, None])
+    scenario = dataclasses.replace(scenario, watermarks=[None] * len(scenario.bundles))
     check(scenario, plans)
     monkeypatch.setattr(admitting, "process", admit_on_arrival)
     with pytest.raises(AssertionError):
