@@ -11,6 +11,7 @@ from dpsketch_beam.tables.text_cells import (
     bytes_of,
     first_true,
     is_uuid,
+    null_unless,
     plain,
     rewrite,
     tidy,
@@ -32,8 +33,8 @@ def read_ids(column: pa.Array, verbatim: bool, uuid_bytes: bool = False) -> pa.A
     if pa.types.is_integer(column.type):
         return column
     if pa.types.is_binary(column.type):
-        is_empty = pc.equal(pc.binary_length(column), 0)
-        return pc.if_else(is_empty, None, column) if is_empty.true_count else column
+        is_filled = pc.greater(pc.binary_length(column), 0)
+        return null_unless(is_filled, column) if is_filled.false_count else column
     if pa.types.is_floating(column.type):
         return _ids_from_floats(column, verbatim)
     if not pa.types.is_string(column.type):

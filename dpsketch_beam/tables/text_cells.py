@@ -90,8 +90,13 @@ def tidy(texts: pa.Array, missing_marks: frozenset[str] = MISSING_MARKS) -> pa.A
     if np.diff(_offsets_of(texts)).min() <= max(map(len, missing_marks)):
         is_missing = pc.is_in(texts, pa.array(missing_marks, pa.string()))
         if is_missing.true_count:
-            return pc.if_else(is_missing, pa.scalar(None, pa.string()), texts)
+            return null_unless(pc.invert(is_missing), texts)
     return texts
+
+
+def null_unless(mask: pa.Array, cells: pa.Array) -> pa.Array:
+    """Arrow 18's `if_else` gives the wrong bytes for a slice of text, so this filters."""
+    return cells.filter(pc.if_else(mask, True, None), null_selection_behavior="emit_null")
 
 
 def apply_to_distinct(
@@ -113,7 +118,7 @@ def rewrite(texts: pa.Array, pattern: str, rule: Callable[[str], str]) -> pa.Arr
     matches = pc.match_substring_regex(texts, pattern).fill_null(False)
     if not matches.true_count:
         return texts
-    chosen = pc.if_else(matches, texts, pa.scalar(None, pa.string()))
+    chosen = null_unless(matches, texts)
     results, indices = apply_to_distinct(chosen, rule)
     return pc.coalesce(pa.array(results, pa.string()).take(indices), texts)
 
@@ -137,7 +142,7 @@ def _uuid_texts(column: pa.ExtensionArray) -> pa.Array:
     """As they are hashed: in lower case, with hyphens."""
     filled = pa.ExtensionArray.from_storage(column.type, column.storage.fill_null(bytes(16)))
     texts = id_texts(filled).combine_chunks().cast(pa.string())
-    return pc.if_else(column.storage.is_valid(), texts, pa.scalar(None, pa.string()))
+    return null_unless(column.storage.is_valid(), texts)
 
 
 def _offsets_of(texts: pa.Array) -> NDArray[np.int32]:

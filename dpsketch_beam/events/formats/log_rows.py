@@ -18,7 +18,7 @@ from dpsketch_beam.events.lines import Chunk, read_chunks
 from dpsketch_beam.events.names import could_be_name
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import LineError, RawRows, line_among
-from dpsketch_beam.tables.text_cells import first_true
+from dpsketch_beam.tables.text_cells import first_true, null_unless
 
 MAX_W3C_FIELDS = 200
 
@@ -151,7 +151,7 @@ def _extracted(
         raise LineError(line, f"{problem}. The file may be truncated. Mend or remove the line.")
     cells = {slot: pc.struct_field(matches, group) for slot, group in groups.items()}
     return {
-        slot: pc.if_else(pc.equal(column, b"-"), None, column).view(pa.string())
+        slot: null_unless(pc.not_equal(column, b"-"), column).view(pa.string())
         for slot, column in cells.items()
     }
 

@@ -60,7 +60,8 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
-        sizes = _row_group_sizes(footer.metadata)
+        if not (sizes := _row_group_sizes(footer.metadata)):
+            return
         groups = source.part or range(len(sizes))
         earlier, total = sum(sizes[: groups.start]), sum(sizes[groups.start : groups.stop])
         columns, rows = list(dict.fromkeys(names.values())), 0
