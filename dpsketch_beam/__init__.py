@@ -11,6 +11,7 @@ from dpsketch_beam.hashing.secret_key import SecretKey
 from dpsketch_beam.ledger.python_api import Ledger
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.release.budget import Budget
+from dpsketch_beam.release.overlap import private_overlap
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
 from dpsketch_beam.sketches.bounded_sum import BoundedSum
 from dpsketch_beam.sketches.codec import from_bytes
@@ -68,6 +69,7 @@ __all__ = [
     "inner_product",
     "plan_buckets",
     "plan_projection",
+    "private_overlap",
     "read_sketches",
     "squared_distance",
     "squared_norm",

@@ -1,75 +1,151 @@
-"""`dpsketch compare`: the overlap of two published sets, or the distance of two vectors."""
+"""`dpsketch compare`: the overlap of two sets, or the distance of two published vectors."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
 
 import dpsketch_beam as dps
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_results
+from dpsketch_beam.cli.output import Format, print_recorded, print_results
+from dpsketch_beam.cli.recording import Recording
+from dpsketch_beam.cli.sketch_paths import (
+    check_covered,
+    check_nothing_to_spend,
+    open_stored,
+    reading,
+    request_for,
+)
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError, MismatchError
+from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.projection import PublishedProjection
-from dpsketch_beam.storage.merging import GroupName, Selection, StoredSketches
-from dpsketch_beam.storage.results import group_order, result_row
+from dpsketch_beam.storage.merging import StoredSketches
+from dpsketch_beam.storage.offline_overlap import OfflineOverlap
+from dpsketch_beam.storage.regrouping import ALL
+from dpsketch_beam.storage.results import Row, RowLabels, json_lines
 
-_Groups = dict[GroupName, Any]
+_Groups = dict[Group, Any]
+_Start = Annotated[str | None, typer.Option(metavar="TIME", help="Take that side from this time.")]
+_End = Annotated[str | None, typer.Option(metavar="TIME", help="And up to this one, excluded.")]
 
 
 def compare(
-    a: Annotated[str, typer.Argument(help="A file of published sketches.")],
+    context: typer.Context,
+    a: Annotated[str, typer.Argument(help="A sketch file, or a glob in quotes.")],
     b: Annotated[str | None, typer.Argument(help="Another; by default the same.")] = None,
+    epsilon: Annotated[
+        float | None, typer.Option(help="The privacy to spend. Published sketches need none.")
+    ] = None,
     key_a: Annotated[str | None, typer.Option(help="Take only this key from A.")] = None,
     key_b: Annotated[str | None, typer.Option(help="Take only this key from B.")] = None,
+    start_a: _Start = None,
+    end_a: _End = None,
+    start_b: _Start = None,
+    end_b: _End = None,
+    timezone: o.StoredTimezone = None,
+    keys: o.Keys = None,
+    merge_keys: o.MergeKeys = False,
+    protect: o.Protect = None,
+    delta: o.Delta = o.DEFAULT_DELTA,
+    noise: o.Noise = None,
+    assume_keys_per_id: o.AssumeKeysPerId = None,
+    buckets: o.StoredBuckets = None,
+    allow_missing: o.AllowMissing = False,
     form: o.FormatOption = Format.TABLE,
+    ledger: o.LedgerPath = None,
+    budget: o.Budget = None,
+    refresh: o.Refresh = False,
 ) -> None:
-    """Compare published sketches, group by group. Spends nothing.
+    """How two sets overlap, key by key. Raw sketches spend epsilon, through a ledger.
 
-    Groups pair up by key and window. If each side has one sketch, those two are compared.
+    Each side of raw sketches is merged over its time. Published groups pair up by key and window,
+    or by key alone if each side has one window.
     """
-    if b is None and (key_a is None or key_b is None):
-        raise DpSketchError("give two files, or one with --key-a and --key-b.")
-    b = b or a
-    (first, timezone), (second, _) = _side(a, key_a), _side(b, key_b)
+    if b is None and (key_a is None or key_b is None) and not (start_a and start_b):
+        raise DpSketchError(
+            "give two files, or one with --key-a and --key-b, or one with a range for each side: "
+            "--start-a, --end-a, --start-b and --end-b."
+        )
+    names = {"a": a, "b": b or a}
+    first, second = sides = [_side(context.params, *each) for each in names.items()]
     try:
-        rows = [
-            result_row(key, window, value, timezone, measure=measure)
-            for key, window, left, right in _pairs(first, second)
-            for measure, value in _measures(left, right).items()
+        if first.header.published != second.header.published:
+            raise MismatchError("one is raw and the other published. Publish both, or neither.")
+        if first.header.published:
+            check_nothing_to_spend(context.params)
+            print_results(list(_published_rows(first, second)), form)
+            return
+        if epsilon is None:
+            raise DpSketchError(f"{a} holds raw sketches. Give --epsilon, the privacy to spend.")
+        sides = [
+            StoredSketches(side.given, dataclasses.replace(side.selection, window=ALL))
+            for side in sides
         ]
+        overlap = OfflineOverlap(sides[0], sides[1], request_for(first, context.params))
     except MismatchError as error:
-        raise MismatchError(f"cannot compare {a} with {b}: {error}") from None
-    print_results(rows, form)
+        raise MismatchError(f"cannot compare {a} with {b or a}: {error}") from None
+
+    def draw() -> bytes:
+        labels = RowLabels.of(overlap.plan, None)
+        with reading(*sides) as advance:
+            rows = (row for each in overlap.draw(advance) for row in _rows(labels, *each))
+            return "".join(json_lines(rows)).encode()
+
+    recording, asked = Recording(ledger, budget, refresh), {"command": "compare"}
+    print_recorded(recording.release_stored(sides, overlap.plan, asked, draw), form)
 
 
-def _side(path: str, key: str | None) -> tuple[_Groups, str]:
-    chosen = Selection() if key is None else Selection(keys=[key], merge_keys=True)
-    stored = StoredSketches([path], chosen)
-    if not stored.header.published:
-        raise DpSketchError(f"{path} holds raw sketches. Run `dpsketch publish` on it first.")
+def _side(options: Mapping[str, Any], side: str, pattern: str) -> StoredSketches:
+    key, start, end = (options[f"{name}_{side}"] for name in ("key", "start", "end"))
+    if key is not None and options["keys"]:
+        raise DpSketchError(f"--key-{side} takes one key, and --keys takes several. Give one.")
+    chosen = {"files": [pattern], "start": start, "end": end, "window": start and ALL}
+    chosen["merge_keys"] = options["merge_keys"] or key is not None
+    stored = open_stored({**options, **chosen}, key)
+    check_covered(stored, options["allow_missing"])
+    return stored
+
+
+def _rows(labels: RowLabels, group: Group, measures: Any) -> Iterator[Row]:
+    named = measures if isinstance(measures, dict) else vars(measures)
+    return (labels.row(group, value, measure=measure) for measure, value in named.items())
+
+
+def _published_rows(first: StoredSketches, second: StoredSketches) -> Iterator[Row]:
+    columns = first.header.key_columns
+    labels = RowLabels(first.timezone, columns if columns == second.header.key_columns else None)
+    for group, left, right in _pairs(_groups(first), _groups(second)):
+        yield from _rows(labels, group, _measures(left, right))
+
+
+def _groups(stored: StoredSketches) -> _Groups:
     if not (groups := stored.merged(keys_as_text=True)):
-        raise DpSketchError(f"{path} holds no sketch{'' if key is None else ' of that key'}.")
-    return groups, stored.timezone
+        which = " of that key" * bool(stored.selection.keys)
+        raise DpSketchError(f"{stored.given[0]} holds no sketch{which}.")
+    keyed = stored.header.keyed
+    return {Group(key if keyed else NO_KEY, window): each for (key, window), each in groups.items()}
 
 
-def _pairs(first: _Groups, second: _Groups) -> Iterator[tuple[Any, Any, Any, Any]]:
+def _pairs(first: _Groups, second: _Groups) -> Iterator[tuple[Group, Any, Any]]:
+    ours, theirs = ({group.window for group in side} for side in (first, second))
+    if len(ours) == len(theirs) == 1 and ours != theirs:
+        first, second = ({Group(g.key): x for g, x in side.items()} for side in (first, second))
     if len(first) == len(second) == 1:
-        ((mine, left),), ((theirs, right),) = first.items(), second.items()
-        key, window = (x if x == y else None for x, y in zip(mine, theirs, strict=True))
-        yield key, window, left, right
+        ((mine, left),), ((other, right),) = first.items(), second.items()
+        yield mine if mine == other else Group(NO_KEY, mine.window), left, right
         return
-    shared: list[Any] = list(first.keys() & second.keys())
-    if not shared:
+    if not (shared := first.keys() & second.keys()):
         raise DpSketchError(
             "the files share no key and window. Publish both with the same --window and "
             "--timezone, or choose keys with --key-a and --key-b."
         )
     if unpaired := len(first.keys() ^ second.keys()):
         tell(f"Left out {unpaired:,} groups that only one side has.")
-    for group in sorted(shared, key=lambda name: group_order(*name)):
-        yield group[0], group[1], first[group], second[group]
+    for group in sorted(shared, key=Group.order):
+        yield group, first[group], second[group]
 
 
 def _measures(a: Any, b: Any) -> dict[str, Estimate]:

@@ -1,6 +1,6 @@
 """`dpsketch estimate`: stored sketches to estimates."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated, Any
 
 import typer
@@ -8,10 +8,16 @@ import typer
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_recorded, print_results
 from dpsketch_beam.cli.recording import Recording
-from dpsketch_beam.cli.sketch_paths import file_progress, open_stored
+from dpsketch_beam.cli.sketch_paths import (
+    check_covered,
+    check_nothing_to_spend,
+    open_stored,
+    reading,
+    request_for,
+)
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError, MismatchError
-from dpsketch_beam.periods import Window
+from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor.published import PublishedKorSketch
 from dpsketch_beam.sketches.kor.union import union
@@ -20,14 +26,11 @@ from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.results import (
     Row,
     RowLabels,
-    clipped,
-    group_order,
     json_lines,
-    result_row,
 )
 
-_Estimates = Iterable[tuple[str | None, Window | None, Estimate, str | None]]
-"""(key, window, estimate, what it measures)."""
+_Estimates = Iterable[tuple[Group, Estimate, str | None]]
+"""(group, estimate, what it measures)."""
 
 
 def estimate(
@@ -37,12 +40,19 @@ def estimate(
         float | None, typer.Option(help="The privacy to spend. Published sketches need none.")
     ] = None,
     window: o.WindowOption = None,
+    every: o.Every = None,
     timezone: o.StoredTimezone = None,
     merge_keys: o.MergeKeys = False,
+    rollup: o.Rollup = False,
+    protect: o.Protect = None,
     delta: o.Delta = o.DEFAULT_DELTA,
+    noise: o.Noise = None,
+    assume_keys_per_id: o.AssumeKeysPerId = None,
     keys: o.Keys = None,
     start: o.Start = None,
     end: o.End = None,
+    allow_missing: o.AllowMissing = False,
+    buckets: o.StoredBuckets = None,
     form: o.FormatOption = Format.TABLE,
     ledger: o.LedgerPath = None,
     budget: o.Budget = None,
@@ -51,41 +61,45 @@ def estimate(
 ) -> None:
     """Merge stored sketches and estimate each group. Raw ones spend epsilon, through a ledger."""
     stored = open_stored(context.params)
+    check_covered(stored, allow_missing)
     if stored.header.published:
-        estimates = list(_from_published(stored))
+        check_nothing_to_spend(context.params)
+        with reading(stored) as advance:
+            estimates = list(_from_published(stored, advance))
         print_results(list(_rows(stored, estimates)), form)
-        if drowned := sum(each.std_error > each.value / 2 for _, _, each, _ in estimates):
+        if drowned := sum(each.std_error > each.value / 2 for _, each, _ in estimates):
             tell(f"Noise has drowned {drowned:,} of these estimates: read the interval alone.")
         tell("These sketches were already published, so this spent nothing.")
         return
-    release = OfflineRelease(stored, epsilon, delta)
+    release = OfflineRelease.planned(stored, request_for(stored, context.params), rollup=rollup)
 
     def draw() -> bytes:
-        with file_progress(stored.paths) as advance:
-            labels = RowLabels.of(release.plan, stored.selection.span, stored.timezone)
+        with reading(stored) as advance:
+            labels = RowLabels.of(release.plan, stored.span, stored.timezone)
             rows = (labels.row(*each) for each in release.draw(advance))
             return "".join(json_lines(rows)).encode()
 
     result = Recording(ledger, budget, refresh).release_stored(
-        release, {"command": "estimate"}, draw
+        [stored], release.plan, {"command": "estimate"}, draw
     )
     print_recorded(result, form)
 
 
 def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:
-    for key, window, value, measure in estimates:
-        covered = clipped(window, stored.selection.span)
-        yield result_row(key, covered, value, stored.timezone, measure=measure)
+    columns = stored.header.key_columns if stored.header.keyed else ()
+    labels = RowLabels(stored.timezone, columns, covered=stored.span)
+    return (labels.row(group, value, measure=measure) for group, value, measure in estimates)
 
 
-def _from_published(stored: StoredSketches) -> _Estimates:
-    groups: dict[Any, list[tuple[str, Any]]] = {}
-    for path, group, sketch in stored.records():
+def _from_published(stored: StoredSketches, advance: Callable[[int], None]) -> _Estimates:
+    groups: dict[Group, list[tuple[str, Any]]] = {}
+    for path, (key, window), sketch in stored.records(advance=advance):
+        group = Group(key if stored.header.keyed else NO_KEY, window)
         groups.setdefault(group, []).append((path, sketch))
-    for group in sorted(groups, key=lambda name: group_order(*name)):
+    for group in sorted(groups, key=Group.order):
         paths, sketches = zip(*groups[group], strict=True)
         try:
-            yield group[0], group[1], _estimate_of_all(list(sketches)), sketches[0]._measure
+            yield group, _estimate_of_all(list(sketches)), sketches[0]._measure
         except MismatchError as error:
             names = " with ".join(list(dict.fromkeys(paths))[:3])
             raise DpSketchError(f"cannot combine {names}: {error}") from None

@@ -9,6 +9,7 @@ from dpsketch_beam.cli.terminal import printable
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.sketches.base import PublishedSketch, Sketch
+from dpsketch_beam.storage.enforced import spans_text
 from dpsketch_beam.storage.regrouping import stored_timezone
 from dpsketch_beam.storage.results import Row
 from dpsketch_beam.storage.sketch_files import open_sketch_file
@@ -24,7 +25,8 @@ def inspect(files: o.Files, form: o.FormatOption = Format.TABLE) -> None:
         print_rows(summaries, form, list(summaries[0]))
         return
     for place, summary in enumerate(summaries):
-        shown = [f"{name:<10}{value}" for name, value in summary.items() if value is not None]
+        stated = {name: value for name, value in summary.items() if value is not None}
+        shown = [f"{name:<{max(map(len, stated))}} {value}" for name, value in stated.items()]
         print("\n" * bool(place) + "\n".join(map(printable, shown)))
 
 
@@ -43,6 +45,7 @@ def _summary(path: str) -> Row:
             if isinstance(sketch, PublishedSketch):
                 statements[sketch.guarantee.statement] = None
     zone, listed = stored_timezone(header), ", ".join(sorted(keys)[:_KEYS_SHOWN])
+    spans = header.enforced.spans
     return {
         "file": path,
         "state": "published" if header.published else "raw",
@@ -55,6 +58,10 @@ def _summary(path: str) -> Row:
         "from": format_instant(min(edges), zone) if edges else None,
         "to": format_instant(max(edges), zone) if edges else None,
         "guarantee": " ".join(statements) if header.published else _RAW_WARNING,
+        "key_columns": header.key_columns and ", ".join(header.key_columns),
+        "covers": spans and spans_text(spans, zone, len(spans)),
+        "max_keys_per_id": header.enforced.keys_per_id,
+        "sampled": header.enforced.is_sampled or None,
     }
 
 

@@ -5,10 +5,12 @@ import os
 import typer
 
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
+from dpsketch_beam.cli.sketch_paths import open_stored, prepare_output, reading
 from dpsketch_beam.cli.terminal import tell
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import ledgers_beside
 from dpsketch_beam.release.keys import key_text
+from dpsketch_beam.storage.enforced import spans_text
 from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
 
@@ -23,16 +25,21 @@ def merge(
     keys: o.Keys = None,
     start: o.Start = None,
     end: o.End = None,
+    buckets: o.StoredBuckets = None,
     disjoint: o.Disjoint = False,
 ) -> None:
     """Merge sketches across files, and into longer windows. Spends nothing."""
     stored = open_stored(context.params)
     stored.check_storable()
+    if not stored.paths:
+        raise DpSketchError("no file covers any of the time from --start to --end. Check them.")
     prepare_output(out, stored.header.published)
-    with file_progress(stored.paths) as advance:
+    with reading(stored) as advance:
         groups = stored.merged(advance=advance)
     names = sorted(groups, key=lambda group: group_order(key_text(group[0]), group[1]))
     write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
+    if gaps := stored.gaps():
+        tell(f"Warning: no file covers {spans_text(gaps, stored.timezone)}, and {out} says so.")
     left_behind = set(ledgers_beside(stored.paths)) - set(ledgers_beside([out]))
     for ledger in sorted(filter(os.path.exists, left_behind)):
         tell(f"Warning: spending so far is in another folder. Release with --ledger {ledger}.")

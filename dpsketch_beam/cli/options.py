@@ -46,6 +46,12 @@ StoredTimezone = Annotated[
 MergeKeys = Annotated[
     bool, Option("--merge-keys", help="Merge all keys, or all of --keys, into one.")
 ]
+StoredBuckets = Annotated[
+    int | None, Option(help="Resize raw KOR sketches first, to a number that divides their size.")
+]
+AllowMissing = Annotated[
+    bool, Option("--allow-missing", help="Take time that no file covers as really empty.")
+]
 Disjoint = Annotated[
     bool, Option("--disjoint", help="Promise that no id is in two of the linear sketches merged.")
 ]

@@ -1,17 +1,26 @@
 """`dpsketch plan`: how many buckets a target error needs."""
 
 import dataclasses
+import math
 from typing import Annotated
 
 import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
-from dpsketch_beam.sketches.kor.sizing import plan_buckets
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN
+from dpsketch_beam.release.groups import MAX_PUBLIC_GROUPS, Listing
+from dpsketch_beam.release.plan import make_plan
+from dpsketch_beam.release.request import Measure, Request, Shape
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.kor.sizing import RAW, fewest_buckets
 
 
 def plan(
-    epsilon: Annotated[float, typer.Option(help="The privacy that each sketch will spend.")],
+    epsilon: Annotated[
+        float, typer.Option(help="What each sketch, or with --protect each id, spends.")
+    ],
     error: Annotated[float, typer.Option(help="The standard error wanted: 0.03 for 3%.")],
     sketches: Annotated[int, typer.Option(help="How many published sketches to combine.")] = 1,
     scheme: Annotated[
@@ -19,13 +28,41 @@ def plan(
         typer.Option(metavar="symmetric|presampled|raw", help="raw: merge raw, estimate once."),
     ] = "symmetric",
     ids: Annotated[int, typer.Option(help="About how many distinct ids in all.")] = 1_000_000,
+    protect: o.Protect = None,
+    keys_per_id: Annotated[
+        int | None, typer.Option(min=1, help="With --protect id: the keys that an id can be in.")
+    ] = None,
+    windows_per_id: Annotated[
+        int | None, typer.Option(min=1, help="With --protect id: the windows that it can be in.")
+    ] = None,
+    delta: o.Delta = o.DEFAULT_DELTA,
+    noise: o.Noise = None,
     form: o.FormatOption = Format.TABLE,
 ) -> None:
     """Choose the size of KOR sketches. Reads no data."""
-    found = plan_buckets(epsilon, error, sketches, scheme=scheme, ids=ids)
+    if (protect is None) != (keys_per_id is None and windows_per_id is None):
+        raise DpSketchError(
+            "--protect id shares epsilon among an id's groups. Give it together with "
+            "--keys-per-id, --windows-per-id or both."
+        )
+    if noise == GAUSSIAN and scheme != RAW:
+        raise DpSketchError("Gaussian noise is for estimates from raw sketches. Give --scheme raw.")
+    # Only the number of an id's groups sets the noise, so they stand here as its keys.
+    groups = (keys_per_id or 1) * (windows_per_id or 1)
+    if groups > MAX_PUBLIC_GROUPS:
+        raise DpSketchError(f"an id would be in over {MAX_PUBLIC_GROUPS:,} groups. Narrow them.")
+    request = Request(epsilon, delta, None, protect, noise, Listing(tuple(range(groups))))
+    measure = Measure.ESTIMATE if scheme == RAW else Measure.SKETCH
+    budget = make_plan(request, Shape(KorSketch(), True, measure=measure)).budget
+    found = fewest_buckets(budget, error, sketches, scheme, ids)
+    mechanism, deviation = budget.noise.mechanism, math.sqrt(budget.noise.variance)
     if form == Format.TABLE:
         print(f"Use --buckets {found.buckets}. Expect a standard error of {found.error:.2%}.")
         print(f"A published sketch takes {found.published_bytes:,} bytes.")
+        if scheme == RAW:
+            print(f"{mechanism.title()} noise adds a standard deviation of {deviation:,.1f} cells.")
     else:
         row = dataclasses.asdict(found)
+        if scheme == RAW:
+            row |= {"noise": mechanism, "noise_std": round(deviation, 2)}
         print_rows([row], form, list(row))

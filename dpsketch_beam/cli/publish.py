@@ -7,11 +7,19 @@ import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.recording import Recording
-from dpsketch_beam.cli.sketch_paths import file_progress, open_stored, prepare_output
+from dpsketch_beam.cli.sketch_paths import (
+    check_covered,
+    open_stored,
+    prepare_output,
+    reading,
+    request_for,
+)
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.release.request import Measure
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.enforced import Enforced
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
 
@@ -24,10 +32,14 @@ def publish(
     window: o.WindowOption = None,
     timezone: o.StoredTimezone = None,
     merge_keys: o.MergeKeys = False,
+    protect: o.Protect = None,
     delta: o.Delta = o.DEFAULT_DELTA,
+    assume_keys_per_id: o.AssumeKeysPerId = None,
     keys: o.Keys = None,
     start: o.Start = None,
     end: o.End = None,
+    allow_missing: o.AllowMissing = False,
+    buckets: o.StoredBuckets = None,
     scheme: Annotated[
         str | None, typer.Option(metavar="presampled|symmetric", help="KOR: how bits get noise.")
     ] = None,
@@ -53,15 +65,20 @@ def publish(
     if stored.header.published:
         raise DpSketchError("these sketches are already published. Hand them out as they are.")
     stored.check_storable()
+    check_covered(stored, allow_missing)
     names = ("scheme", "size_share", "size_noise", "noise_delta")
     options = {name: context.params[name] for name in names if context.params[name] is not None}
-    release = OfflineRelease(stored, epsilon, delta, options)
+    request = request_for(stored, context.params)
+    release = OfflineRelease.planned(stored, request, Measure.SKETCH, publishing=options)
     prepare_output(out, published=True)
 
     def draw() -> bytes:
-        header = stored.header._replace(published=True, template=None)
+        # Each sketch's guarantee tells of any bound, and a gap has been declared empty.
+        is_stated = stored.header.enforced.spans is not None
+        enforced = Enforced((stored.span,) if is_stated and stored.span else None)
+        header = stored.header._replace(published=True, template=None, enforced=enforced)
         file = io.BytesIO()
-        with file_progress(stored.paths) as advance:
+        with reading(stored) as advance:
             records = (
                 SketchRecord(None if key is NO_KEY else key, window, sketch)
                 for (key, window), sketch in release.draw(advance)
@@ -70,7 +87,8 @@ def publish(
         return file.getvalue()
 
     recording = Recording(ledger, budget, refresh)
-    result = recording.release_stored(release, {"command": "publish", **options}, draw)
+    asked = {"command": "publish", **options}
+    result = recording.release_stored([stored], release.plan, asked, draw)
     with places.whole_file(out) as file:
         file.write(result)
     first = next(read_records(io.BytesIO(result), out)[1], None)

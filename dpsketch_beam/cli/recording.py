@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dpsketch_beam.cli.terminal import tell
@@ -13,9 +13,11 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
 from dpsketch_beam.ledger.entry import LedgerEntry
 from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.periods import Window
+from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.frames import MAGIC
-from dpsketch_beam.storage.offline_release import OfflineRelease
+from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.results import json_lines, rows_of
 
 
@@ -51,34 +53,73 @@ class Recording:
         return answer.result
 
     def release_stored(
-        self, release: OfflineRelease, request: dict[str, Any], draw: Callable[[], bytes]
+        self,
+        selections: Sequence[StoredSketches],
+        plan: Plan,
+        request: dict[str, Any],
+        draw: Callable[[], bytes],
     ) -> bytes:
-        paths, selection = release.stored.paths, release.stored.selection
+        """`selections` are what the release reads: one, or the two sides of a comparison."""
+        paths = [path for stored in selections for path in stored.paths or stored.given]
         if self.ledger is None and any(map(places.is_remote, paths)):
             raise DpSketchError(
                 "a ledger cannot be kept beside sketches in a bucket. Give --ledger with a local "
                 "file, and the same one for every release of these sketches."
             )
-        budget, template = release.plan.budget, release.plan.shape.template
-        guarantee = budget.guarantee
-        request = request | dataclasses.asdict(selection)
-        del request["spellings"]  # They follow from the keys.
-        request |= {"files": sorted(set(map(places.canonical, paths)))}
-        # Files do not name their key column, so only the same files are sure to share one.
-        key_column = hashlib.sha256(json.dumps(request["files"]).encode()).hexdigest()
-        request |= {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
-        taken = selection.listed_names()
-        clock = release.stored.built_in_zone
-        delta = template._stated_delta(budget) + request.get("noise_delta", 0.0)
+        budget, template, asked = plan.budget, plan.shape.template, plan.request
+        guarantee, described = budget.guarantee, list(map(_described, selections))
+        files = sorted({path for each in described for path in each["files"]})
+        request = request | (described[0] if len(described) == 1 else {"sides": described})
+        request |= {"files": files, "epsilon": guarantee.epsilon, "delta": guarantee.delta}
+        request |= {"protect": asked.protect, "noise": asked.noise, "rollup": plan.shape.rollup}
+        request |= {"assume_keys_per_id": asked.assume_keys_per_id}
         entry = new_entry(
             request,
             guarantee.epsilon,
-            delta,
-            Coverage(tuple(taken) if taken else None, selection.span, key_column, clock),
+            template._stated_delta(budget) + request.get("noise_delta", 0.0),
+            _joined([_coverage(stored, files) for stored in selections]),
             template.parameters.get("key"),
             budget.per_id,
         )
         return self.release(entry, draw, ledgers_beside(paths))
+
+
+def _described(stored: StoredSketches) -> dict[str, Any]:
+    """What a ledger knows a selection by. Ranges are public, so they may take part."""
+    described, lists = dataclasses.asdict(stored.selection), stored.selection.keys
+    del described["spellings"]  # They follow from the keys.
+    return {
+        **described,
+        "files": sorted(set(map(places.canonical, stored.paths))),
+        "keys": lists[0] if lists and len(lists) == 1 else lists,
+        "span": stored.span,
+        # Once the missing day has come, in whichever file, the answer without it is not recalled.
+        "missing": stored.gaps(),
+    }
+
+
+def _coverage(stored: StoredSketches, files: list[str]) -> Coverage:
+    names, columns, enforced = stored.keys.names, stored.stored_columns, stored.header.enforced
+    # Under a bound, an id's events in one key decide whether it is kept in another.
+    keys = tuple(names[0]) if names and len(names) == 1 and not enforced.is_sampled else None
+    if columns and enforced.spans is not None:
+        key_column = ", ".join(columns)
+    else:  # Only the same files are sure to share a key column.
+        key_column = hashlib.sha256(json.dumps(files).encode()).hexdigest()
+    # Only a period says by which zone's clocks a stated range was enforced.
+    span = stored.span if stored.stored_period else stored.selection.span
+    return Coverage(keys, span, key_column, stored.built_in_zone)
+
+
+def _joined(coverages: list[Coverage]) -> Coverage:
+    """One that holds them all."""
+    first, spans = coverages[0], [each.span for each in coverages if each.span]
+    keys = span = None
+    if all(each.keys and each.key_column == first.key_column for each in coverages):
+        keys = tuple(dict.fromkeys(key for each in coverages for key in each.keys or ()))
+    if all(each.span and each.clock == first.clock for each in coverages):
+        span = Window(min(each.start for each in spans), max(each.end for each in spans))
+    return dataclasses.replace(first, keys=keys, span=span)
 
 
 def _marked(result: bytes, recorded_at: str) -> bytes:

@@ -1,6 +1,6 @@
 """`dpsketch sketch`: event files to a file of raw sketches."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,8 @@ from dpsketch_beam.cli.sketch_paths import prepare_output
 from dpsketch_beam.cli.templates import Family, make_template
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Period, format_instant, parse_span
+from dpsketch_beam.storage.regrouping import ALL
 
 
 @o.reads_events
@@ -22,6 +24,11 @@ def sketch(
     time: o.TimeColumns = None,
     window: o.WindowOption = None,
     timezone: o.Timezone = "UTC",
+    start: o.Start = None,
+    end: o.End = None,
+    max_keys_per_id: Annotated[
+        int | None, typer.Option(min=1, help="Keep an id in at most this many keys a window.")
+    ] = None,
     family: Annotated[Family, typer.Option("--sketch")] = Family.KOR,
     buckets: o.Buckets = None,
     seed: o.Seed = None,
@@ -63,10 +70,11 @@ def sketch(
         )
     if time and not window:
         raise DpSketchError("--time needs --window, such as 1d or all.")
+    enforced = _enforced(context.params)
     source = EventInput(context.params, value=value or weight)
     prepare_output(out, published=False)
-    columns = source.batch_columns()
-    if source.period is None:
+    columns = source.batch_columns() | enforced
+    if source.period is None and start is None:
         columns["time"] = None
     with quiet_beam():
         from dpsketch_beam.transforms import BuildSketch, BuildVectorSketch, WriteSketches
@@ -78,3 +86,28 @@ def sketch(
         kind = BuildVectorSketch if family == Family.SJLT else BuildSketch
         source.run([kind.FromBatches(template, **columns), WriteSketches(out)], context.obj or ())
     tell(f"Wrote {out}. Raw sketches are as sensitive as the ids.")
+
+
+def _enforced(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that leave events out, which the file's header will state."""
+    options: dict[str, Any] = {}
+    if span := parse_span(given["start"], given["end"], given["timezone"]):
+        if not given["time"]:
+            raise DpSketchError("--start and --end need --time, the column of event times.")
+        period = given["window"] != ALL and Period.parse(given["window"], given["timezone"])
+        if period and any(period.window_at(edge).start != edge for edge in span):
+            raise DpSketchError(
+                f"--start or --end falls inside a window of {period}. Move them to the windows' "
+                "edges, or choose a shorter --window."
+            )
+        options |= zip(("start", "end"), map(format_instant, span), strict=True)
+    if given["max_keys_per_id"]:
+        if not given["key"]:
+            raise DpSketchError("--max-keys-per-id needs --key, the column that holds them.")
+        options["max_keys_per_id"] = given["max_keys_per_id"]
+    if options and given["family"] == Family.SJLT:
+        raise DpSketchError(
+            "--sketch sjlt takes no --start, --end or --max-keys-per-id. Choose its rows with "
+            "--where, and bound an id with --l1-bound."
+        )
+    return options

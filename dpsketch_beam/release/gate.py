@@ -14,13 +14,14 @@ from dpsketch_beam.release.request import Measure
 from dpsketch_beam.release.running_total import RunningTotal
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.kor.shared_cells import SharedCells, draw_comparisons
 from dpsketch_beam.sketches.kor.touched_count import draw_estimates
 from dpsketch_beam.wire import state_pb2
 
-Reading = int | RawSketch
-"""What the gate needs of a group: its count of touched KOR cells, or else its whole sketch."""
+Reading = int | SharedCells | RawSketch
+"""What the gate needs of a group: its counts of touched KOR cells, or else its whole sketch."""
 Released = tuple[Group, Any]
-"""A group with its `Estimate` or its published sketch."""
+"""A group with its `Estimate`, its `SetComparison` or its published sketch."""
 
 
 def reads_counts(plan: Plan) -> bool:
@@ -97,6 +98,9 @@ class Gate:
         plan, template = self._plan, self._plan.shape.template
         if reads_counts(plan):
             assert isinstance(template, KorSketch)
+            if plan.shape.measure is Measure.OVERLAP:
+                shared = [_shared(found.get(group, SharedCells())) for group in groups]
+                return draw_comparisons(template._grid, shared, plan.budget)
             counts = [self._cells(found.get(group, 0)) for group in groups]
             return draw_estimates(template._grid, counts, plan.budget)
         sketches = (self._checked(group, found.pop(group, None)) for group in groups)
@@ -145,3 +149,9 @@ class Gate:
                     total.skip_to(index)
                     if (estimate := total.draw_next(so_far)) is not None:
                         yield Group(key, Window(span.start, period.end)), estimate
+
+
+def _shared(reading: Reading) -> SharedCells:
+    if not isinstance(reading, SharedCells):
+        raise PrivacyError("an overlap was planned, and a group came without its three counts.")
+    return reading

@@ -80,7 +80,7 @@ def reach_of(
     if most_windows and window_reach:
         scope = " of a key" * bounds.windows_by_key
         notes.append(f"An id counts in at most {_some(window_reach, 'window')}{scope}.")
-    if bounds or (shape.keyed and stated):
+    if bounds or shape.is_sampled or (shape.keyed and stated):
         notes.append(units.SAMPLED)
     if shape.keyed and assumed and _binds(assumed, _least(stated, all_keys)):
         assumptions.append(f"no id has more than {_some(assumed, 'key')}")

@@ -124,6 +124,8 @@ class Shape:
     """Stored sketches take a list of one key, or of one window, as a bound."""
     stated_keys_per_id: int | None = None
     """A bound that was enforced while sketching: for each window, or for a whole series."""
+    is_sampled: bool = False
+    """Whether such a bound has left ids out, though it may not hold for these groups."""
     releases: int = 1
     """How many times each group is released."""
     publishing: Mapping[str, Any] = dataclasses.field(default_factory=dict)

@@ -1,56 +1,92 @@
 """Merges sketch files offline, in memory that follows the number of output groups alone."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError, MismatchError, PrivacyError
-from dpsketch_beam.periods import Window
-from dpsketch_beam.release.keys import Key, canonical_key, key_text
+from dpsketch_beam.periods import Period, Window
+from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.release.keys import Key, canonical_key
+from dpsketch_beam.release.layout import Layout, Rolling, layout_of
 from dpsketch_beam.sketches.base import RawSketch, Sketch
-from dpsketch_beam.storage.regrouping import Regrouping, common_header, cut_error, stored_timezone
-from dpsketch_beam.storage.sketch_files import FileHeader, open_sketch_file, read_header
+from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.enforced import Enforced, covered, together
+from dpsketch_beam.storage.regrouping import (
+    ALL,
+    Regrouping,
+    common_header,
+    cut_error,
+    sources_of,
+    stored_timezone,
+)
+from dpsketch_beam.storage.selection import KeyChoice
+from dpsketch_beam.storage.selection import Selection as Selection
+from dpsketch_beam.storage.sketch_files import (
+    FileHeader,
+    check_unchanged,
+    open_sketch_file,
+    read_header,
+)
 
 GroupName = tuple[Key, Window | None]
-
-
-@dataclasses.dataclass(frozen=True)
-class Selection:
-    """Which stored sketches to take, and which of them make one group."""
-
-    window: str | None = None
-    timezone: str | None = None
-    merge_keys: bool = False
-    keys: Sequence[str] | None = None
-    span: Window | None = None
-    disjoint: bool = False
-    """The caller's promise that no id is in two of the sketches that are merged."""
-    spellings: Sequence[str] | None = None
-    """Each of `keys` as the readers of event files would have stored it, such as 2 for 2.0."""
-
-    def listed_names(self) -> dict[str, str] | None:
-        """From each stored key that is taken, as text, to the listed key that takes it."""
-        if self.keys is None:
-            return None
-        respelled = zip(self.spellings or self.keys, self.keys, strict=True)
-        return dict(respelled) | {key: key for key in self.keys}
+_MOST_WINDOWS_CHECKED = 100_000
 
 
 class StoredSketches:
-    """Sketch files whose headers have been read and found to match."""
+    """Sketch files whose headers have been read and found to match.
+
+    `paths` leaves out the files whose stated range lies outside the selection's. `header` is that
+    of their merge, and `layout` is that of a release: with rolling windows, the merge is of panes.
+    """
 
     def __init__(self, paths: Sequence[str], selection: Selection) -> None:
-        self.paths, self.selection = paths, selection
-        headers = [(path, read_header(path)) for path in paths]
-        stored = common_header(headers)
-        self._periods = {header.period: path for path, header in headers if header.period}
-        self._regrouping = Regrouping.of(stored, selection.window, selection.timezone)
+        self.given, self.selection = paths, selection
+        given = {path: read_header(path) for path in paths}
+        span = selection.span
+        self.paths = [path for path in paths if not span or given[path].enforced.meets(span)]
+        # With no file left, the others still say what kind of sketch is missing.
+        self._headers = {
+            path: _resized(given[path], selection.buckets, path) for path in self.paths or paths
+        }
+        stored = self._stored = common_header(self._headers.items())
+        self._periods = {each.period: path for path, each in self._headers.items() if each.period}
+        self.stored_columns, self.stored_period = stored.key_columns, stored.period
         self.built_in_zone = stored_timezone(stored)
         self.timezone = selection.timezone or self.built_in_zone
+        self.keys = KeyChoice(selection, stored)
+        self._windows_seen: set[Window | None] = set()
+        self._sources = sources_of(self._headers.values())
+
+        layout = self._rolling()
+        window = str(layout.pane) if isinstance(layout, Rolling) else selection.window
+        self._regrouping = Regrouping.of(stored, window, selection.timezone)
+        keyed = stored.keyed and not selection.merge_keys
         self.header: FileHeader = self._regrouping.header(stored)._replace(
-            keyed=stored.keyed and not selection.merge_keys
+            keyed=keyed, key_columns=stored.key_columns if keyed else None
         )
-        self._check_selection(stored)
+        self.layout = layout or self.header.layout
+        self._check_selection()
+        self.header = self.header._replace(enforced=self.enforced_in(self.header.layout))
+
+    @property
+    def span(self) -> Window | None:
+        """The time that is asked for: by default, all that the files state."""
+        return self.selection.span or covered(self._sources).hull
+
+    def enforced_in(self, layout: Layout | None) -> Enforced:
+        """What holds of the selected sketches once they are merged into these windows."""
+        enforced, listed = together(self._sources, layout, self.selection.span), self.keys.listed()
+        if not self.header.keyed:
+            # Every id keeps one key at least, so a merge of all keys has lost none.
+            lost_ids = enforced.is_sampled and (listed is not None or not self._stored.keyed)
+            return Enforced(enforced.spans, None, lost_ids)
+        if enforced.keys_per_id and (most := self.keys.most_stored()):
+            return enforced._replace(keys_per_id=min(enforced.keys_per_id, most))
+        return enforced
+
+    def gaps(self) -> list[Window]:
+        """The time that is asked for and that no file covers. None is known unless all state it."""
+        return self.header.enforced.gaps(self.layout, self.selection.span)
 
     def merged(
         self, keys_as_text: bool = False, advance: Callable[[int], None] = lambda amount: None
@@ -75,21 +111,32 @@ class StoredSketches:
     def records(
         self, keys_as_text: bool = True, advance: Callable[[int], None] = lambda amount: None
     ) -> Iterator[tuple[str, GroupName, Sketch]]:
-        """As text, a stored key 7 and a stored key "7" are one key."""
-        span, keyed = self.selection.span, self.header.keyed
-        wanted = self.selection.listed_names()
+        span, buckets, keyed = self.selection.span, self.selection.buckets, self.header.keyed
         for path in self.paths:
-            with open_sketch_file(path, advance) as (_, records):
+            with open_sketch_file(path, advance) as (header, records):
+                check_unchanged(header, self._headers[path].source, path)
                 for stored_key, window, sketch in records:
-                    text = key_text(key := canonical_key(stored_key))
-                    if wanted is not None and text not in wanted:
+                    self._windows_seen.add(window)
+                    if (text := self.keys.name_of(key := canonical_key(stored_key))) is NO_KEY:
                         continue
                     if span and window and not _is_inside(window, span, path):
                         continue
-                    if keys_as_text:
-                        key = text if wanted is None else wanted[text]
-                    name = key if keyed else None
-                    yield path, (name, self._regrouping.window_for(window, path)), sketch
+                    if buckets and isinstance(sketch, KorSketch):
+                        sketch = sketch.resized(buckets)
+                    name = (text if keys_as_text else key) if keyed else None
+                    yield path, (name, self._regrouping.window_for(window, path, header)), sketch
+
+    def empty_windows(self) -> list[Window]:
+        """Once `records` has ended: the stored windows in the selection's range with no record.
+
+        This comes from the rows, so it is for the operator alone, and must decide nothing.
+        """
+        period, span = self.stored_period, self.selection.span
+        if period is None or span is None or self.header.enforced.spans is not None:
+            return []
+        if span.end - span.start > _MOST_WINDOWS_CHECKED * period.length:
+            return []
+        return [each for each in period.windows_between(*span) if each not in self._windows_seen]
 
     def check_storable(self) -> None:
         """Refuse to store part of a window, which a later reader would take for the whole."""
@@ -100,10 +147,22 @@ class StoredSketches:
                 "stored as the whole. Move them to the windows' edges, or leave them out."
             )
 
-    def _check_selection(self, stored: FileHeader) -> None:
-        selection = self.selection
-        if selection.keys is not None and not stored.keyed:
-            raise DpSketchError("these sketches have no keys, so none can be chosen by its key.")
+    def check_may_merge(self) -> None:
+        if getattr(self._stored.template, "_repeats_cancel", False) and not self.selection.disjoint:
+            raise DpSketchError(
+                "an id in two linear sketches would cancel out of their merge. Build one sketch "
+                "from all the events, or give --disjoint if no id can be in two of them."
+            )
+
+    def _rolling(self) -> Layout | None:
+        window, every = self.selection.window, self.selection.every
+        if every is None:
+            return None
+        period = Period.parse(window, self.timezone) if window and window != ALL else None
+        return layout_of(period, every, self.span)
+
+    def _check_selection(self) -> None:
+        selection, stored = self.selection, self._stored
         if selection.span and not stored.windowed:
             raise DpSketchError("these sketches have no windows for --start and --end to choose.")
         if len(self._periods) > 1 and selection.window is None and not stored.published:
@@ -117,14 +176,22 @@ class StoredSketches:
             for edge in selection.span or ():
                 if (held := period.window_at(edge)).start != edge:
                     raise cut_error(held, path, "--start or --end")
-        joins_keys = self.header.keyed != stored.keyed and len(selection.keys or ()) != 1
-        joins_windows = self.header._replace(keyed=stored.keyed) != stored
-        merges = len(self.paths) > 1 or joins_keys or joins_windows
-        if getattr(stored.template, "_repeats_cancel", False) and merges and not selection.disjoint:
-            raise DpSketchError(
-                "an id in two linear sketches would cancel out of their merge. Build one sketch "
-                "from all the events, or give --disjoint if no id can be in two of them."
-            )
+        joins_keys = self.header.keyed != stored.keyed and len(self.keys.listed() or ()) != 1
+        if len(self.paths) > 1 or joins_keys or self.layout != stored.layout:
+            self.check_may_merge()
+
+
+def _resized(header: FileHeader, buckets: int | None, path: str) -> FileHeader:
+    if buckets is None or (header.template is None and not header.published):
+        return header
+    if not isinstance(header.template, KorSketch):
+        raise DpSketchError(
+            f"--buckets resizes raw KOR sketches, and {path} holds another kind. Leave it out."
+        )
+    try:
+        return header._replace(template=header.template.resized(buckets))
+    except DpSketchError as error:
+        raise DpSketchError(f"cannot resize {path}: {error}") from None
 
 
 def _is_inside(window: Window, span: Window, path: str) -> bool:

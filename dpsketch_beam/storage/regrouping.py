@@ -1,11 +1,13 @@
 """Moving stored sketches into longer windows, and merging those that land in one group."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.sketches.base import merged_template
+from dpsketch_beam.storage.enforced import Enforced, Source
 from dpsketch_beam.storage.sketch_files import FileHeader
 
 ALL = "all"
@@ -53,7 +55,12 @@ class Regrouping:
             return stored._replace(windowed=False, period=None)
         return stored._replace(period=self.period or stored.period)
 
-    def window_for(self, stored: Window | None, source: str) -> Window | None:
+    def window_for(self, stored: Window | None, source: str, header: FileHeader) -> Window | None:
+        """`source` is the file that holds the window, and `header` is that file's."""
+        # A release would not find such a window among its own, and a bound would miscount it.
+        matters = header.enforced.keys_per_id or not (self.period or self.all_time)
+        if matters and stored and header.period and not header.published:
+            _check_of_period(stored, header.period, source)
         if self.period is None or stored is None:
             return None if self.all_time else stored
         if stored not in self._known:
@@ -70,6 +77,16 @@ def stored_timezone(header: FileHeader) -> str:
     return header.period.timezone if header.period else "UTC"
 
 
+@functools.lru_cache(maxsize=2**14)
+def _check_of_period(stored: Window, period: Period, source: str) -> None:
+    if period.window_at(stored.start) != stored:
+        raise DpSketchError(
+            f"{source} holds a sketch from {format_instant(stored.start)} that is not in a window "
+            f"of {period}. It was built under other rules for its time zone. Build it again or, "
+            "if it states no bound, merge it with --window all."
+        )
+
+
 def cut_error(stored: Window, source: str, knife: str) -> DpSketchError:
     return DpSketchError(
         f"{source} holds a sketch from {format_instant(stored.start)} to "
@@ -79,7 +96,10 @@ def cut_error(stored: Window, source: str, knife: str) -> DpSketchError:
 
 
 def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
-    """The header of the named files together. Refuses files that do not match."""
+    """The header of the named files together. Refuses files that do not match.
+
+    It states nothing as enforced: that depends on the windows that they go into.
+    """
     # A writer that was given no records and knew nothing of them leaves a blank header.
     remaining = ((name, header) for name, header in headers if header != _BLANK)
     name, common = next(remaining, ("", _BLANK))
@@ -92,8 +112,13 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
         common = common._replace(
             period=common.period if common.period == other.period else None,
             template=merged_template([common.template, other.template]),
+            key_columns=common.key_columns if common.key_columns == other.key_columns else None,
         )
-    return common
+    return common._replace(enforced=Enforced())
+
+
+def sources_of(headers: Iterable[FileHeader]) -> tuple[Source, ...]:
+    return tuple(header.source for header in headers if header != _BLANK)
 
 
 def _check_alike(first: FileHeader, second: FileHeader) -> None:
@@ -107,3 +132,15 @@ def _check_alike(first: FileHeader, second: FileHeader) -> None:
         raise MismatchError("only one has keys. Build both with --key, or merge its keys first.")
     if first.windowed != second.windowed:
         raise MismatchError("only one has windows. Merge it with --window all first.")
+    ours, theirs = first.key_columns, second.key_columns
+    # A lone column may have been renamed. Several could have changed places.
+    if ours and theirs and ours != theirs and max(len(ours), len(theirs)) > 1:
+        raise MismatchError(
+            f"key columns differ ({', '.join(ours)}; {', '.join(theirs)}). Build both with the "
+            "same --key options, in the same order."
+        )
+    if (first.enforced.keys_per_id is None) != (second.enforced.keys_per_id is None):
+        raise MismatchError(
+            "only one states a bound on the keys of an id. Build both with --max-keys-per-id, or "
+            "neither."
+        )

@@ -60,8 +60,7 @@ class RowLabels:
             estimate,
             self.timezone,
             running=self.running or None,
-            measure=self.measure,
-            **extra,
+            **{"measure": self.measure, **extra},
         )
         # After the guarantee, so that a reader of CSV finds the other columns where they were.
         if by is not None:

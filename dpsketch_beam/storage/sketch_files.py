@@ -13,9 +13,11 @@ from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError
 from dpsketch_beam.hashing.ids import INT64_MAX, INT64_MIN
 from dpsketch_beam.periods import Period, Window
 from dpsketch_beam.release.keys import Key
+from dpsketch_beam.release.layout import Calendar, Layout, Unpatterned
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
 from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.enforced import Enforced, Source, joined_spans
 from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
 from dpsketch_beam.storage.keys import read_key, write_key
 from dpsketch_beam.storage.object_stores import StoreError
@@ -42,6 +44,18 @@ class FileHeader(NamedTuple):
     windowed: bool
     period: Period | None = None
     template: RawSketch | None = None
+    key_columns: tuple[str, ...] | None = None
+    enforced: Enforced = Enforced()
+
+    @property
+    def layout(self) -> Layout | None:
+        if not self.windowed:
+            return None
+        return Calendar(self.period) if self.period else Unpatterned()
+
+    @property
+    def source(self) -> Source:
+        return Source(self.layout, self.enforced)
 
 
 def read_sketches(path: Path) -> Iterator[SketchRecord]:
@@ -95,6 +109,14 @@ def read_header(path: Path) -> FileHeader:
         return header
 
 
+def check_unchanged(header: FileHeader, planned: Source, path: Path) -> None:
+    """A plan rests on what the header stated when it was first read."""
+    if header.enforced != planned.enforced or (
+        planned.enforced.keys_per_id and header.source != planned
+    ):
+        raise DpSketchError(f"{os.fspath(path)} was replaced while it was in use. Run this again.")
+
+
 def read_records(
     file: BinaryIO, name: Path, advance: Callable[[int], None] | None = None
 ) -> tuple[FileHeader, Iterator[SketchRecord]]:
@@ -142,6 +164,11 @@ def _checked(record: SketchRecord, header: FileHeader) -> SketchRecord:
         raise MismatchError("in one file, all sketches have a key or none does; so for windows.")
     if window is not None and not INT64_MIN <= window.start < window.end <= INT64_MAX:
         raise DpSketchError("a window must end after it starts, and its times must fit 64 bits.")
+    if window is not None and not header.enforced.meets(window):
+        raise MismatchError("a sketch lies outside the time that its file states. Build it again.")
+    columns = len(header.key_columns or ())
+    if columns > 1 and (not isinstance(key, tuple) or len(key) != columns):
+        raise MismatchError(f"a key does not fit its file's {columns} key columns. Build it again.")
     if header.template is not None:
         header.template._check_matches(sketch)
     return record
@@ -156,6 +183,10 @@ def _header_frame(header: FileHeader) -> bytes:
         period=str(header.period or ""),
         timezone=header.period.timezone if header.period else "",
         template=header.template.to_bytes() if header.template is not None else b"",
+        key_columns=header.key_columns,
+        spans=[sketch_pb2.Window(start=a, end=b) for a, b in header.enforced.spans or ()],
+        max_keys_per_id=header.enforced.keys_per_id,
+        sampled=header.enforced.is_sampled,
     ).SerializeToString()
 
 
@@ -167,7 +198,17 @@ def _read_header(frame: bytes) -> FileHeader:
         raise damaged("corrupt: its header mixes raw and published")
     period = Period.parse(message.period, message.timezone) if message.period else None
     empty = None if template is None else template._empty()
-    return FileHeader(message.published, message.keyed, message.windowed, period, empty)
+    columns = tuple(message.key_columns) or None
+    if (columns or message.max_keys_per_id) and not message.keyed:
+        raise damaged("corrupt: its header tells of keys, and it has none")
+    spans = tuple(Window(span.start, span.end) for span in message.spans)
+    if spans != joined_spans(spans):
+        raise damaged("corrupt: the times in its header are out of order")
+    bound = message.max_keys_per_id or None
+    enforced = Enforced(spans or None, bound, message.sampled or bound is not None)
+    return FileHeader(
+        message.published, message.keyed, message.windowed, period, empty, columns, enforced
+    )
 
 
 def _record_frame(record: SketchRecord) -> bytes:

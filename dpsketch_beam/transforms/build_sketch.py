@@ -15,6 +15,7 @@ from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.enforced import Enforced, Source
 from dpsketch_beam.tables.feed import Hasher
 from dpsketch_beam.tables.grouping import Rows
 from dpsketch_beam.tables.part_bytes import decode_part
@@ -140,7 +141,16 @@ class BuildSketch:
                 allowed_lateness=own.allowed_lateness,
             )
             sketches = merged(with_windowing(parts, windowing), source.keyed, disjoint=True)
-            return tagged(sketches, self._template, source.keyed, key_columns=source.key_columns)
+            # Each of a stream's files holds only part of the range.
+            spans = (span,) if span and pcoll.is_bounded else None
+            enforced = Enforced(spans, self._bounds.keys, bool(self._bounds))
+            return tagged(
+                sketches,
+                self._template,
+                source.keyed,
+                key_columns=source.key_columns,
+                made_from=(Source(layout, enforced),),
+            )
 
         def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:
             source, template, batch = self._source, self._template, Schedule()

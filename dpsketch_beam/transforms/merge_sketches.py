@@ -4,11 +4,13 @@ from typing import Any
 
 import apache_beam as beam
 
+from dpsketch_beam.storage.enforced import Source, together
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.transforms.combiners import MergeFn
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import is_tagged, lineage_of, tagged
 from dpsketch_beam.transforms.steps.pooling import split_key
+from dpsketch_beam.transforms.steps.windows import layout_in
 
 
 class _Merge(NamespacedTransform):
@@ -26,7 +28,12 @@ class _Merge(NamespacedTransform):
             raise repeats_would_cancel_error()
         sketches = merged(pcoll, self._keyed, self._disjoint or is_one_each)
         columns = lineage.key_columns if self._keyed else None
-        return tagged(sketches, lineage.template, self._keyed, key_columns=columns)
+        layout = layout_in(pcoll.windowing.windowfn)
+        enforced = together(lineage.made_from, layout)
+        lot = Source(layout, enforced if self._keyed else enforced.without_bound())
+        return tagged(
+            sketches, lineage.template, self._keyed, key_columns=columns, made_from=(lot,)
+        )
 
 
 class MergeSketches:

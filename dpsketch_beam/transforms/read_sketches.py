@@ -8,8 +8,8 @@ import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 
 from dpsketch_beam.storage import sketch_files
-from dpsketch_beam.storage.regrouping import ALL, Regrouping, common_header
-from dpsketch_beam.storage.sketch_files import FileHeader
+from dpsketch_beam.storage.regrouping import ALL, Regrouping, common_header, sources_of
+from dpsketch_beam.storage.sketch_files import FileHeader, check_unchanged
 from dpsketch_beam.transforms.steps import files
 from dpsketch_beam.transforms.steps.lineage import tagged
 from dpsketch_beam.transforms.steps.windows import (
@@ -48,12 +48,14 @@ class ReadSketches(beam.PTransform):
         regrouping = Regrouping.of(header, self._window, self._timezone)
         for period in {each.period for each in headers.values()}:
             regrouping.check_holds(period)
-        keyed = header.keyed
+        keyed, stated = header.keyed, {path: each.source for path, each in headers.items()}
 
         def read(path: str) -> Iterator[Any]:
             with files.open_file(path) as file:
-                for key, window, sketch in sketch_files.read_records(file, path)[1]:
-                    moved = regrouping.window_for(window, path)
+                own, records = sketch_files.read_records(file, path)
+                check_unchanged(own, stated[path], path)
+                for key, window, sketch in records:
+                    moved = regrouping.window_for(window, path, own)
                     yield in_window((key, sketch) if keyed else sketch, moved)
 
         sketches = begin | "Paths" >> beam.Create(paths) | "Read" >> untyped(beam.FlatMap(read))
@@ -61,7 +63,13 @@ class ReadSketches(beam.PTransform):
         with_windowing(sketches, Windowing(_window_fn(moved)))
         is_joined = len(paths) > 1 or moved != header
         return tagged(
-            sketches, header.template, keyed, published=header.published, is_joined=is_joined
+            sketches,
+            header.template,
+            keyed,
+            published=header.published,
+            is_joined=is_joined,
+            key_columns=header.key_columns,
+            made_from=sources_of(headers.values()),
         )
 
 

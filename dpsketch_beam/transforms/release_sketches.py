@@ -17,6 +17,7 @@ from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.enforced import missing_error, together
 from dpsketch_beam.tables.feed import Feed
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
@@ -63,6 +64,7 @@ class _ReleaseSketches(beam.PTransform):
         max_releases: int | None = None,
         sketch: RawSketch | None = None,
         disjoint: bool = False,
+        allow_missing: bool = False,
         **publishing: Any,
     ) -> None:
         super().__init__()
@@ -87,6 +89,7 @@ class _ReleaseSketches(beam.PTransform):
         self._window, self._every, self._rollup = window, every, rollup
         self._template = None if sketch is None else checked_template(sketch)
         self._disjoint, self._publishing = disjoint, publishing
+        self._allow_missing = allow_missing
 
     def display_data(self) -> dict[str, Any]:
         return self._request.settings()
@@ -119,6 +122,9 @@ class _ReleaseSketches(beam.PTransform):
         if not may_merge and (lineage.is_joined or is_spread):
             raise repeats_would_cancel_error()
 
+        enforced = together(lineage.made_from, layout, span)
+        if not self._allow_missing and (gaps := enforced.gaps(layout, span)):
+            raise missing_error(gaps, "UTC", "allow_missing=True")
         shape = Shape(
             template,
             keyed,
@@ -127,6 +133,8 @@ class _ReleaseSketches(beam.PTransform):
             lineage.key_columns,
             self._rollup,
             is_stream=schedule.is_stream,
+            stated_keys_per_id=enforced.keys_per_id,
+            is_sampled=enforced.is_sampled,
             releases=schedule.releases,
             publishing=self._publishing,
         )
@@ -137,9 +145,11 @@ class _ReleaseSketches(beam.PTransform):
         to_parts = beam.ParDo(_ToParts(job, own, cuts_at_end)).with_output_types(Keyed)
         parts = with_windowing(pcoll | "ToParts" >> to_parts, schedule.windowing)
         covered = span and span._replace(start=-(2**63)) if cuts_at_end else None
+        covered = covered if span or layout is None else enforced.hull
         released = release_parts(parts, job, pcoll.windowing.windowfn, covered)
         if self._measure is Measure.SKETCH:
-            return tagged(released, None, lineage.keyed, published=True)
+            columns = None if self._rollup else lineage.key_columns
+            return tagged(released, None, lineage.keyed, published=True, key_columns=columns)
         return released
 
     def _layout(self, pcoll: Any) -> Layout | None:
@@ -164,6 +174,9 @@ class ReleaseEstimates(_ReleaseSketches):
 
     `sketch` is an empty one like the input's. It is needed only for sketches that did not come
     from this library's transforms and are not a default `KorSketch`.
+
+    A bound and a range that were enforced while sketching are used here, unless a step of your own
+    came between. Time outside such a range is refused, or taken as empty with `allow_missing`.
     """
 
     _measure = Measure.ESTIMATE

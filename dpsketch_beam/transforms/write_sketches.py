@@ -15,6 +15,7 @@ from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.sketches.base import Sketch
 from dpsketch_beam.storage import sketch_files
+from dpsketch_beam.storage.enforced import together
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
 from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.blocks import Entry
@@ -46,12 +47,15 @@ class WriteSketches(beam.PTransform):
     def expand(self, pcoll: Any) -> Any:
         lineage, path = lineage_of(pcoll), self._path
         layout = layout_in(pcoll.windowing.windowfn)
+        enforced = together(lineage.made_from, layout)
         header = FileHeader(
             lineage.published,
             bool(lineage.keyed),
             layout is not None,
             period_of(layout),
             lineage.template,
+            lineage.key_columns or None,
+            enforced if pcoll.is_bounded else enforced.voided(),
         )
 
         def write_all(blocks: Iterable[bytes]) -> str:

@@ -200,7 +200,7 @@ class PublishedSecretHash(_message.Message):
     def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., sampling_rate: _Optional[float] = ..., phantoms: _Optional[int] = ...) -> None: ...
 
 class FileHeader(_message.Message):
-    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template")
+    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template", "key_columns", "spans", "max_keys_per_id", "sampled")
     FORMAT_VERSION_FIELD_NUMBER: _ClassVar[int]
     PUBLISHED_FIELD_NUMBER: _ClassVar[int]
     KEYED_FIELD_NUMBER: _ClassVar[int]
@@ -208,6 +208,10 @@ class FileHeader(_message.Message):
     PERIOD_FIELD_NUMBER: _ClassVar[int]
     TIMEZONE_FIELD_NUMBER: _ClassVar[int]
     TEMPLATE_FIELD_NUMBER: _ClassVar[int]
+    KEY_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    SPANS_FIELD_NUMBER: _ClassVar[int]
+    MAX_KEYS_PER_ID_FIELD_NUMBER: _ClassVar[int]
+    SAMPLED_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     published: bool
     keyed: bool
@@ -215,7 +219,11 @@ class FileHeader(_message.Message):
     period: str
     timezone: str
     template: bytes
-    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ...) -> None: ...
+    key_columns: _containers.RepeatedScalarFieldContainer[str]
+    spans: _containers.RepeatedCompositeFieldContainer[Window]
+    max_keys_per_id: int
+    sampled: bool
+    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ..., key_columns: _Optional[_Iterable[str]] = ..., spans: _Optional[_Iterable[_Union[Window, _Mapping]]] = ..., max_keys_per_id: _Optional[int] = ..., sampled: bool = ...) -> None: ...
 
 class Record(_message.Message):
     __slots__ = ("key", "window", "sketch")

@@ -4,15 +4,15 @@ import dataclasses
 import math
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.privacy.integer_noise import laplace_noise
-from dpsketch_beam.privacy.parameters import check_epsilon, check_fraction, check_integer
+from dpsketch_beam.privacy.budget import GroupBudget, lone_budget
+from dpsketch_beam.privacy.parameters import check_fraction, check_integer
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
 from dpsketch_beam.sketches.kor.grid import LEVELS, KorGrid
 from dpsketch_beam.sketches.kor.published import SYMMETRIC, channel_for, touch_model
 from dpsketch_beam.sketches.kor.touched_count import count_spread
 from dpsketch_beam.sketches.kor.union import is_hopeless, product_variances
 
-_RAW = "raw"
+RAW = "raw"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +36,20 @@ def plan_buckets(
     `sketches` is how many published sketches make the union, each at `epsilon`. With
     `scheme="raw"` nothing is published: raw sketches are merged, and one estimate is released.
     """
-    epsilon, target = check_epsilon(epsilon), check_fraction(error, "error")
+    return fewest_buckets(lone_budget(epsilon), error, sketches, scheme, ids)
+
+
+def fewest_buckets(
+    budget: GroupBudget, error: float, sketches: int, scheme: str, ids: int
+) -> BucketPlan:
+    """`plan_buckets`, for a group that gets this much of a release's budget."""
+    target = check_fraction(error, "error")
     sketches = check_integer(sketches, "sketches", 1, 100_000)
     ids = check_integer(ids, "ids", 1, 10**10)
     plans = []
     for power in range(MIN_BUCKETS.bit_length() - 1, MAX_BUCKETS.bit_length()):
         grid = KorGrid(2**power, LEVELS, 0, False)
-        expected = _std_error(grid, epsilon, sketches, scheme, ids) / ids
+        expected = _std_error(grid, budget, sketches, scheme, ids) / ids
         plans.append(BucketPlan(grid.buckets, expected, grid.cells // 8))
         if expected <= target:
             return plans[-1]
@@ -50,17 +57,17 @@ def plan_buckets(
     reachable = (
         f"{best.error:.1%}, with {best.buckets:,} buckets" if best.error < 1 else "over 100%"
     )
-    others = ", combine fewer sketches, or merge them while they are raw" * (scheme != _RAW)
+    others = ", combine fewer sketches, or merge them while they are raw" * (scheme != RAW)
     raise DpSketchError(
         f"no size reaches an error of {target:.2%}: the best is {reachable}. Raise epsilon{others}."
     )
 
 
-def _std_error(grid: KorGrid, epsilon: float, sketches: int, scheme: str, ids: int) -> float:
-    if scheme == _RAW:
+def _std_error(grid: KorGrid, budget: GroupBudget, sketches: int, scheme: str, ids: int) -> float:
+    if scheme == RAW:
         variance, slope = count_spread(grid, ids)
-        return math.sqrt(variance + laplace_noise(epsilon).variance) / slope if slope else math.inf
-    model, channels = touch_model(grid), [channel_for(scheme, epsilon)] * sketches
+        return math.sqrt(variance + budget.noise.variance) / slope if slope else math.inf
+    model, channels = touch_model(grid), [channel_for(scheme, budget.epsilon)] * sketches
     if is_hopeless(channels, grid.buckets):
         return math.inf
     # The worse of the two extremes: sets with nothing in common, and equal sets.

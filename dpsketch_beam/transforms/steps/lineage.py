@@ -13,6 +13,7 @@ from apache_beam.typehints import typehints
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.release.layout import Layout, Unpatterned
 from dpsketch_beam.sketches.base import RawSketch, merged_template
+from dpsketch_beam.storage.enforced import UNKNOWN_SOURCE, Source
 from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.transforms.combiners import SketchCombineFn
 from dpsketch_beam.transforms.runners.kinds import check_runner
@@ -34,6 +35,8 @@ class Lineage(NamedTuple):
     is_joined: bool = False
     """Whether the pipeline's shape shows that a group can have several sketches."""
     key_columns: tuple[str, ...] | None = None
+    made_from: tuple[Source, ...] = (UNKNOWN_SOURCE,)
+    """What was enforced on each lot of them, as far as no later step could have voided it."""
 
 
 class Release(NamedTuple):
@@ -77,6 +80,7 @@ def lineage_of(pcoll: Any) -> Lineage:
         first.published,
         is_joined=first.is_joined or is_moved or len(sources) > 1,
         key_columns=first.key_columns if len({each.key_columns for each in sources}) == 1 else None,
+        made_from=tuple(lot for each in sources for lot in each.made_from) or first.made_from,
     )
 
 
@@ -166,12 +170,25 @@ def _sources_of_output(pcoll: Any, producer: Any, seen: dict[int, list[Lineage]]
     sources = [source for found in of_inputs for source in found]
     if not all(of_inputs):  # Sketches of unknown origin join the known ones here.
         sources = [
-            each._replace(template=each.template and each.template._unvouched()) for each in sources
+            _voided(each)._replace(template=each.template and each.template._unvouched())
+            for each in sources
         ]
     if isinstance(producer.transform, beam.WindowInto):
         for source in sources:
             _check_movable(source.built_in.windowfn, pcoll.windowing.windowfn)
+        if _may_place_anywhere(pcoll.windowing.windowfn):
+            sources = [_voided(each)._replace(key_columns=each.key_columns) for each in sources]
     if isinstance(producer.transform, beam.WindowInto | beam.Flatten):
         return sources
-    # Any other step may add, drop or change keys.
-    return [source._replace(keyed=None, key_columns=None) for source in sources]
+    # Any other step may add, drop or change keys and times.
+    return [_voided(source)._replace(keyed=None) for source in sources]
+
+
+def _may_place_anywhere(window_fn: Any) -> bool:
+    return window_fn.is_merging() or isinstance(layout_in(window_fn), Unpatterned)
+
+
+def _voided(source: Lineage) -> Lineage:
+    return source._replace(
+        key_columns=None, made_from=tuple(lot.voided() for lot in source.made_from)
+    )

@@ -1,0 +1,196 @@
+"""What was enforced while sketching, and what of it still holds once sketches are merged.
+
+All of it comes from options and headers, never from rows, so a plan may rest on it.
+"""
+
+import bisect
+import collections
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.periods import Period, Window, format_instant
+from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling, Unpatterned
+
+_DAY = Period(1, "d").length
+_HIGHEST_BOUND = 2**63
+
+
+class Enforced(NamedTuple):
+    """None is "not stated"."""
+
+    spans: tuple[Window, ...] | None = None
+    """The time that is covered, ascending and apart. Events outside it were left out."""
+    keys_per_id: int | None = None
+    """The most keys that one id is in, in each window."""
+    is_sampled: bool = False
+    """Whether a bound has left ids out of some keys. This outlasts the bound."""
+
+    @property
+    def hull(self) -> Window | None:
+        return Window(self.spans[0].start, self.spans[-1].end) if self.spans else None
+
+    def meets(self, window: Window) -> bool:
+        """Whether any event of that time can be here."""
+        if self.spans is None:
+            return True
+        first = bisect.bisect_right(self.spans, window.start, key=lambda span: span.end)
+        return first < len(self.spans) and self.spans[first].start < window.end
+
+    def gaps(self, layout: Layout | None, span: Window | None) -> list[Window]:
+        """The time that a release needs, and that is known not to be covered.
+
+        Without a `span`, it needs all that lies between the first stated time and the last.
+        """
+        if isinstance(layout, Rolling):
+            span = Window(layout.windows[0].start, layout.windows[-1].end)
+        if self.spans is None or (span := span or self.hull) is None:
+            return []
+        edges = [span.start, *(edge for each in _within(self.spans, span) for edge in each)]
+        pairs = zip(edges[::2], [*edges[1::2], span.end], strict=True)
+        return [Window(start, end) for start, end in pairs if start < end]
+
+    def without_bound(self) -> "Enforced":
+        return self._replace(keys_per_id=None)
+
+    def voided(self) -> "Enforced":
+        return Enforced(is_sampled=self.is_sampled)
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A file, or a step of a pipeline: sketches in one layout, made under one set of rules."""
+
+    layout: Layout | None
+    enforced: Enforced
+
+    def voided(self) -> "Source":
+        return Source(None, self.enforced.voided())
+
+
+UNKNOWN_SOURCE = Source(None, Enforced())
+
+
+def together(
+    sources: Sequence[Source], layout: Layout | None, span: Window | None = None
+) -> Enforced:
+    """What holds when these are merged into the windows of `layout`, leaving out all but `span`.
+
+    An id may have other keys in each source and in each stored window, so their bounds add up.
+    """
+    stated = [source.enforced for source in sources]
+    bound = None
+    if stated and all(each.keys_per_id for each in stated):
+        bound = _keys_per_id(sources, layout, span)
+    return Enforced(
+        covered(sources, span).spans,
+        None if bound is None or bound > _HIGHEST_BOUND else max(bound, 1),
+        any(each.is_sampled for each in stated),
+    )
+
+
+def covered(sources: Sequence[Source], span: Window | None = None) -> Enforced:
+    """Only the time that they cover within `span`, which is known if all of them state theirs."""
+    stated = [source.enforced.spans for source in sources]
+    if not stated or None in stated:
+        return Enforced()
+    return Enforced(_within(joined_spans(one for each in stated for one in each or ()), span))
+
+
+def joined_spans(spans: Iterable[Window]) -> tuple[Window, ...]:
+    """The same time, ascending and apart."""
+    joined: list[Window] = []
+    for span in sorted(spans):
+        if joined and span.start <= joined[-1].end:
+            joined[-1] = Window(joined[-1].start, max(joined[-1].end, span.end))
+        elif span.start < span.end:
+            joined.append(span)
+    return tuple(joined)
+
+
+def spans_text(spans: Sequence[Window], timezone: str, most: int = 5) -> str:
+    """The first few. A whole day is its date."""
+
+    def text(span: Window) -> str:
+        start, end = (format_instant(edge, timezone) for edge in span)
+        if not start[10:19] == end[10:19] == "T00:00:00":
+            return f"{start} to {end}"
+        return start[:10] if span.end - span.start < 1.5 * _DAY else f"{start[:10]} to {end[:10]}"
+
+    more = len(spans) - most
+    return ", ".join(map(text, spans[:most])) + f" and {more:,} more" * (more > 0)
+
+
+def missing_error(gaps: Sequence[Window], timezone: str, option: str) -> DpSketchError:
+    return DpSketchError(
+        f"no sketches cover {spans_text(gaps, timezone)}, so counts would come out too low. Add "
+        f"them, or choose a start and end that are covered. If that time was really empty, give "
+        f"{option}."
+    )
+
+
+def _within(spans: Iterable[Window], span: Window | None) -> tuple[Window, ...]:
+    if span is None:
+        return tuple(spans)
+    return joined_spans(Window(max(start, span.start), min(end, span.end)) for start, end in spans)
+
+
+def _keys_per_id(
+    sources: Sequence[Source], layout: Layout | None, span: Window | None
+) -> int | None:
+    everywhere, by_window = 0, collections.Counter[Window | None]()
+    for source in sources:
+        own, (spans, bound, _) = source.layout, source.enforced
+        assert bound is not None
+        spans = (span and (span,)) if spans is None else _within(spans, span)
+        if isinstance(layout, Unpatterned) or own is layout is None:
+            everywhere += bound  # Its windows stay as they are.
+        elif own is None or isinstance(own, Unpatterned):
+            return None
+        elif spans is not None:
+            for stored in {window for each in spans for window in own.windows_in(each)}:
+                for holder in [stored] if own == layout else _holders(layout, stored):
+                    by_window[holder] += bound
+        elif most := _most_in_one(own, layout):
+            everywhere += bound * most
+        else:
+            return None
+    return everywhere + max(by_window.values(), default=0)
+
+
+def _holders(layout: Layout | None, stored: Window) -> Sequence[Window | None]:
+    if layout is None:
+        return [None]
+    return layout.holders(stored) if isinstance(layout, Rolling) else layout.windows_in(stored)
+
+
+class _Lengths(NamedTuple):
+    """Of a layout's windows, on the wall clock."""
+
+    timezone: str
+    shortest: int
+    longest: int
+
+
+def _most_in_one(inner: Layout, outer: Layout | None) -> int | None:
+    """The most windows of `inner` in one of `outer` at any date, if that can be known."""
+    if inner == outer:
+        return 1
+    small, large = _lengths(inner), _lengths(outer)
+    if small is None or large is None or small.timezone != large.timezone:
+        return None
+    return -(-large.longest // small.shortest)
+
+
+def _lengths(layout: Layout | None) -> _Lengths | None:
+    if isinstance(layout, Grid):
+        return _Lengths("UTC", layout.step, layout.size)
+    if not isinstance(layout, Calendar):
+        return None
+    period = layout.period
+    if period.unit == "mo":
+        return _Lengths(period.timezone, 28 * _DAY * period.count, 31 * _DAY * period.count)
+    # A change of the clocks gives a day more hours, and nothing says how many.
+    is_steady = period.timezone == "UTC" or period.unit in ("d", "w")
+    return _Lengths(period.timezone, period.length, period.length) if is_steady else None
