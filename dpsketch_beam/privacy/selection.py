@@ -1,5 +1,6 @@
 """Choosing a contribution bound from the data, privately."""
 
+import math
 from collections.abc import Sequence
 
 from dpsketch_beam.privacy.contrib import contrib_enabled
@@ -26,7 +27,7 @@ def draw_bound(candidates: Sequence[int], ids: int, cut: Sequence[int], epsilon:
 
     scale = _ONE_IN / epsilon * (1 + 1e-12)
     scores = [
-        -max(ids, _ONE_IN * ids_cut) - round(_COST_OF_A_STEP * scale * step)
+        -max(ids, _ONE_IN * ids_cut) - math.ceil(_COST_OF_A_STEP * scale) * step
         for step, ids_cut in enumerate(cut)
     ]
     with contrib_enabled():

@@ -2,7 +2,6 @@
 
 import collections
 import json
-import re
 
 import apache_beam as beam
 import pyarrow as pa
@@ -72,11 +71,9 @@ def test_auto_cuts_the_outlier_alone_and_the_operator_is_told():
     counters = {}
     outputs = run(lambda p: timed(p, events, DAYS) | count, counters=counters)
     (statement,) = {estimate.guarantee.statement for (_, estimate), _, _ in outputs}
-    # With so little noise a step up costs nothing, so any bound that covers the 300 may win.
-    keys, windows = map(int, re.findall(r"at most (\d+)", statement))
-    assert (keys >= 2, windows >= 3) == (True, True)
-    assert sum(counts(outputs).values()) == 1800 + keys * windows
-    assert counters.get("dropped_by_bounds", 0) == 48 - keys * windows
+    assert "at most 2 keys a window. An id counts in at most 3 windows." in statement
+    assert sum(counts(outputs).values()) == 1800 + 6
+    assert (counters["dropped_by_bounds"], counters["bounded_pairs"]) == (48 - 6, 1800 + 48)
 
 
 def test_auto_releases_an_empty_input():

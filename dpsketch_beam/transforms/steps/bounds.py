@@ -74,14 +74,9 @@ def by_shard(sharded: Any, schedule: Schedule) -> Any:
 
 def chosen_bounds(shards: Any, job: Job) -> Any:
     """A side input for `Job.settled`, drawn once and durable."""
-    plan, feed = job.plan, job.feed
 
     def census(_: bytes, parts: Iterable[bytes]) -> Iterator[tuple[int, Census]]:
-        return ((0, each) for each in feed.census(job.decoded(parts)))
-
-    def choose(_: int, censuses: Iterable[Census | None]) -> bytes:
-        whole = Census.of_all(plan.candidates, filter(None, censuses))
-        return CHOICE.pack(*plan.draw_bounds(whole))
+        return ((0, each) for each in job.feed.census(job.decoded(parts)))
 
     counted_shards = shards | "Census" >> beam.FlatMapTuple(census).with_output_types(
         tuple[int, Any]
@@ -91,8 +86,13 @@ def chosen_bounds(shards: Any, job: Job) -> Any:
     together = (
         (counted_shards, spare) | "AllShards" >> beam.Flatten() | "Whole" >> beam.GroupByKey()
     )
-    drawn = together | "DrawBounds" >> beam.MapTuple(choose)
+    drawn = together | "DrawBounds" >> beam.Map(_draw_bounds, job)
     return beam.pvalue.AsSingleton(drawn | "KeepBounds" >> beam.ptransform_fn(checkpointed)())
+
+
+def _draw_bounds(everything: tuple[int, Iterable[Census | None]], job: Job) -> bytes:
+    whole = Census.of_all(job.plan.candidates, filter(None, everything[1]))
+    return CHOICE.pack(*job.plan.draw_bounds(whole))
 
 
 def sampled(shards: Any, job: Job) -> Any:
