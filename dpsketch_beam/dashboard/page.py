@@ -39,7 +39,12 @@ def write_page(files: Sequence[places.Place], out: places.Place) -> int:
 
 def standalone_page(results: Sequence[Result]) -> bytes:
     """A page that holds the results and may make no request."""
-    return _page(page_data(results), connect_source="'none'")
+    return page_of_data(page_data(results))
+
+
+def page_of_data(data: str) -> bytes:
+    """`data` is in the form of `page_data`."""
+    return _page(data, connect_source="'none'")
 
 
 def live_page() -> bytes:

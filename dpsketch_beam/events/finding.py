@@ -17,6 +17,10 @@ _UNFINISHED_FILE = re.compile(r".*\.(_COPYING_|tmp|inprogress(\..*)?|crc)")
 _TASK_OUTPUT = re.compile(r"part-[\w-]+(\.(csv|json|txt))?|\d{6}_\d+")
 
 
+class NoFilesError(DpSketchError):
+    """A path, folder or glob has no event file."""
+
+
 def find_event_files(patterns: Iterable[places.Place]) -> list[str]:
     """The files and Delta tables that these paths, folders and globs name, each once."""
     table_above = cache(_table_at)
@@ -51,8 +55,8 @@ def _matches(pattern: str) -> list[str]:
     if files := [path for folder in folders for path in _files_under(folder)]:
         return files
     if folders:
-        raise DpSketchError(f"{pattern} holds no event files. Check the path.")
-    raise DpSketchError(f"no file matches {pattern}. Check the path.")
+        raise NoFilesError(f"{pattern} holds no event files. Check the path.")
+    raise NoFilesError(f"no file matches {pattern}. Check the path.")
 
 
 def _finished_matches(pattern: str, folders: bool) -> Iterable[str]:

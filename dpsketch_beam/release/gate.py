@@ -9,6 +9,7 @@ from typing import Any
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import Group
+from dpsketch_beam.release.new_ids import NewIds
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.release.running_total import RunningTotal
@@ -54,12 +55,14 @@ class Gate:
     ) -> list[Released]:
         """One draw for each group, in an order that the data has no say in.
 
-        Each group comes once, after its last merge. For a running total, its reading counts the
-        cells so far. `windows` are the only ones to release, for a release that comes in parts.
+        Each group comes once, after its last merge. In a series, its reading counts the cells so
+        far. `windows` are the only ones to release, for a release that comes in parts.
         """
         plan, found = self._plan, self._allowed(readings, windows)
         if plan.shape.measure is Measure.TOTAL:
             return list(self._totals(found))
+        if plan.shape.measure is Measure.NEW:
+            return list(self._new_counts(found))
         groups = list(found)
         if plan.is_public:
             shown = plan.listed_windows() if windows is None else windows
@@ -70,9 +73,18 @@ class Gate:
 
     def running_total(self, key: Any, saved: state_pb2.TreeNoise | None = None) -> RunningTotal:
         """For a series that is released a period at a time. Each key may begin only one."""
-        if not self.allows(Group(key, self._plan.listed_windows()[0])):
-            raise PrivacyError("a running total was asked for a key that is not in the plan.")
+        self._check_series(key, Measure.TOTAL, "a running total")
         return RunningTotal(self._plan, saved)
+
+    def new_ids(self, key: Any, saved: state_pb2.TreeNoise | None = None) -> NewIds:
+        """As `running_total`, for the ids that each period sees first."""
+        self._check_series(key, Measure.NEW, "a count of new ids")
+        return NewIds(self._plan, saved)
+
+    def _check_series(self, key: Any, measure: Measure, asked: str) -> None:
+        is_planned = self._plan.shape.measure is measure
+        if not is_planned or not self.allows(Group(key, self._plan.listed_windows()[0])):
+            raise PrivacyError(f"{asked} was asked for a key that is not in the plan.")
 
     def _allows_window(self, window: Window | None) -> bool:
         layout = self._plan.shape.layout
@@ -131,6 +143,14 @@ class Gate:
         empty._check_matches(reading)
         assert isinstance(reading, RawSketch)
         return reading
+
+    def _new_counts(self, found: dict[Group, Reading]) -> Iterator[Released]:
+        for key in sorted(self._plan.listed_keys(), key=lambda each: Group(each).order()):
+            series, before = self.new_ids(key), 0
+            for group in (Group(key, period) for period in self._plan.listed_windows()):
+                so_far = self._cells(found.get(group, before))
+                yield group, series.draw_next(so_far - before)
+                before = so_far
 
     def _totals(self, found: dict[Group, Reading]) -> Iterator[Released]:
         plan, span = self._plan, self._plan.listing.span

@@ -101,9 +101,9 @@ def result_row(
         "key": key,
         "window_start": window and _time_text(window.start, timezone),
         "window_end": window and _time_text(window.end, timezone),
-        "estimate": _number(estimate.value),
-        "low": _number(estimate.low),
-        "high": _number(estimate.high),
+        "estimate": rounded(estimate.value),
+        "low": rounded(estimate.low),
+        "high": rounded(estimate.high),
         "epsilon": estimate.guarantee.epsilon,
         "delta": estimate.guarantee.delta,
         "unit": estimate.guarantee.unit,
@@ -140,7 +140,7 @@ def _duration_text(micros: int) -> str:
 _time_text = functools.lru_cache(maxsize=2**12)(format_instant)
 
 
-def _number(value: float) -> float | None:
+def rounded(value: float) -> float | None:
     """JSON has no infinity, so an unbounded end is null."""
     if not math.isfinite(value):
         return None

@@ -16,7 +16,6 @@ from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.layout import Rolling
 from dpsketch_beam.release.plan import Census, Plan
 from dpsketch_beam.release.reach import Bounds
-from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.tables.gatherer import Gatherer
@@ -132,7 +131,7 @@ class Feed:
 
     def readings(self, gatherer: Gatherer) -> Iterator[tuple[Group, Reading]]:
         """For the gate, from a gatherer that has every part of its keys, in released windows."""
-        if self.plan.shape.measure is Measure.TOTAL:
+        if self.plan.shape.measure.is_series:
             return _cells_so_far(gatherer.sketches(), self.plan.shape.template)
         return gatherer.cell_counts() if reads_counts(self.plan) else gatherer.sketches()
 

@@ -42,6 +42,11 @@ def estimate_from_noisy(
     return Estimate(*_figures(grid, noisy_count, noise_variance, noise_reach), guarantee)
 
 
+def expected_cells(grid: KorGrid, ids: float) -> float:
+    """How many cells this many ids touch, on average."""
+    return grid.buckets * float(-np.expm1(ids * np.log1p(-grid.cell_chances)).sum())
+
+
 def count_spread(grid: KorGrid, ids: float) -> tuple[float, float]:
     """(The variance of the count of touched cells, cells gained by one more id)."""
     chances = grid.cell_chances
