@@ -26,6 +26,7 @@ PARTS = [
     "beam",
     "resources",
     "reading",
+    "nightly",
     "streaming",
     *NEED_ENGINES,
 ]

@@ -24,7 +24,7 @@ print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
 """
 
 
-class _Usage(NamedTuple):
+class Usage(NamedTuple):
     seconds: float
     megabytes: float
 
@@ -35,12 +35,12 @@ def run(quick: bool) -> list[Section]:
         return [_memory(folder, scale), _merging(folder, scale), _start_up(folder)]
 
 
-def _python(*arguments: object) -> _Usage:
+def _python(*arguments: object) -> Usage:
     line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    return _Usage(*map(float, subprocess.run(line, check=True, capture_output=True).stdout.split()))
+    return Usage(*map(float, subprocess.run(line, check=True, capture_output=True).stdout.split()))
 
 
-def _dpsketch(*arguments: object) -> _Usage:
+def run_dpsketch(*arguments: object) -> Usage:
     return _python("-m", "dpsketch_beam", *arguments)
 
 
@@ -53,7 +53,7 @@ def _memory(folder: str, scale: int) -> Section:
     peaks = []
     for rows, keys in ((2 * 10**6, 10), (2 * 10**7, 10), (3 * 10**6, 10**5 // scale)):
         path = write_events(folder, rows // scale, keys)
-        used = _dpsketch(
+        used = run_dpsketch(
             "count", path, "--id", "id", "--key", "key", "--epsilon", 1, "--format", "json"
         )
         section.rows.append(
@@ -82,7 +82,9 @@ def _merging(folder: str, scale: int) -> Section:
             (f"key{at % 10}", (at * _DAY, (at + 1) * _DAY), dense[at % 7]) for at in range(count)
         )
         dps.write_sketches(path, days)
-        used = _dpsketch("merge", path, "--window", "all", "--out", Path(folder, "merged.sketch"))
+        used = run_dpsketch(
+            "merge", path, "--window", "all", "--out", Path(folder, "merged.sketch")
+        )
         section.rows.append(
             [
                 f"{count:,}",

@@ -15,7 +15,7 @@ from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
-_COMMANDS = ["count", "sketch", "merge", "estimate", "publish", "compare"]
+_COMMANDS = ["report", "count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
 # Imports and sketches make many objects and few cycles. Python's default is 700.

@@ -4,6 +4,7 @@ import csv
 import enum
 import json
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from dpsketch_beam.cli.terminal import printable
@@ -59,6 +60,10 @@ def print_rows(rows: Sequence[Row], form: Format, fields: Sequence[str]) -> None
     else:
         _print_table(rows, fields)
     sys.stdout.flush()
+
+
+def print_paragraph(text: str) -> None:
+    print(textwrap.fill(printable(text), 100, break_on_hyphens=False))
 
 
 def _print_table(rows: Sequence[Row], fields: Sequence[str]) -> None:

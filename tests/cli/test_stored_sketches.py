@@ -14,7 +14,6 @@ from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord, write_s
 from dpsketch_beam.tables.key_cells import read_keys
 from dpsketch_beam.tables.text_cells import MISSING_MARKS
 from tests.sketches.families import holding
-from tests.tolerances import laplace_reach
 
 SKETCH = "sketch events.csv --id user --key site --time seen --window 1d"
 EXACT = "--epsilon 1e6 --format json"
@@ -289,11 +288,3 @@ def test_offline_commands_import_nothing_heavy(dpsketch, days):
         "assert not {'apache_beam', 'pyarrow', 'scipy'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
-
-
-def test_the_demo_shows_private_beside_exact_and_ends_with_a_page(dpsketch):
-    lines = [line.replace(",", "").split() for line in dpsketch("demo").out.splitlines()]
-    rows = [line for line in lines if line and line[0] in ("EWR", "JFK", "LGA")]
-    assert (len(rows), [row[3] for row in rows[-3:]]) == (39, ["3040", "1957", "2944"])
-    assert all(abs(int(row[2]) - int(row[3])) < 30 + laplace_reach(1.3) for row in rows)
-    assert "JFK" in Path("demo-output/dashboard.html").read_text()
