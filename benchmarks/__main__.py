@@ -20,6 +20,7 @@ PARTS = [
     "choosing",
     "secret_hash",
     "published_sets",
+    "overlap",
     "projections",
     "scalar_noise",
     "kernel",

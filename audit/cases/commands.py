@@ -9,9 +9,12 @@ from pathlib import Path
 
 import dpsketch_beam as dps
 from audit.case import Case, Draw, Sample
-from audit.chances import least_count_shown, step, upper_half
+from audit.chances import both, least_count_shown, step, upper_half
 from audit.observer import VICTIM, filling, small_kor, victims_bit
 from dpsketch_beam.cli.main import run
+from dpsketch_beam.periods import Period
+from dpsketch_beam.storage.enforced import Enforced
+from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord, write_sketch_file
 
 EPSILON, DELTA = 2.0, 0.01
 
@@ -74,6 +77,22 @@ def _estimate_at_threshold(folder: Path, present: list[str], absent: list[str]) 
     return _positive_estimates("estimate", above, below, "--delta", DELTA)
 
 
+def _estimate_under_stated_bounds(folder: Path, present: list[str], absent: list[str]) -> _Scored:
+    """Each day's file allows one key. The victim has another on each, and the days make a week."""
+    day, files = Period(1, "d"), [folder / "x", folder / "y"]
+    for number, path in enumerate(files):
+        window = day.window_at(number * day.length)
+        header = FileHeader(False, True, True, day, small_kor(), ("key",), Enforced((window,), 1))
+        records = (SketchRecord(key + path.name, window, small_kor(VICTIM)) for key in present)
+        write_sketch_file(path, header, records)
+    keys = ",".join(key + path.name for key in present + absent for path in files)
+    options = ("--keys", keys, "--window", "1w", "--protect", "id")
+    released = list(_positive_estimates("estimate", *files, *options))
+    is_positive = {key: score for key, score, _ in released}
+    for key in present + absent:
+        yield key, all(is_positive[key + path.name] for path in files), released[0][2]
+
+
 def _publish(folder: Path, present: list[str], absent: list[str]) -> _Scored:
     raw, out = _stored(folder / "raw", present, small_kor(VICTIM)), folder / "published"
     _dpsketch("publish", raw, "--keys", ",".join(present + absent), "--out", out)
@@ -90,6 +109,12 @@ CASES = [
         _in_a_folder(_estimate_at_threshold),
         700,
         step(EPSILON),
+    ),
+    Case(
+        "dpsketch estimate --protect id, stated bounds",
+        _in_a_folder(_estimate_under_stated_bounds),
+        1200,
+        both(step(EPSILON / 2), step(EPSILON / 2)),
     ),
     Case("dpsketch publish", _in_a_folder(_publish), 1000, upper_half(EPSILON)),
 ]

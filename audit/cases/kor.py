@@ -51,12 +51,27 @@ def _bit_and_size(sketches: _LinearNeighbours, noise: str) -> Draw:
     return one_by_one(release)
 
 
+def _overlaps() -> Draw:
+    """The victim is in b. When it joins a, its cell passes from one count to another."""
+    a, joined, b = (dps.KorSketch(2**20) for _ in range(3))
+    a.update(range(1, 41))
+    joined.update([VICTIM, *range(1, 41)])
+    b.update([VICTIM, *range(21, 61)])
+
+    def release(present: bool) -> tuple[float, dps.Guarantee]:
+        found = dps.private_overlap(joined if present else a, b, EPSILON)
+        return found.only_b.value < 20.5 < found.intersection.value, found.union.guarantee
+
+    return one_by_one(release)
+
+
 ESTIMATE = Case("KOR estimate", _estimates(_repeated()), 2000, step(EPSILON))
 SYMMETRIC = Case("KOR published, symmetric", _bits(_repeated(), "symmetric"), 2000, step(EPSILON))
 CASES = [
     ESTIMATE,
     Case("KOR published, presampled", _bits(_repeated(), "presampled"), 3000, upper_half(EPSILON)),
     SYMMETRIC,
+    Case("private_overlap", _overlaps(), 1200, both(step(EPSILON / 2), step(EPSILON / 2))),
     Case("weighted KOR estimate", _estimates(_at_three_weights()), 1000, step(EPSILON)),
     Case("weighted KOR published", _bits(_at_three_weights(), "symmetric"), 1500, step(EPSILON)),
     Case("linear KOR estimate", _estimates(_linear(False)), 1000, step(EPSILON)),

@@ -19,7 +19,6 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.storage import places
-from dpsketch_beam.storage.enforced import Enforced
 from dpsketch_beam.storage.offline_release import OfflineRelease
 from dpsketch_beam.storage.sketch_files import SketchRecord, read_records, write_records
 
@@ -73,9 +72,7 @@ def publish(
     prepare_output(out, published=True)
 
     def draw() -> bytes:
-        # Each sketch's guarantee tells of any bound, and a gap has been declared empty.
-        is_stated = stored.header.enforced.spans is not None
-        enforced = Enforced((stored.span,) if is_stated and stored.span else None)
+        enforced = stored.header.enforced.once_published(stored.selection.span)
         header = stored.header._replace(published=True, template=None, enforced=enforced)
         file = io.BytesIO()
         with reading(stored) as advance:

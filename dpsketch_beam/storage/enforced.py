@@ -43,6 +43,8 @@ class Enforced(NamedTuple):
 
         Without a `span`, it needs all that lies between the first stated time and the last.
         """
+        if isinstance(layout, Unpatterned) and span is None:
+            return []  # Only the stored windows show, each as it is.
         if isinstance(layout, Rolling):
             span = Window(layout.windows[0].start, layout.windows[-1].end)
         if self.spans is None or (span := span or self.hull) is None:
@@ -53,6 +55,11 @@ class Enforced(NamedTuple):
 
     def without_bound(self) -> "Enforced":
         return self._replace(keys_per_id=None)
+
+    def once_published(self, span: Window | None) -> "Enforced":
+        """Each sketch's guarantee tells of any bound, and any gap has been declared empty."""
+        span = span or self.hull
+        return Enforced((span,) if span and self.spans is not None else None)
 
     def voided(self) -> "Enforced":
         return Enforced(is_sampled=self.is_sampled)
@@ -139,6 +146,8 @@ def _within(spans: Iterable[Window], span: Window | None) -> tuple[Window, ...]:
 def _keys_per_id(
     sources: Sequence[Source], layout: Layout | None, span: Window | None
 ) -> int | None:
+    if isinstance(layout, Grid) and layout.overlap > 1:
+        span = None  # Sliding windows reach past it, and keep what they hold there.
     everywhere, by_window = 0, collections.Counter[Window | None]()
     for source in sources:
         own, (spans, bound, _) = source.layout, source.enforced

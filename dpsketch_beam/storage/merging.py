@@ -10,6 +10,7 @@ from dpsketch_beam.release.keys import Key, canonical_key
 from dpsketch_beam.release.layout import Layout, Rolling, layout_of
 from dpsketch_beam.sketches.base import RawSketch, Sketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.sketches.projection import PublishedProjection
 from dpsketch_beam.storage.enforced import Enforced, covered, together
 from dpsketch_beam.storage.regrouping import (
     ALL,
@@ -112,6 +113,8 @@ class StoredSketches:
         self, keys_as_text: bool = True, advance: Callable[[int], None] = lambda amount: None
     ) -> Iterator[tuple[str, GroupName, Sketch]]:
         span, buckets, keyed = self.selection.span, self.selection.buckets, self.header.keyed
+        ends: dict[tuple[Any, int], int] = {}
+        joins_windows = self.layout != self._stored.layout
         for path in self.paths:
             with open_sketch_file(path, advance) as (header, records):
                 check_unchanged(header, self._headers[path].source, path)
@@ -121,6 +124,8 @@ class StoredSketches:
                         continue
                     if span and window and not _is_inside(window, span, path):
                         continue
+                    if joins_windows and window and isinstance(sketch, PublishedProjection):
+                        self._check_released_once(ends, text, window, path)
                     if buckets and isinstance(sketch, KorSketch):
                         sketch = sketch.resized(buckets)
                     name = (text if keys_as_text else key) if keyed else None
@@ -152,6 +157,17 @@ class StoredSketches:
             raise DpSketchError(
                 "an id in two linear sketches would cancel out of their merge. Build one sketch "
                 "from all the events, or give --disjoint if no id can be in two of them."
+            )
+
+    def _check_released_once(
+        self, ends: dict[tuple[Any, int], int], key: Any, window: Window, path: str
+    ) -> None:
+        """A stream's early release starts where the final one does, and its file has no period."""
+        is_same = ends.setdefault((key, window.start), window.end) == window.end
+        if not is_same and any(not each.period for each in self._headers.values()):
+            raise DpSketchError(
+                f"{path} and another file hold an early and a later release of one window, so "
+                "its events would count twice. Leave out the files with `until` in their names."
             )
 
     def _rolling(self) -> Layout | None:

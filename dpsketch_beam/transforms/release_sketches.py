@@ -17,7 +17,7 @@ from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.storage.enforced import missing_error, together
+from dpsketch_beam.storage.enforced import Source, missing_error, together
 from dpsketch_beam.tables.feed import Feed
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
@@ -149,7 +149,10 @@ class _ReleaseSketches(beam.PTransform):
         released = release_parts(parts, job, pcoll.windowing.windowfn, covered)
         if self._measure is Measure.SKETCH:
             columns = None if self._rollup else lineage.key_columns
-            return tagged(released, None, lineage.keyed, published=True, key_columns=columns)
+            lot = Source(layout, enforced.once_published(span))
+            return tagged(
+                released, None, lineage.keyed, published=True, key_columns=columns, made_from=(lot,)
+            )
         return released
 
     def _layout(self, pcoll: Any) -> Layout | None:

@@ -15,7 +15,7 @@ from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.sketches.base import Sketch
 from dpsketch_beam.storage import sketch_files
-from dpsketch_beam.storage.enforced import together
+from dpsketch_beam.storage.enforced import Enforced, joined_spans, together
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
 from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.blocks import Entry
@@ -69,7 +69,9 @@ class WriteSketches(beam.PTransform):
                 (Group(key, window and Window(window.start, one.until)), sketch)
                 for (key, window), sketch in one.entries
             ]
-            return _write(f"{path}-{one.name}", header._replace(period=None), covered, False)
+            spans = joined_spans(window for (_, window), _ in covered if window)
+            early = header._replace(period=None, enforced=Enforced(spans or None))
+            return _write(f"{path}-{one.name}", early, covered, False)
 
         if pcoll.is_bounded:
             return sinks.all_blocks(pcoll, _checked) | "Write" >> beam.Map(write_all)

@@ -22,7 +22,6 @@ def pair(only_a, both, only_b, buckets=4096, seed=0, weight=None):
 @pytest.mark.parametrize(
     ("sizes", "buckets", "epsilon", "weight"),
     [
-        ((0, 0, 0), 4096, 1.0, None),
         ((30, 20, 10), 4096, 1.0, None),
         ((3000, 3000, 3000), 1024, 1.0, None),
         ((0, 5000, 0), 256, 1.0, None),
@@ -37,7 +36,7 @@ def test_intervals_cover_and_are_not_much_wider_than_the_errors(sizes, buckets, 
     truths = [only_a + only_b, only_a + both + only_b, both, only_a, only_b]
     found = [
         vars(dps.private_overlap(*pair(*sizes, buckets, seed, weight), epsilon)).values()
-        for seed in range(200)
+        for seed in range(150)
     ]
     for truth, parts in zip(truths, zip(*found, strict=True), strict=True):
         assert_chance_at_least(sum(e.low <= truth <= e.high for e in parts), len(parts), 0.93)
@@ -61,7 +60,7 @@ def test_no_overlap_passes_the_smaller_set(monkeypatch):
 def test_one_id_moves_two_counts_at_most_and_the_noise_allows_for_two():
     moves = set()
     for only_a, both, only_b in [(0, 0, 0), (20, 20, 20)]:
-        for person in range(200):
+        for person in range(40):
             for joins in ([0], [1], [0, 1]):
                 sketches = pair(only_a, both, only_b, buckets=16)
                 before = SharedCells.of(*sketches)

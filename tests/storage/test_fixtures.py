@@ -12,6 +12,7 @@ from dpsketch_beam.wire.envelope import FORMAT_VERSION
 from tests.fixtures.v1 import contents
 from tests.fixtures.v1.contents import FOLDER, LEDGER_REQUEST
 from tests.fixtures.v2 import sketches as second
+from tests.fixtures.v2 import stated
 
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 PUBLISHED = [name for name in ANSWERS if name != "sum" and not name.startswith("ledger")]
@@ -59,6 +60,13 @@ def test_a_raw_file_equals_sketches_built_from_the_same_ids(name, rebuilt):
 def test_the_raw_files_of_version_2_equal_sketches_built_from_the_same_ids():
     for name, records in second.raw_files().items():
         assert list(dps.read_sketches(second.FOLDER / name)) == records
+
+
+def test_a_header_of_version_2_keeps_what_it_states_and_one_of_version_1_states_nothing():
+    assert read_header(stated.PATH) == stated.HEADER
+    assert list(dps.read_sketches(stated.PATH)) == stated.RECORDS
+    old = read_header(FOLDER / "raw-months.sketch")
+    assert (old.key_columns, *old.enforced) == (None, None, None, False)
 
 
 def test_a_sketch_of_version_1_merges_with_one_of_version_2():
