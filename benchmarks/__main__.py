@@ -24,6 +24,7 @@ PARTS = [
     "projections",
     "scalar_noise",
     "kernel",
+    "dataframes",
     "beam",
     "resources",
     "reading",

@@ -1,5 +1,6 @@
 """Differentially private, mergeable sketches. The Beam transforms are in `.transforms`."""
 
+from dpsketch_beam.dataframes.count import count_distinct
 from dpsketch_beam.errors import (
     DpSketchError,
     FormatError,
@@ -65,6 +66,7 @@ __all__ = [
     "SetComparison",
     "SjltSketch",
     "compare_sets",
+    "count_distinct",
     "from_bytes",
     "inner_product",
     "plan_buckets",

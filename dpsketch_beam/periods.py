@@ -188,18 +188,25 @@ def find_zone(timezone: str) -> tzinfo:
 
 
 @cache
-def _zone_rules(timezone: str) -> bytes:
-    """A TZif file, or nothing for UTC."""
-    if timezone == "UTC":
-        return b""
-    database = resources.files("tzdata")
-    names = {name.lower(): name for name in database.joinpath("zones").read_text().split()}
+def zone_name(timezone: str) -> str:
+    """As the IANA database spells it, which other libraries need."""
+    listed = resources.files("tzdata").joinpath("zones").read_text().split()
+    names = {name.lower(): name for name in listed}
     if (name := names.get(str(timezone).lower().removeprefix("posix/"))) is None:
         raise DpSketchError(
             f"unknown time zone {timezone!r}. "
             "Give --timezone an IANA name, such as UTC or America/New_York."
         )
-    return database.joinpath("zoneinfo", *name.split("/")).read_bytes()
+    return name
+
+
+@cache
+def _zone_rules(timezone: str) -> bytes:
+    """A TZif file, or nothing for UTC."""
+    if timezone == "UTC":
+        return b""
+    parts = zone_name(timezone).split("/")
+    return resources.files("tzdata").joinpath("zoneinfo", *parts).read_bytes()
 
 
 @cache

@@ -13,8 +13,7 @@ from typer import Argument, Option
 from dpsketch_beam.cli.output import Format
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.request import AUTO, Bound
-
-DEFAULT_DELTA = 1e-8
+from dpsketch_beam.release.request import DEFAULT_DELTA as DEFAULT_DELTA
 
 Events = Annotated[
     list[str], Argument(help="Event files, folders, Delta tables or globs; local, s3:// or gs://.")

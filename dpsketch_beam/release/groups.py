@@ -78,15 +78,21 @@ def listed_keys(
     """
     if keys is None:
         return None
+    given = given_keys(keys, columns)
+    if rollup and len(columns) == 1:
+        given = [(key,) for key in given]
+    return tuple(dict.fromkeys(map(canonical_key, given)))
+
+
+def given_keys(keys: object, columns: Sequence[str]) -> list[Any]:
+    """The keys of `listed_keys`, as the caller wrote them. Only several columns make tuples."""
     if len(columns) > 1:
         keys = _combinations(keys, columns)
-    elif columns:
-        is_by_name = isinstance(keys, Mapping) and isinstance(keys.get(columns[0]), list)
-        keys = keys[columns[0]] if is_by_name and isinstance(keys, Mapping) else keys
-        keys = [(key,) for key in _as_list(keys)] if rollup else keys
-    if not (plain := tuple(dict.fromkeys(map(canonical_key, _as_list(keys))))):
+    elif columns and isinstance(keys, Mapping) and isinstance(keys.get(columns[0]), list):
+        keys = keys[columns[0]]
+    if not (given := _as_list(keys)):
         raise DpSketchError("keys is empty, so nothing would be released. List at least one.")
-    return plain
+    return given
 
 
 def subtotal_keys(key: tuple[Any, ...]) -> list[tuple[Any, ...]]:

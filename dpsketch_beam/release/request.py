@@ -13,6 +13,8 @@ from dpsketch_beam.release.groups import Listing
 from dpsketch_beam.release.layout import Layout
 from dpsketch_beam.sketches.base import RawSketch
 
+DEFAULT_DELTA = 1e-8
+"""Of commands and `count_distinct`. Listed groups do not spend it unless asked to."""
 AUTO: Literal["auto"] = "auto"
 Bound = int | Literal["auto"] | None
 _BOUNDS = ("max_keys_per_id", "max_windows_per_id")

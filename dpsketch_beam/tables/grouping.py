@@ -56,6 +56,14 @@ class Columns:
         return pa.table(batch.select(names))
 
 
+def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Of an option that names one column, several, or none."""
+    names = (given,) if isinstance(given, str) else tuple(() if given is None else given)
+    if len(set(names)) < len(names):
+        raise DpSketchError("a column is named twice. Name each once.")
+    return names
+
+
 class Rows(NamedTuple):
     """Rows, and where each goes. `table[name]` is a column."""
 

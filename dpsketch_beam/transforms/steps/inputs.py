@@ -11,7 +11,7 @@ from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import Listing
 from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, layout_of
 from dpsketch_beam.tables.filters import parse_filters
-from dpsketch_beam.tables.grouping import Columns, Grouping
+from dpsketch_beam.tables.grouping import Columns, Grouping, column_names
 from dpsketch_beam.transforms.runners.kinds import check_runner
 from dpsketch_beam.transforms.steps import pooling
 from dpsketch_beam.transforms.steps.lineage import own_layout
@@ -73,10 +73,7 @@ class Batches:
         rollup: bool = False,
         others: Iterable[str | None] = (),
     ) -> "Batches":
-        keys = (key,) if isinstance(key, str) else tuple(key or ())
-        if len(set(keys)) < len(keys):
-            raise DpSketchError("a key column is named twice. Name each once.")
-        more = tuple(filter(None, (weight, *others)))
+        keys, more = column_names(key), tuple(filter(None, (weight, *others)))
         return cls(
             Columns(id, keys, time, more, parse_filters(where)), window, every, weight, rollup
         )

@@ -1,0 +1,110 @@
+"""A table's key columns as values that a plan can hold, and released keys in their own type."""
+
+import contextlib
+import dataclasses
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.python_cells import text_cells
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyColumn:
+    name: str
+    type: pa.DataType
+    """Of its values, without any dictionary."""
+    is_categorical: bool
+
+    @classmethod
+    def of(cls, name: str, column: pa.ChunkedArray) -> "KeyColumn":
+        is_categorical = pa.types.is_dictionary(column.type)
+        kind = column.type.value_type if is_categorical else column.type
+        if pa.types.is_nested(getattr(kind, "storage_type", kind)):
+            raise DpSketchError(
+                f"the key column {name!r} holds lists, structs or intervals. Convert it to text."
+            )
+        return cls(name, kind, is_categorical)
+
+    def plain(self, column: Any) -> Any:
+        """Times as the integers that hold them, so that no zone's rules are looked up."""
+        if self._plain_type == self.type:
+            return column
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(self.type)
+        return column.cast(self._stored_type).cast(self._plain_type)
+
+    def listed(self, values: Sequence[Any]) -> list[Any]:
+        """A caller's keys, as `Grouping` would read them from this column."""
+        with contextlib.suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
+            typed = self._typed(values)
+            if pa.types.is_decimal(self.type):
+                return [text or None for text in read_keys(typed).to_pylist()]
+            return list(self.plain(typed).to_pylist())
+        raise DpSketchError(
+            f"keys lists a value that the column {self.name!r} cannot hold. Give them in its "
+            f"type, which is {self.type}."
+        )
+
+    def restored(self, keys: Sequence[Any]) -> Any:
+        """From released keys. None is null."""
+        kind = self._stored_type
+        if pa.types.is_null(kind):
+            return pa.array(keys)
+        if pa.types.is_decimal(kind):
+            return pa.array(keys, pa.string()).cast(kind)
+        if pa.types.is_floating(kind):
+            return pa.array([key and float(key) for key in keys], pa.float64()).cast(kind)
+        if pa.types.is_boolean(kind):
+            return pa.array(keys, pa.int8()).cast(kind)
+        return pa.array(keys, self._plain_type).cast(kind)
+
+    def finished(self, values: Any) -> Any:
+        """From `restored`, in the rows' order.
+
+        Categories are only those that were released: the input's would show the withheld ones.
+        """
+        if isinstance(self.type, pa.BaseExtensionType):
+            return self.type.wrap_array(values)
+        return values.dictionary_encode() if self.is_categorical else values.cast(self._own(values))
+
+    def _own(self, values: Any) -> pa.DataType:
+        return values.type if pa.types.is_null(self.type) else self.type
+
+    @property
+    def _stored_type(self) -> pa.DataType:
+        kind = getattr(self.type, "storage_type", self.type)
+        views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+        return views.get(str(kind), kind)
+
+    @property
+    def _plain_type(self) -> pa.DataType:
+        kind = self._stored_type
+        if pa.types.is_temporal(kind):
+            return pa.int32() if kind.bit_width == 32 else pa.int64()
+        return kind
+
+    def _typed(self, values: Sequence[Any]) -> Any:
+        """Raises ValueError, or an error of Arrow's, unless each is kept exactly."""
+        kind = self._stored_type
+        if kind in (pa.string(), pa.large_string()):
+            return text_cells(values).cast(kind)
+        if pa.types.is_integer(kind) and all(type(each) is int for each in values):
+            return pa.array(values, kind)
+        values = [each.bytes if isinstance(each, uuid.UUID) else each for each in values]
+        given = pa.array(values, from_pandas=True)
+        if pa.types.is_null(kind):  # A column of nothing but nulls says nothing of its type.
+            return given
+        if pa.types.is_null(given.type) or given.type == pa.string():
+            return given.cast(kind)
+        is_alike = pa.types.is_temporal(given.type) == pa.types.is_temporal(kind)
+        has_zone = [getattr(each, "tz", None) is not None for each in (given.type, kind)]
+        typed = given.cast(kind)
+        is_exact = pa.types.is_floating(kind) or typed.cast(given.type).equals(given)
+        if not (is_alike and is_exact and has_zone[0] == has_zone[1]):
+            raise ValueError
+        return typed

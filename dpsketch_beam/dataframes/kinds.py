@@ -1,0 +1,132 @@
+"""Each kind of table, to Arrow and back. No library is imported that the caller has not."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from dpsketch_beam.errors import DpSketchError
+
+
+class Kind(Protocol):
+    def names(self) -> Sequence[Any]: ...
+
+    def columns(self, names: Sequence[str]) -> dict[str, Any]:
+        """Each as an Arrow column, or as a list if its values have no one type."""
+
+    def of_arrow(self, table: pa.Table) -> Any: ...
+
+
+def kind_of(frame: Any) -> Kind:
+    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return _Arrow(frame)
+    if pandas and isinstance(frame, pandas.DataFrame):
+        return _Pandas(frame, pandas)
+    if polars and isinstance(frame, polars.DataFrame | polars.LazyFrame):
+        return _Polars(frame, polars)
+    name = type(frame).__name__
+    mend = "Pass the whole table, and name its groups with key=." if "GroupBy" in name else ""
+    raise DpSketchError(
+        f"count_distinct takes a pandas or Polars DataFrame or an Arrow table, not a {name}. "
+        + (mend or "Convert it to one.")
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Arrow:
+    frame: Any
+
+    def names(self) -> Sequence[Any]:
+        return list(self.frame.schema.names)
+
+    def columns(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: self.frame[name] for name in names}
+
+    def of_arrow(self, table: pa.Table) -> Any:
+        if isinstance(self.frame, pa.Table):
+            return table
+        return pa.record_batch([each.combine_chunks() for each in table.columns], table.schema)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pandas:
+    frame: Any
+    pandas: Any
+
+    def names(self) -> Sequence[Any]:
+        return list(self.frame.columns)
+
+    def columns(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: self._column(self.frame[name]) for name in names}
+
+    def of_arrow(self, table: pa.Table) -> Any:
+        own = dict(self.frame.dtypes)
+        series = {name: self._series(table[name], own.get(name)) for name in table.schema.names}
+        return self.pandas.DataFrame(series)
+
+    def _column(self, series: Any) -> Any:
+        if series.dtype == object and "mixed" in self.pandas.api.types.infer_dtype(series):
+            return self._values(series)  # Arrow would read True as 1.0 beside a float.
+        with contextlib.suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
+            values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+            return pa.array(values, from_pandas=True)
+        return self._values(series)
+
+    def _values(self, series: Any) -> list[Any]:
+        return list(series.astype(object).where(series.notna(), None))
+
+    def _series(self, column: Any, dtype: Any) -> Any:
+        """`dtype` is that of the input's column of the same name, if there is one."""
+        if not column.type.equals(self._arrow_type(dtype) or pa.null()):
+            return column.to_pandas()
+        if isinstance(dtype, np.dtype):  # NumPy would turn integers with a null into floats.
+            arrays = self.pandas.arrays
+            kind = arrays.BooleanArray if dtype.kind == "b" else arrays.IntegerArray
+            if not column.null_count:
+                return column.to_pandas()
+            filled = column.fill_null(pa.scalar(0).cast(column.type)).to_numpy()
+            return self.pandas.Series(kind(filled, column.is_null().to_numpy()))
+        return self.pandas.Series(dtype.__from_arrow__(column))
+
+    def _arrow_type(self, dtype: Any) -> Any:
+        """Of a dtype that Arrow would not give back by itself; otherwise None."""
+        if isinstance(dtype, np.dtype):
+            return pa.from_numpy_dtype(dtype) if dtype.kind in "iub" else None
+        if not hasattr(dtype, "__from_arrow__"):
+            return None
+        return pa.array(self.pandas.array([], dtype)).type
+
+
+@dataclasses.dataclass(frozen=True)
+class _Polars:
+    frame: Any
+    polars: Any
+
+    def names(self) -> Sequence[Any]:
+        return list(self.frame.collect_schema().names())
+
+    def columns(self, names: Sequence[str]) -> dict[str, Any]:
+        frame = self.frame
+        if isinstance(frame, self.polars.LazyFrame):
+            frame = frame.select([self.polars.selectors.by_name(names)]).collect()
+        return {name: self._column(frame.get_column(name)) for name in names}
+
+    def of_arrow(self, table: pa.Table) -> Any:
+        polars, own = self.polars, self.frame.collect_schema()
+        result = polars.from_arrow(table)
+        for field in table.schema:
+            if pa.types.is_dictionary(field.type) and own.get(field.name) == polars.Enum:
+                shown = polars.Enum(table[field.name].combine_chunks().dictionary.to_pylist())
+                result = result.with_columns(result[field.name].cast(polars.String).cast(shown))
+        return result.lazy() if isinstance(self.frame, polars.LazyFrame) else result
+
+    def _column(self, series: Any) -> Any:
+        # Arrow has no 128-bit integers, and would get the addresses of Python objects.
+        if str(series.dtype) in ("Object", "Int128", "UInt128"):
+            return series.to_list()
+        return series.to_arrow()

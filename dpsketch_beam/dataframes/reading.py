@@ -1,0 +1,168 @@
+"""The columns of a user's table, checked and made ready for a plan before anything is spent."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dpsketch_beam.dataframes.key_columns import KeyColumn
+from dpsketch_beam.dataframes.kinds import Kind
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.times import TimeReader, joined_times
+from dpsketch_beam.events.values import read_values
+from dpsketch_beam.hashing.columns import id_columns
+from dpsketch_beam.release.groups import given_keys, listed_keys
+from dpsketch_beam.tables.filters import Filter, apply_filters, parse_filters
+from dpsketch_beam.tables.grouping import Columns, column_names
+from dpsketch_beam.tables.python_cells import id_cells, text_cells
+from dpsketch_beam.tables.text_cells import CellError
+
+_ID, _TIME, _WEIGHT = "id", "time", "weight"
+
+
+@dataclasses.dataclass(frozen=True)
+class FrameEvents:
+    """`table` has names of its own, since one of the user's columns may serve twice."""
+
+    table: pa.Table
+    columns: Columns
+    keys: tuple[KeyColumn, ...]
+    filtered: int
+
+    @classmethod
+    def of(
+        cls,
+        kind: Kind,
+        id: str,
+        key: str | Iterable[str] | None,
+        time: str | Iterable[str] | None,
+        weight: str | None,
+        where: str | Iterable[str] | None,
+        timezone: str,
+    ) -> "FrameEvents":
+        key_names, times, filters = column_names(key), column_names(time), parse_filters(where)
+        names = [id, *key_names, *times, *column_names(weight), *(each.column for each in filters)]
+        _check_present(names, kind.names())
+        given = kind.columns(list(dict.fromkeys(names)))
+        rows = len(given[id])
+        given = _filtered(given, filters)
+
+        cells = {_ID: _ids(given[id])}
+        if times:
+            cells[_TIME] = _times({name: _typed(given[name]) for name in times}, timezone)
+        if weight is not None:
+            cells[_WEIGHT] = _weights(_typed(given[weight]), weight)
+        typed = {name: _typed(given[name]) for name in key_names}
+        keys = tuple(KeyColumn.of(name, column) for name, column in typed.items())
+        by_key = {f"key {each.name}": each.plain(typed[each.name]) for each in keys}
+        others = (_WEIGHT,) * (weight is not None)
+        columns = Columns(_ID, tuple(by_key), _TIME if times else None, others)
+        table = pa.table(cells | by_key)
+        return cls(table, columns, keys, rows - table.num_rows)
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.keys)
+
+    @property
+    def weight(self) -> str | None:
+        return next(iter(self.columns.others), None)
+
+    def listed(self, keys: Any, rollup: bool) -> tuple[Any, ...] | None:
+        """From the option `keys`, whose values are in the types of their columns."""
+        if keys is None:
+            return None
+        _refuse_columns(keys)
+        names = self.key_names
+        given = given_keys(keys, names)
+        cells = zip(*given, strict=True) if len(names) > 1 else [given]
+        plain = [column.listed(each) for column, each in zip(self.keys, cells, strict=False)]
+        keys = list(zip(*plain, strict=True)) if len(names) > 1 else plain[0]
+        return listed_keys(keys, names, rollup)
+
+
+def _check_present(names: Iterable[str], present: Sequence[Any]) -> None:
+    for name in names:
+        if not isinstance(name, str):
+            raise DpSketchError(f"name each column with text, not with a {type(name).__name__}.")
+        if name not in present:
+            shown = ", ".join(map(str, present))
+            raise DpSketchError(f"there is no column {name!r}. The columns are: {shown}.")
+        if present.count(name) > 1:
+            raise DpSketchError(f"several columns are named {name!r}. Rename all but one.")
+
+
+def _refuse_columns(keys: Any) -> None:
+    """`frame["store"].unique()` is the easiest list to hand, and it is not public."""
+    inner = keys.values() if isinstance(keys, Mapping) else keys if type(keys) is list else ()
+    for each in (keys, *inner):
+        if hasattr(each, "__array__") and not isinstance(each, np.generic):
+            raise DpSketchError(
+                "keys must be public, and an array or a column may come from the rows, as "
+                "unique() does. That would show which keys exist. Leave keys out, and small "
+                "groups are withheld; or give a list that was made without the rows."
+            )
+
+
+def _filtered(given: dict[str, Any], filters: Sequence[Filter]) -> dict[str, Any]:
+    """Filters come first, so that a row which is left out cannot stop the count."""
+    if not filters:
+        return given
+    tested = {each.column: _typed(given[each.column]) for each in filters}
+    places = np.arange(len(given[filters[0].column]))
+    table = pa.table([*tested.values(), places], [*tested, "="])  # No filter can name this.
+    kept = apply_filters(table.cast(_without_views(table.schema)), filters)["="].to_numpy()
+    return {name: _taken(column, kept) for name, column in given.items()}
+
+
+def _without_views(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([field.with_type(_without_view(field.type)) for field in schema])
+
+
+def _without_view(kind: pa.DataType) -> pa.DataType:
+    """Arrow cannot take from its view types."""
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
+def _taken(column: Any, places: Any) -> Any:
+    if isinstance(column, list):
+        return [column[place] for place in places.tolist()]
+    return column.cast(_without_view(column.type)).take(places)
+
+
+def _typed(column: Any) -> pa.ChunkedArray:
+    """Values of mixed types are each read as the text that a file would hold."""
+    column = text_cells(column) if isinstance(column, list) else column
+    return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+
+
+def _ids(column: Any) -> Any:
+    if isinstance(column, list):
+        return id_cells(column)
+    if not pa.types.is_floating(column.type) and not pa.types.is_dictionary(column.type):
+        first = column.slice(0, 1).cast(_without_view(column.type)).drop_null()
+        next(id_columns(first), None)  # It refuses a type that holds no ids.
+    return column
+
+
+def _times(parts: Mapping[str, pa.ChunkedArray], timezone: str) -> pa.ChunkedArray:
+    try:
+        joined = [joined_times(*batch.columns) for batch in pa.table(dict(parts)).to_batches()]
+        reader = TimeReader(ReadOptions(timezone), lambda: joined)
+        return pa.chunked_array(map(reader.read, joined), pa.timestamp("us", "UTC"))
+    except (CellError, pa.ArrowException):  # Their messages quote cells, or name flags.
+        name = " with ".join(map(repr, parts))
+    raise DpSketchError(
+        f"the column {name} holds a time that cannot be read, or not in just one way. Convert it "
+        "to timestamps first."
+    )
+
+
+def _weights(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    try:
+        return pa.chunked_array(map(read_values, column.chunks), pa.float64())
+    except CellError as error:
+        raise DpSketchError(f"the weight column {name!r}: {error}") from None
