@@ -7,8 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.destination import Destination
 from dpsketch_beam.cli.event_input import EventInput, quiet_beam, spelled_as_in_files
-from dpsketch_beam.cli.output import Format, print_recorded
+from dpsketch_beam.cli.output import Format
 from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
@@ -54,6 +55,7 @@ def count(
         bool, typer.Option("--running", help="Ids so far after each window, under one epsilon.")
     ] = False,
     form: o.FormatOption = Format.TABLE,
+    out: o.ResultsOut = None,
     family: Annotated[
         Family, typer.Option("--sketch", metavar="kor|hll|kmv|fm85|lpca|adaptive")
     ] = Family.KOR,
@@ -102,6 +104,7 @@ def count(
             has_ids=True,
         )
         plan = make_plan(request, shape)  # The pipeline makes the same, once Beam is imported.
+        destination = Destination.checked(form, out, [*source.paths, ledger])
 
         def draw() -> bytes:
             with quiet_beam():
@@ -123,7 +126,7 @@ def count(
         asked = {"command": "count", "sketch": family, "running": running}
         clock = f"{', '.join(time)} in {timezone}" if time else ""
         entry = _entry(asked | source.description() | options | settings, plan, clock)
-        print_recorded(Recording(ledger, budget, refresh).release(entry, draw, []), form)
+        destination.send_recorded(Recording(ledger, budget, refresh).release(entry, draw, []))
 
 
 def _entry(asked: dict[str, Any], plan: Plan, clock: str) -> LedgerEntry:

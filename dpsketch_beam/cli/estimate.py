@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_recorded, print_results
+from dpsketch_beam.cli.destination import Destination
+from dpsketch_beam.cli.output import Format
 from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.sketch_paths import (
     check_covered,
@@ -54,6 +55,7 @@ def estimate(
     allow_missing: o.AllowMissing = False,
     buckets: o.StoredBuckets = None,
     form: o.FormatOption = Format.TABLE,
+    out: o.ResultsOut = None,
     ledger: o.LedgerPath = None,
     budget: o.Budget = None,
     refresh: o.Refresh = False,
@@ -62,11 +64,12 @@ def estimate(
     """Merge stored sketches and estimate each group. Raw ones spend epsilon, through a ledger."""
     stored = open_stored(context.params)
     check_covered(stored, allow_missing)
+    destination = Destination.checked(form, out, [*stored.given, ledger])
     if stored.header.published:
         check_nothing_to_spend(context.params)
         with reading(stored) as advance:
             estimates = list(_from_published(stored, advance))
-        print_results(list(_rows(stored, estimates)), form)
+        destination.send(list(_rows(stored, estimates)))
         if drowned := sum(each.std_error > each.value / 2 for _, each, _ in estimates):
             tell(f"Noise has drowned {drowned:,} of these estimates: read the interval alone.")
         tell("These sketches were already published, so this spent nothing.")
@@ -82,7 +85,7 @@ def estimate(
     result = Recording(ledger, budget, refresh).release_stored(
         [stored], release.plan, {"command": "estimate"}, draw
     )
-    print_recorded(result, form)
+    destination.send_recorded(result)
 
 
 def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:

@@ -22,6 +22,10 @@ Files = Annotated[list[str], Argument(help="Sketch files, or globs: local, s3://
 Out = Annotated[
     str, Option(metavar="PATH", help="The sketch file to write: local, s3:// or gs://.")
 ]
+ResultsOut = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Write the results to a .jsonl, .csv or .parquet file instead."),
+]
 FormatOption = Annotated[Format, Option("--format", help="json is one object a line.")]
 
 IdColumn = Annotated[str, Option("--id", metavar="COL", help="The column that names a person.")]

@@ -1,19 +1,13 @@
 """Rows of results on standard output, as a table, CSV or JSON Lines."""
 
-import csv
 import enum
-import json
 import sys
 import textwrap
 from collections.abc import Sequence
 
 from dpsketch_beam.cli.terminal import printable
+from dpsketch_beam.storage.result_files import RESULT_FIELDS, fields_of, write_csv
 from dpsketch_beam.storage.results import Row, json_lines, rows_of
-
-RESULT_FIELDS = ("key", "window_start", "window_end", "estimate", "low", "high")
-_GUARANTEE_FIELDS = ("epsilon", "delta", "unit", "guarantee")
-# A spreadsheet runs a cell that starts with one of these. The quote is guarded so it can be undone.
-_FORMULA_STARTS = tuple("=+-@\t\r'")
 
 
 class Format(enum.StrEnum):
@@ -32,8 +26,7 @@ def print_recorded(result: bytes, form: Format) -> None:
 
 def print_results(rows: Sequence[Row], form: Format) -> None:
     if form != Format.TABLE:
-        fields = list(dict.fromkeys(name for row in rows for name in row))
-        print_rows(rows, form, fields or [*RESULT_FIELDS, *_GUARANTEE_FIELDS])
+        print_rows(rows, form, fields_of(rows))
     elif not rows:
         print("No group is large enough to show. Public --keys, --start and --end show them all.")
     else:
@@ -54,9 +47,7 @@ def print_rows(rows: Sequence[Row], form: Format, fields: Sequence[str]) -> None
     if form == Format.JSON:
         sys.stdout.writelines(json_lines(rows))
     elif form == Format.CSV:
-        writer = csv.writer(sys.stdout, lineterminator="\r\n")
-        writer.writerow(fields)
-        writer.writerows([_csv_cell(row.get(name)) for name in fields] for row in rows)
+        write_csv(sys.stdout, rows, fields, printable if sys.stdout.isatty() else str)
     else:
         _print_table(rows, fields)
     sys.stdout.flush()
@@ -91,14 +82,3 @@ def _table_cell(value: object) -> str:
     if isinstance(value, int | float):
         return f"{value:,}" if isinstance(value, int) else f"{value:,.6g}"
     return "" if value is None else printable(str(value))
-
-
-def _csv_cell(value: object) -> object:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, dict):
-        return json.dumps(value, ensure_ascii=False)
-    if not isinstance(value, str):
-        return value
-    text = printable(value) if sys.stdout.isatty() else value
-    return "'" * text.startswith(_FORMULA_STARTS) + text

@@ -23,6 +23,15 @@ def test_sketches_go_to_a_bucket_and_come_back(dpsketch, refused, s3_bucket, tmp
     assert sorted(path.name for path in tmp_path.iterdir()) == ["events.csv", "l"]
 
 
+def test_results_go_to_a_bucket(dpsketch, refused, s3_bucket):
+    line = "count events.csv --id user --epsilon 1 --ledger l --out"
+    assert "cannot reach" in refused(f"{line} s3://absent/out.csv")
+    assert "there is no ledger" in refused("ledger l")
+    for _ in range(2):
+        dpsketch(f"{line} {s3_bucket.url}/out.parquet")
+    assert set(s3_bucket.ever_written()) == {"out.parquet"}
+
+
 def test_a_missing_bucket_is_refused_before_anything_is_spent(dpsketch, refused, s3_bucket):
     assert "cannot reach s3://absent/" in refused(f"{SKETCH} --out s3://absent/x")
     dpsketch(f"{SKETCH} --out raw")
