@@ -64,9 +64,12 @@ def _speed(quick: bool) -> Section:
 def _seconds(arguments: list[str], count: Any, events: int) -> float:
     _moments.clear()
     with beam.Pipeline(options=PipelineOptions(arguments)) as pipeline:
+        if "--streaming" in arguments:  # Only unbounded input makes a job a stream.
+            shards = scripted(pipeline, [(0, shard) for shard in range(_SHARDS)])
+        else:
+            shards = pipeline | beam.Create(range(_SHARDS))
         _ = (
-            pipeline
-            | beam.Create(range(_SHARDS))
+            shards
             | beam.FlatMap(_events_of_shard, events).with_output_types(tuple[str, str])
             | beam.Reshuffle()
             | beam.WindowInto(beam.window.FixedWindows(DAY))

@@ -16,8 +16,7 @@ from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE
 
 DAYS, KEYS, TOPIC = 4, list("abcd"), "events"
-HLL_KEYS = [*KEYS[1:], "many"]
-NAMES = ["noisy", "exact", "bounded", "hll", "running", "noisy running"]
+NAMES = ["noisy", "exact", "bounded", "first day", "hll", "running", "noisy running"]
 
 
 def events(day, ids, keys=KEYS):
@@ -30,17 +29,24 @@ AFTER = [*events(2, range(40, 100)), *events(3, range(100))]
 # A secret-hash sketch has noise at any epsilon, so its key has more ids.
 BEFORE += events(2, range(3000), ["many"])
 AFTER += events(2, range(1000, 4000), ["many"])
+BEFORE += [(0, ("back", id)) for id in range(50)]
+AFTER += [(3 * DAY, ("back", id)) for id in range(70)]
 
 
 def releases(folder, epsilon):
     public = {"keys": KEYS, "start": 0, "end": DAYS * DAY}
     count, running = transforms.CountDistinct.PerKey, transforms.RunningDistinct.PerKey
     hll = dps.HllSketch(dps.SecretKey.from_file(folder / "key"), epsilon=NO_NOISE, buckets=4096)
+
+    def with_key(key):
+        return {**public, "keys": [*KEYS[1:], key]}
+
     return {
+        "first day": count(NO_NOISE, max_keys_per_id=1, max_windows_per_id=1, **with_key("back")),
         "noisy": count(epsilon, max_keys_per_id=None, **public),
         "exact": count(NO_NOISE, max_keys_per_id=None, **public),
         "bounded": count(NO_NOISE, max_keys_per_id=1, **public),
-        "hll": count(NO_NOISE, max_keys_per_id=None, sketch=hll, **{**public, "keys": HLL_KEYS}),
+        "hll": count(NO_NOISE, max_keys_per_id=None, sketch=hll, **with_key("many")),
         "running": running(NO_NOISE, max_keys_per_id=None, **public),
         "noisy running": running(epsilon, max_keys_per_id=None, **public),
     }

@@ -108,6 +108,11 @@ def test_a_bound_holds_across_the_savepoint(resumed):
     assert totals == pytest.approx([100] * DAYS, abs=3)
 
 
+def test_ids_that_have_used_their_windows_are_remembered(resumed):
+    counts = shown(resumed, "first day")
+    assert [round(counts["back", day]) for day in range(1, DAYS + 1)] == [50, 0, 0, 20]
+
+
 def test_running_totals_go_on(resumed):
     totals = {(key, day): kor_count(ids(*range(1, day + 1))) for key, day in GROUPS}
     assert shown(resumed, "running") == pytest.approx(totals, abs=0.5)
