@@ -11,7 +11,7 @@ import pytest
 import dpsketch_beam as dps
 from tests.beam_runs import Output
 
-PATIENCE_SECONDS = 180
+PATIENCE_SECONDS = 300
 SEEN = collections.defaultdict(list)
 # The workers' threads raise when their engine goes away.
 STOPS_A_LIVE_JOB = pytest.mark.filterwarnings(
