@@ -81,6 +81,7 @@ def demo(
     """Run a year's report on the aircraft at New York's airports, beside the exact counts."""
     packaged, report, folder = flights_file(), out / "report.toml", out / "flights-report"
     _start_afresh(report, folder)
+    (out / packaged.name).unlink(missing_ok=True)  # It may be a link to the packaged file.
     flights = str(shutil.copyfile(packaged, out / packaged.name))
     year = out / "year.sketch"
 

@@ -111,8 +111,13 @@ def _rounded_up(error: float) -> float:
 def _show_night(plan: "ReportPlan", night: "Night") -> None:
     from dpsketch_beam.reports.folder import Folder
 
-    for line in _about_events(plan, night):
+    for line in _about_events(night):
         tell(line)
+    if night.quiet_days:
+        tell(
+            f"Warning: no event counts on {_days(night.quiet_days)}. If some should, check "
+            "events.files, events.time, events.timezone, events.where and keys."
+        )
     record, folder = night.record, Folder(plan.report.folder)
     if night.rows:
         print(f"Released {_some(night.rows, 'row')}, through {record.through}.")
@@ -126,9 +131,9 @@ def _show_night(plan: "ReportPlan", night: "Night") -> None:
         print(printable(f"Dashboard: {folder.dashboard}"))
 
 
-def _about_events(plan: "ReportPlan", night: "Night") -> Iterator[str]:
+def _about_events(night: "Night") -> Iterator[str]:
     """Exact figures, so they go to the operator and never into the public files."""
-    sketched = night.sketched
+    sketched = [each for each in night.sketched if each.source.paths]
     if not sketched:
         return
     dated = [each for each in sketched if each.source.day]
@@ -143,19 +148,12 @@ def _about_events(plan: "ReportPlan", night: "Night") -> Iterator[str]:
             *(f"{count:,} {why}." for why, count in left_out.items() if count),
         ]
     )
-    found = {day for each in sketched for day in each.days}
     late = sorted({at for each in dated for at in each.days if at <= night.released_before})
+    has_strays = any(each.source.day not in late and each.days & set(late) for each in dated)
     if late:
         yield (
             f"These files hold events of {_days(late)}, whose rows are released and final. They "
-            "count in later releases. If that happens every night, set events.wait_days."
-        )
-    fresh = [day for day in plan.days.dates if night.released_before < day <= night.record.through]
-    expected = [each.source.day for each in dated if each.source.paths] if dated else fresh
-    if quiet := [day for day in expected if day in plan.days.dates and day not in found]:
-        yield (
-            f"Warning: no event counts on {_days(quiet)}. If there should be some, check "
-            "events.time, events.timezone, events.where and keys."
+            "count in later releases." + " If that is usual, set events.wait_days." * has_strays
         )
 
 

@@ -40,6 +40,8 @@ class Night:
     """The last day that earlier runs had released, or `date.min`."""
     rows: int
     sketched: list[Sketched]
+    quiet_days: list[date]
+    """Those that it released with no event, or that have lost all of theirs."""
     pruned_files: int
 
 
@@ -89,7 +91,7 @@ def run_night(
                 raise
     with folder.locked(operator.waiting):
         record, days, unread = _survey(plan, folder, through, empty_days)
-        released_before = record.through
+        released_before, had_events = record.through, days.days_with_events()
         folder.remove_unfinished()
         if days.is_new:
             days.clear()
@@ -107,13 +109,15 @@ def run_night(
         if record.settings is not None:
             publish(plan, folder, record)
 
+        fresh = {day for day in plan.days.dates if released_before < day <= record.through}
+        quiet = sorted((fresh | had_events) - days.days_with_events() - set(empty_days))
         remove_files(releaser.unneeded_seen_files())
         pruned = 0
         if prune:
             needed = releaser.needed_days()
             pruned = days.prune(lambda breakdown, day: (breakdown, day) in needed)
     rows = sum(due[each.metric.name] * len(each.keys) for each in plan.metrics)
-    return Night(record, released_before, rows, sketched, pruned)
+    return Night(record, released_before, rows, sketched, quiet, pruned)
 
 
 def _survey(

@@ -37,7 +37,7 @@ class Source:
     def version(self) -> str:
         """Text that changes when a file comes, goes or changes, and not when they all move."""
         files = [each for path in self.paths for each in _versioned_files(path)]
-        facts = [(os.path.basename(file), places.version(file)) for file in files]
+        facts = [(_telling_name(file), places.version(file)) for file in files]
         return hashlib.blake2b(json.dumps(facts).encode(), digest_size=16).hexdigest()
 
 
@@ -129,6 +129,12 @@ def _patterns(report: Report, day: date | None) -> list[str]:
 
 def _filled(pattern: str, day: date) -> str:
     return _DATE.sub(lambda match: day.strftime(match[1] or _ISO), pattern)
+
+
+def _telling_name(path: str) -> str:
+    """With the folders named as column=value, which give its rows a column."""
+    *folders, name = path.replace(os.sep, "/").split("/")
+    return "/".join([*(folder for folder in folders if "=" in folder), name])
 
 
 def _versioned_files(path: str) -> list[str]:

@@ -33,6 +33,8 @@ class Stored:
     """Higher for what was sketched later."""
     days: dict[str, list[str]]
     """For each breakdown's name, the days that have a file."""
+    is_quiet: bool = False
+    """Whether its own date has a file only to show that the day is covered."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,18 +96,31 @@ class StoredDays:
         before, found, written = self._paths(source.name), set(), {}
         for breakdown, sketcher in sketchers.items():
             found |= (days := sketcher.finish())
-            days = days | ({source.day} & set(plan.days.dates))  # type: ignore[assignment]
+            days |= {day for day in plan.days.dates if day == source.day}
             for day in days:
                 sketcher.write(day, self._path(breakdown, str(day), source.name))
             written[breakdown.name] = sorted(map(str, days))
             sync_folders(self._folder.days / breakdown.name, self._folder.days)
-        self.sources[source.name] = Stored(version, self.revision + 1, written)
+        self.sources[source.name] = Stored(
+            version, self.revision + 1, written, source.day not in found
+        )
         self._save()
         for path in before - self._paths(source.name):
             path.unlink(missing_ok=True)
         unlisted = max(each.tally.dropped_unlisted for each in sketchers.values())
         incomplete = read.missing_ids + read.missing_times
         return Sketched(source, read.rows, incomplete, unlisted, frozenset(found))
+
+    def days_with_events(self) -> set[date]:
+        """Of the days that are kept. For the operator alone."""
+        days = {
+            day
+            for name, stored in self.sources.items()
+            for each in stored.days.values()
+            for day in each
+            if day != name or not stored.is_quiet
+        }
+        return set(map(date.fromisoformat, days))
 
     def changed_days(self, breakdown: Breakdown, after_revision: int) -> set[date]:
         later = (each for each in self.sources.values() if each.revision > after_revision)

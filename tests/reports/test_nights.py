@@ -148,6 +148,14 @@ def test_a_day_with_no_counted_event_is_pointed_out(shop):
     assert f"Warning: no event counts on {day(0)}" in shop.night(0).err
 
 
+def test_so_are_days_that_one_set_of_files_lacks_or_has_lost(shop):
+    shop.edit("{date}", "*")
+    assert "Warning" not in shop.night(4).err
+    assert f"Warning: no event counts on {day(5)}." in shop.night(5).err
+    shutil.rmtree(shop.root / "events" / day(4))
+    assert f"Warning: no event counts on {day(4)}." in shop.night(5).err
+
+
 def test_pruning_keeps_just_what_later_rows_need(shop):
     shop.night(3, "--prune")
     kept = [str(path.relative_to(shop.raw / "days")) for path in shop.raw.glob("days/*/*")]
