@@ -43,13 +43,17 @@ class Columns:
     def needed(self) -> list[str]:
         return list(dict.fromkeys(filter(None, [self.id, self.time, *self.others])))
 
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.needed, *self.keys, *(f.column for f in self.where)]))
+
     def selected(self, batch: Any) -> Any:
         """A table of just these columns."""
         if not isinstance(batch, pa.RecordBatch | pa.Table):
             raise DpSketchError(
                 f"expected Arrow record batches or tables, not {type(batch).__name__}."
             )
-        names = list(dict.fromkeys([*self.needed, *self.keys, *(f.column for f in self.where)]))
+        names = self.names
         if missing := [name for name in names if name not in batch.schema.names]:
             present = ", ".join(batch.schema.names)
             raise DpSketchError(f"there is no column {missing[0]!r}. The columns are: {present}.")

@@ -17,6 +17,7 @@ import pyarrow as pa
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.release.keys import canonical_key, key_text
+from dpsketch_beam.tables.filters import Filter
 from dpsketch_beam.tables.key_cells import read_keys
 
 _NOTHING = type(None)
@@ -50,11 +51,27 @@ def cell_text(value: Any) -> str | None:
         return re.sub(r"\.0+$", "", format(value, "f"))
     if isinstance(value, UUID):
         return str(value)
+    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp.
+        value = value.to_utc_datetime(has_tz=True)
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC)
     if isinstance(value, float | datetime.date | datetime.time):
         return _as_arrow_spells(value)
     return key_text(canonical_key(value))
+
+
+def passing(condition: Filter, values: Sequence[Any]) -> list[bool]:
+    """Whether each value passes. Fractions are compared as numbers, so that 1.5 is 1.50."""
+    passes: list[bool] = condition.matches(text_cells(values)).to_pylist()
+    fractions = {
+        place: float(each)
+        for place, each in enumerate(values)
+        if isinstance(each, float | np.floating | Decimal) and "." in (cell_text(each) or "")
+    }
+    as_numbers = condition.matches(pa.array(fractions.values(), pa.float64())).to_pylist()
+    for place, is_kept in zip(fractions, as_numbers, strict=True):
+        passes[place] = is_kept
+    return passes
 
 
 def is_missing(value: Any) -> bool:

@@ -26,7 +26,7 @@ from dpsketch_beam.transforms.merge_sketches import merged
 from dpsketch_beam.transforms.steps import bounds
 from dpsketch_beam.transforms.steps.counters import counted
 from dpsketch_beam.transforms.steps.gather import HELD_BYTES
-from dpsketch_beam.transforms.steps.inputs import Batches, Elements, grouping_of
+from dpsketch_beam.transforms.steps.inputs import Batches, Elements, NamedRows, grouping_of
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import tagged
 from dpsketch_beam.transforms.steps.pooling import key_and_value
@@ -96,6 +96,8 @@ class BuildSketch:
         keys in each window.
         """
 
+        _input = Batches
+
         def __init__(
             self,
             sketch: IdSketch | None = None,
@@ -113,7 +115,7 @@ class BuildSketch:
         ) -> None:
             super().__init__()
             self._template = _id_template(sketch)
-            self._source = Batches.named(id, key, time, window, None, weight, where)
+            self._source = self._input.named(id, key, time, window, None, weight, where)
             self._span, self._shards = span_between(start, end), checked_shards(shards, False)
             self._bounds = Bounds()
             if max_keys_per_id is not None:
@@ -170,6 +172,14 @@ class BuildSketch:
             shards = bounds.by_shard(pcoll | "Hash" >> pooler.with_output_types(Keyed), batch)
             sample = beam.FlatMap(_sketch_shard, template, self._bounds)
             return shards | "SketchShards" >> untyped(sample)
+
+    class FromRows(FromBatches):
+        """`beam.Row`, named tuples or dicts, by field name, with the options of `FromBatches`.
+
+        Without `time`, rows have Beam's own timestamps and windows. Keys become text.
+        """
+
+        _input = NamedRows
 
 
 class _ToSketches:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from dpsketch_beam.release.request import Measure
-from dpsketch_beam.transforms.steps.counting import Counting
+from dpsketch_beam.transforms.steps.counting import Counting, CountingRows
 from dpsketch_beam.transforms.steps.inputs import Batches, Elements
 
 
@@ -84,3 +84,14 @@ class CountDistinct:
         ) -> None:
             source = Batches.named(id, key, time, window, every, weight, where, rollup)
             super().__init__(source, epsilon, delta, **options)
+
+    class FromRows(CountingRows):
+        """`beam.Row`, named tuples or dicts, by field name, with the options of `FromBatches`.
+
+        Without `time`, rows have Beam's own timestamps and windows. The output has a schema: the
+        key fields, `rolled_up` under a rollup, `window_start` and `window_end` if there are
+        windows, `estimate`, `low`, `high`, and the guarantee. A key field is text, unless the
+        input's schema declares it an integer, a float or a bool.
+        """
+
+        _measure = Measure.ESTIMATE

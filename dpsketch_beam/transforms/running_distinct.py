@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from dpsketch_beam.release.request import Measure
-from dpsketch_beam.transforms.steps.counting import Counting
+from dpsketch_beam.transforms.steps.counting import Counting, CountingRows
 from dpsketch_beam.transforms.steps.inputs import Batches, Elements
 
 _KEY_OPTIONS = {"max_keys_per_id", "assume_keys_per_id", "keys"}
@@ -72,3 +72,8 @@ class RunningDistinct:
         ) -> None:
             source = Batches.named(id, key, time, window, None, weight, where, rollup)
             super().__init__(source, epsilon, delta, **options)
+
+    class FromRows(CountingRows):
+        """Rows with named fields, read and given as by `CountDistinct.FromRows`."""
+
+        _measure = Measure.TOTAL

@@ -11,15 +11,18 @@ from apache_beam.io.filesystems import FileSystems
 from dpsketch_beam.periods import find_zone
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.keys import canonical_key, key_text
+from dpsketch_beam.storage.result_files import CSV, PARQUET, suffix_of
 from dpsketch_beam.storage.results import RowLabels, json_lines
+from dpsketch_beam.tables.tally import warn_once
 from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.blocks import Entry, checked_estimate
 from dpsketch_beam.transforms.steps.lineage import release_of
+from dpsketch_beam.transforms.steps.result_rows import is_result_row, key_and_estimate
 from dpsketch_beam.transforms.steps.windows import DeclaredWindows, layout_in, period_of
 
 
 class WriteEstimates(beam.PTransform):
-    """Writes estimates or (key, estimate) pairs, with their windows. Gives the files' names.
+    """Writes estimates, (key, estimate) pairs or the rows of `FromRows`. Gives the files' names.
 
     In batch there is one file, at `path`. On a stream `path` is a folder, which gets a file for
     each release of each window. That file is never replaced, so a job that restarts from a
@@ -30,6 +33,11 @@ class WriteEstimates(beam.PTransform):
         super().__init__()
         self._path, self._timezone = os.fspath(path), timezone
         find_zone(timezone or "UTC")
+        if suffix_of(self._path) in (CSV, PARQUET):
+            warn_once(
+                "WriteEstimates writes JSON Lines, whatever the file's name. For other formats, "
+                "count with FromRows and use Beam's own sinks, such as WriteToParquet."
+            )
 
     def display_data(self) -> dict[str, Any]:
         return {"path": self._path}
@@ -45,6 +53,8 @@ class WriteEstimates(beam.PTransform):
         is_numbered = release.releases > 1
 
         def checked(key: Any, value: Any) -> tuple[Any, Any]:
+            if key is NO_KEY and is_result_row(value):
+                return key_and_estimate(value, labels)
             if key is not NO_KEY:
                 key = canonical_key(key) if labels.key_columns else key_text(key)
             return key, checked_estimate(value)

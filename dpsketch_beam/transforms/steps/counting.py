@@ -11,9 +11,11 @@ from dpsketch_beam.release.request import Bound, Measure, Request, Shape
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.transforms.combiners import checked_template
-from dpsketch_beam.transforms.steps.inputs import Input
+from dpsketch_beam.transforms.steps.inputs import Input, NamedRows
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
+from dpsketch_beam.transforms.steps.named_rows import field_types
 from dpsketch_beam.transforms.steps.release import checked_shards, release_ids
+from dpsketch_beam.transforms.steps.result_rows import KeyField, as_rows, keys_as_text, listed_cells
 from dpsketch_beam.transforms.steps.schedule import Schedule, check_fires_once
 from dpsketch_beam.transforms.steps.windows import Instant, span_between
 
@@ -102,3 +104,35 @@ class Counting(NamespacedTransform):
             releases=schedule.releases,
         )
         return release_ids(pcoll, source, make_plan(request, shape), schedule, shards)
+
+
+class CountingRows(Counting):
+    """From rows with named fields, to rows with a schema."""
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        *,
+        id: str,
+        key: str | Iterable[str] | None = None,
+        time: str | None = None,
+        window: Any = None,
+        every: str | None = None,
+        weight: str | None = None,
+        where: str | Iterable[str] | None = None,
+        rollup: bool = False,
+        keys: Any = None,
+        **options: Any,
+    ) -> None:
+        source = NamedRows.named(id, key, time, window, every, weight, where, rollup)
+        self._listed = listed_cells(keys, source.key_columns)
+        keys = keys_as_text(self._listed) if self._listed else keys
+        super().__init__(source, epsilon, delta, keys=keys, **options)
+
+    def expand(self, pcoll: Any) -> Any:
+        fields = KeyField.all_of(self._source.key_columns or (), field_types(pcoll) or {})
+        for key in self._listed:
+            for field, value in zip(fields, key, strict=True):
+                field.check_listed(value)
+        return as_rows(super().expand(pcoll), fields)

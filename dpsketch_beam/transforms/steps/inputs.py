@@ -1,8 +1,8 @@
-"""The shapes in which ids enter a pipeline: one at a time, or in Arrow batches."""
+"""The shapes in which ids enter a pipeline: one at a time, in named rows, or in Arrow batches."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import apache_beam as beam
 
@@ -13,7 +13,7 @@ from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, layout_of
 from dpsketch_beam.tables.filters import parse_filters
 from dpsketch_beam.tables.grouping import Columns, Grouping, column_names
 from dpsketch_beam.transforms.runners.kinds import check_runner
-from dpsketch_beam.transforms.steps import pooling
+from dpsketch_beam.transforms.steps import named_rows, pooling
 from dpsketch_beam.transforms.steps.lineage import own_layout
 from dpsketch_beam.transforms.steps.pooling import Consumer
 from dpsketch_beam.transforms.steps.schedule import Schedule
@@ -72,7 +72,7 @@ class Batches:
         where: str | Iterable[str] | None = None,
         rollup: bool = False,
         others: Iterable[str | None] = (),
-    ) -> "Batches":
+    ) -> Self:
         keys, more = column_names(key), tuple(filter(None, (weight, *others)))
         return cls(
             Columns(id, keys, time, more, parse_filters(where)), window, every, weight, rollup
@@ -98,6 +98,24 @@ class Batches:
         self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
     ) -> Any:
         return beam.ParDo(pooling.PoolBatches(grouping, new_consumer))
+
+
+class NamedRows(Batches):
+    """`beam.Row`, named tuples or dicts. With no time field, Beam's own timestamps serve."""
+
+    def layout(self, pcoll: Any, span: Window | None) -> Layout | None:
+        declared = named_rows.field_types(pcoll)
+        for name in self.columns.names:
+            if declared is not None and name not in declared:
+                raise named_rows.no_field_error(name, declared)
+        by_time = self.columns.time is not None or self.window is not None
+        return input_layout(pcoll, self.window, self.every, span, by_time)
+
+    def pooler(
+        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+    ) -> Any:
+        by_timestamp = self.columns.time is None and bool(self.window and grouping.layout)
+        return beam.ParDo(named_rows.PoolNamedRows(grouping, new_consumer, by_timestamp))
 
 
 Input = Elements | Batches

@@ -24,7 +24,7 @@ from dpsketch_beam.transforms.steps.windows import check_stamped, stamped_bounds
 _POOLED_ROWS = 2**20
 _POOLED_ROWS_A_GROUP = 100
 _POOLED_BYTES = 64 * 2**20
-_POOLED_ELEMENTS = 2**18
+POOLED_ELEMENTS = 2**18
 
 
 class Consumer(Protocol):
@@ -35,7 +35,7 @@ class Consumer(Protocol):
     def flush(self) -> Iterable[Any]: ...
 
 
-class _Pooling(beam.DoFn):
+class Pooling(beam.DoFn):
     def __init__(self, grouping: Grouping, new_consumer: Callable[[], Consumer]) -> None:
         super().__init__()
         self._grouping, self._new_consumer = grouping, new_consumer
@@ -64,7 +64,7 @@ class _Pooling(beam.DoFn):
                 yield from self._consumer.add(rows, first_release)
 
 
-class PoolBatches(_Pooling):
+class PoolBatches(Pooling):
     """Of Arrow record batches or tables."""
 
     _row_limit = _POOLED_ROWS
@@ -95,7 +95,7 @@ class PoolBatches(_Pooling):
         return [(rows, 0)]
 
 
-class PoolElements(_Pooling):
+class PoolElements(Pooling):
     """Of ids or (key, id) pairs, in their own windows. An element costs one append."""
 
     def __init__(
@@ -122,7 +122,7 @@ class PoolElements(_Pooling):
         except TypeError:
             self._ids[canonical_key(key), place].append(element)  # It names the type.
         self._size += 1
-        return self._drain() if self._size >= _POOLED_ELEMENTS else None
+        return self._drain() if self._size >= POOLED_ELEMENTS else None
 
     def _is_outside(self, micros: int) -> bool:
         span = self._span

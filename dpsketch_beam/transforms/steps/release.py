@@ -22,6 +22,7 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.steps import bounds, gather
 from dpsketch_beam.transforms.steps.blocks import Block
+from dpsketch_beam.transforms.steps.estimates_guard import guarded
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
 from dpsketch_beam.transforms.steps.lineage import Release, marked
@@ -95,6 +96,8 @@ def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | 
     blocks = checkpointed(drawn)
     windowing = Windowing(window_fn, allowed_lateness=Duration(micros=lateness + delay))
     released = with_windowing(unblocked(blocks), windowing)
+    if plan.shape.measure is not Measure.SKETCH:
+        released = guarded(released)
     return marked(released, Release(RowLabels.of(plan, covered), schedule.releases, delay, blocks))
 
 
