@@ -13,6 +13,7 @@ pytestmark = pytest.mark.packaging
 # Between them these use every dependency. The long simulations would add only time.
 SUITE = [
     "tests/cli",
+    "tests/dataframes",
     "tests/events",
     "tests/hashing",
     "tests/privacy/test_noise.py",
