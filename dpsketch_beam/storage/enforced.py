@@ -153,7 +153,8 @@ def _keys_per_id(
         own, (spans, bound, _) = source.layout, source.enforced
         assert bound is not None
         spans = (span and (span,)) if spans is None else _within(spans, span)
-        if isinstance(layout, Unpatterned) or own is layout is None:
+        is_alone = own == layout and len(sources) == 1
+        if is_alone or isinstance(layout, Unpatterned) or own is layout is None:
             everywhere += bound  # Its windows stay as they are.
         elif own is None or isinstance(own, Unpatterned):
             return None

@@ -114,7 +114,7 @@ class StoredSketches:
     ) -> Iterator[tuple[str, GroupName, Sketch]]:
         span, buckets, keyed = self.selection.span, self.selection.buckets, self.header.keyed
         ends: dict[tuple[Any, int], int] = {}
-        joins_windows = self.layout != self._stored.layout
+        adds_releases = self.header.published and self.layout != self._stored.layout
         for path in self.paths:
             with open_sketch_file(path, advance) as (header, records):
                 check_unchanged(header, self._headers[path].source, path)
@@ -124,7 +124,7 @@ class StoredSketches:
                         continue
                     if span and window and not _is_inside(window, span, path):
                         continue
-                    if joins_windows and window and isinstance(sketch, PublishedProjection):
+                    if adds_releases and window and isinstance(sketch, PublishedProjection):
                         self._check_released_once(ends, text, window, path)
                     if buckets and isinstance(sketch, KorSketch):
                         sketch = sketch.resized(buckets)

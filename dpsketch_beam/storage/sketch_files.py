@@ -164,9 +164,9 @@ def _checked(record: SketchRecord, header: FileHeader) -> SketchRecord:
         raise MismatchError("in one file, all sketches have a key or none does; so for windows.")
     if window is not None and not INT64_MIN <= window.start < window.end <= INT64_MAX:
         raise DpSketchError("a window must end after it starts, and its times must fit 64 bits.")
-    if window is not None and not header.enforced.meets(window):
+    if window and header.enforced.spans and not header.enforced.meets(window):
         raise MismatchError("a sketch lies outside the time that its file states. Build it again.")
-    columns = len(header.key_columns or ())
+    columns = len(header.key_columns) if header.key_columns else 0
     if columns > 1 and (not isinstance(key, tuple) or len(key) != columns):
         raise MismatchError(f"a key does not fit its file's {columns} key columns. Build it again.")
     if header.template is not None:
