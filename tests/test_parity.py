@@ -107,16 +107,25 @@ def rows():
     return of_table(pq.read_table("out"))
 
 
-def in_yaml():
+def run_yaml(**steps):
     # Beam's own reader has no type for decimals.
     pq.write_table(TABLE.set_column(3, "price", pa.array(["1.50", "2"] * 200)), "events.parquet")
-    steps = {"ReadFromParquet": {"path": "events.parquet"}, "CountDistinct": IN_BEAM}
-    steps["WriteEstimates"] = {"path": "out.jsonl"}
+    steps = {"ReadFromParquet": {"path": "events.parquet"}, **steps}
     chain = [{"type": name, "config": config} for name, config in steps.items()]
     spec = {"pipeline": {"type": "chain", "transforms": chain}}
     spec["providers"] = [{"include": str(ROOT / "dpsketch_beam/transforms/providers.yaml")}]
     beam_yaml.run([f"--yaml_pipeline={yaml.dump(spec)}", "--runner=FnApiRunner"])
+
+
+def in_yaml():
+    run_yaml(CountDistinct=IN_BEAM, WriteEstimates={"path": "out.jsonl"})
     return of_lines()
+
+
+def stored_from_yaml():
+    reading = {name: OPTIONS[name] for name in ("id", "key", "time", "window", "where")}
+    run_yaml(BuildSketch=reading, WriteSketches={"path": "raw"})
+    return commands(f"estimate raw {RELEASING}")
 
 
 ROUTES = {
@@ -130,6 +139,7 @@ ROUTES = {
     "batches": batches,
     "rows": rows,
     "yaml": in_yaml,
+    "stored from yaml": stored_from_yaml,
 }
 
 

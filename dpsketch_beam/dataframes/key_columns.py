@@ -13,6 +13,11 @@ from dpsketch_beam.tables.key_cells import read_keys
 from dpsketch_beam.tables.python_cells import text_cells
 
 
+def without_view(kind: pa.DataType) -> pa.DataType:
+    """Arrow can neither sort its view types nor take from them."""
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
 @dataclasses.dataclass(frozen=True)
 class KeyColumn:
     name: str
@@ -70,16 +75,14 @@ class KeyColumn:
         """
         if isinstance(self.type, pa.BaseExtensionType):
             return self.type.wrap_array(values)
-        return values.dictionary_encode() if self.is_categorical else values.cast(self._own(values))
-
-    def _own(self, values: Any) -> pa.DataType:
-        return values.type if pa.types.is_null(self.type) else self.type
+        if self.is_categorical:
+            return values.dictionary_encode()
+        is_view = self._stored_type != self.type  # Arrow 18 crashes on views that a cast made.
+        return pa.array(values.to_pylist(), self.type) if is_view else values
 
     @property
     def _stored_type(self) -> pa.DataType:
-        kind = getattr(self.type, "storage_type", self.type)
-        views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
-        return views.get(str(kind), kind)
+        return without_view(getattr(self.type, "storage_type", self.type))
 
     @property
     def _plain_type(self) -> pa.DataType:

@@ -70,20 +70,27 @@ class _Pandas:
         return self.pandas.DataFrame(series)
 
     def _column(self, series: Any) -> Any:
-        if series.dtype == object and "mixed" in self.pandas.api.types.infer_dtype(series):
-            return self._values(series)  # Arrow would read True as 1.0 beside a float.
+        if series.dtype == object and not self._is_uniform(series):
+            return self._values(series)
         with contextlib.suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
             values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
             return pa.array(values, from_pandas=True)
         return self._values(series)
+
+    def _is_uniform(self, series: Any) -> bool:
+        """Arrow reads Python objects as the type of the first: a datetime as a date, say."""
+        if self.pandas.api.types.infer_dtype(series) in ("string", "integer", "bytes"):
+            return True
+        kinds = {(type(each), not getattr(each, "tzinfo", None)) for each in series.dropna()}
+        return len(kinds) <= 1
 
     def _values(self, series: Any) -> list[Any]:
         return list(series.astype(object).where(series.notna(), None))
 
     def _series(self, column: Any, dtype: Any) -> Any:
         """`dtype` is that of the input's column of the same name, if there is one."""
-        if not column.type.equals(self._arrow_type(dtype) or pa.null()):
-            return column.to_pandas()
+        if column.type != self._arrow_type(dtype):
+            return column.to_pandas(integer_object_nulls=True)
         if isinstance(dtype, np.dtype):  # NumPy would turn integers with a null into floats.
             arrays = self.pandas.arrays
             kind = arrays.BooleanArray if dtype.kind == "b" else arrays.IntegerArray

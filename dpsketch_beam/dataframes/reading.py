@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dpsketch_beam.dataframes.key_columns import KeyColumn
+from dpsketch_beam.dataframes.key_columns import KeyColumn, without_view
 from dpsketch_beam.dataframes.kinds import Kind
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.options import ReadOptions
@@ -44,20 +44,25 @@ class FrameEvents:
         timezone: str,
     ) -> "FrameEvents":
         key_names, times, filters = column_names(key), column_names(time), parse_filters(where)
-        names = [id, *key_names, *times, *column_names(weight), *(each.column for each in filters)]
+        names = [
+            *column_names([id]),
+            *key_names,
+            *times,
+            *column_names(weight),
+            *(each.column for each in filters),
+        ]
         _check_present(names, kind.names())
         given = kind.columns(list(dict.fromkeys(names)))
         rows = len(given[id])
-        given = _filtered(given, filters)
+        keys = tuple(KeyColumn.of(name, _typed(given[name][:0])) for name in key_names)
+        given = _filtered({name: _unviewed(each) for name, each in given.items()}, filters)
 
         cells = {_ID: _ids(given[id])}
         if times:
             cells[_TIME] = _times({name: _typed(given[name]) for name in times}, timezone)
         if weight is not None:
             cells[_WEIGHT] = _weights(_typed(given[weight]), weight)
-        typed = {name: _typed(given[name]) for name in key_names}
-        keys = tuple(KeyColumn.of(name, column) for name, column in typed.items())
-        by_key = {f"key {each.name}": each.plain(typed[each.name]) for each in keys}
+        by_key = {f"key {each.name}": each.plain(_typed(given[each.name])) for each in keys}
         others = (_WEIGHT,) * (weight is not None)
         columns = Columns(_ID, tuple(by_key), _TIME if times else None, others)
         table = pa.table(cells | by_key)
@@ -86,8 +91,6 @@ class FrameEvents:
 
 def _check_present(names: Iterable[str], present: Sequence[Any]) -> None:
     for name in names:
-        if not isinstance(name, str):
-            raise DpSketchError(f"name each column with text, not with a {type(name).__name__}.")
         if name not in present:
             shown = ", ".join(map(str, present))
             raise DpSketchError(f"there is no column {name!r}. The columns are: {shown}.")
@@ -114,23 +117,19 @@ def _filtered(given: dict[str, Any], filters: Sequence[Filter]) -> dict[str, Any
     tested = {each.column: _typed(given[each.column]) for each in filters}
     places = np.arange(len(given[filters[0].column]))
     table = pa.table([*tested.values(), places], [*tested, "="])  # No filter can name this.
-    kept = apply_filters(table.cast(_without_views(table.schema)), filters)["="].to_numpy()
+    kept = apply_filters(table, filters)["="].to_numpy()
     return {name: _taken(column, kept) for name, column in given.items()}
 
 
-def _without_views(schema: pa.Schema) -> pa.Schema:
-    return pa.schema([field.with_type(_without_view(field.type)) for field in schema])
-
-
-def _without_view(kind: pa.DataType) -> pa.DataType:
-    """Arrow cannot take from its view types."""
-    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+def _unviewed(column: Any) -> Any:
+    is_view = not isinstance(column, list) and without_view(column.type) != column.type
+    return column.cast(without_view(column.type)) if is_view else column
 
 
 def _taken(column: Any, places: Any) -> Any:
     if isinstance(column, list):
         return [column[place] for place in places.tolist()]
-    return column.cast(_without_view(column.type)).take(places)
+    return column.take(places)
 
 
 def _typed(column: Any) -> pa.ChunkedArray:
@@ -143,7 +142,7 @@ def _ids(column: Any) -> Any:
     if isinstance(column, list):
         return id_cells(column)
     if not pa.types.is_floating(column.type) and not pa.types.is_dictionary(column.type):
-        first = column.slice(0, 1).cast(_without_view(column.type)).drop_null()
+        first = column.slice(0, 1).drop_null()
         next(id_columns(first), None)  # It refuses a type that holds no ids.
     return column
 

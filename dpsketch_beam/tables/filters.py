@@ -61,6 +61,8 @@ class Filter:
                 pc.replace_substring_regex(each, r"(\.[0-9]*[1-9])0+$", r"\1")
                 for each in (texts, listed)
             )
+        elif pa.types.is_boolean(kind):  # Python writes True.
+            listed = pc.ascii_lower(listed)
         is_listed = pc.is_in(texts, listed)
         return (pc.invert(is_listed) if self.is_negated else is_listed).take(keys.indices)
 

@@ -63,6 +63,8 @@ class Columns:
 def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
     """Of an option that names one column, several, or none."""
     names = (given,) if isinstance(given, str) else tuple(() if given is None else given)
+    if not all(isinstance(name, str) for name in names):
+        raise DpSketchError("give each column's name as text, and not its values or a list.")
     if len(set(names)) < len(names):
         raise DpSketchError("a column is named twice. Name each once.")
     return names

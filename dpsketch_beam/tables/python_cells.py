@@ -61,16 +61,18 @@ def cell_text(value: Any) -> str | None:
 
 
 def passing(condition: Filter, values: Sequence[Any]) -> list[bool]:
-    """Whether each value passes. Fractions are compared as numbers, so that 1.5 is 1.50."""
+    """Whether each value passes, as it would in a column of its own type: 1.5 is 1.50."""
     passes: list[bool] = condition.matches(text_cells(values)).to_pylist()
+    flags = {at: bool(each) for at, each in enumerate(values) if isinstance(each, bool | np.bool_)}
     fractions = {
-        place: float(each)
-        for place, each in enumerate(values)
+        at: float(each)
+        for at, each in enumerate(values)
         if isinstance(each, float | np.floating | Decimal) and "." in (cell_text(each) or "")
     }
-    as_numbers = condition.matches(pa.array(fractions.values(), pa.float64())).to_pylist()
-    for place, is_kept in zip(fractions, as_numbers, strict=True):
-        passes[place] = is_kept
+    for typed in (flags, fractions):
+        own = condition.matches(pa.array(list(typed.values()))).to_pylist()
+        for at, is_kept in zip(typed, own, strict=True):
+            passes[at] = is_kept
     return passes
 
 

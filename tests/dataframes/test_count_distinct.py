@@ -14,6 +14,8 @@ import pytest
 
 import dpsketch_beam as dps
 from dpsketch_beam.privacy.integer_noise import IntegerNoise
+from dpsketch_beam.tables.filters import Filter
+from dpsketch_beam.tables.python_cells import passing
 
 pytestmark = pytest.mark.filterwarnings("ignore:count_distinct is being", "ignore:Series.values")
 
@@ -128,6 +130,26 @@ def test_values_of_mixed_types_are_each_read_alone():
     assert rows(count(objects)) == [(1,)]
 
 
+@pytest.mark.parametrize("first", [DAY, NOON.replace(hour=0, tzinfo=datetime.UTC)])
+def test_the_first_time_does_not_change_how_the_others_are_read(first):
+    frame = pd.DataFrame({"id": range(21), "seen": [first] + [NOON] * 20})
+    result = count(frame, time="seen", window="12h", timezone="Asia/Tokyo")
+    assert [(start.day, start.hour, n) for start, n in rows(result, "window_start")] == [
+        (1, 12, 20)
+    ]
+
+
+@pytest.mark.parametrize("keys", [[2**53 + 1, None], [None]])
+def test_python_objects_beside_nulls_stay_exact(keys):
+    frame = pd.DataFrame({"id": range(20 * len(keys)), "key": pd.Series(keys * 20, dtype=object)})
+    assert count(frame, key="key")["key"].tolist() == keys
+
+
+def test_a_filter_reads_booleans_as_python_writes_them():
+    assert rows(count(pa.table({"id": [1, 2], "bot": [True, False]}), where="bot!=True")) == [(1,)]
+    assert passing(Filter.parse("bot=True"), [True, False, "true"]) == [True, False, False]
+
+
 @pytest.mark.parametrize("kind", ["arrow", "pandas", "polars"])
 @pytest.mark.parametrize("as_text", [False, True])
 def test_naive_times_are_by_the_zones_clocks(kind, as_text):
@@ -187,6 +209,7 @@ def test_a_loop_over_groups_is_warned_of():
         ({"key": "id", "keys": [1.5]}, "column 'id' cannot hold"),
         ({"key": "seen", "keys": [5]}, "column 'seen' cannot hold"),
         ({"key": "seen", "keys": [NOON.replace(tzinfo=datetime.UTC)]}, "cannot hold"),
+        ({"key": VISITS["id"].to_pandas()}, "name as text"),
         ({"key": "low"}, "Rename it"),
         ({"keys": ["a"]}, "keys needs key"),
         ({"window": "1d"}, "need time"),
