@@ -10,7 +10,7 @@ from audit.faults import FAULTS
 from audit.verdicts import Outcome, audit_case, audit_fault
 
 _FULL_SCALE = 5
-_ROW = "{:<60}{:>7}{:>9}{:>9}{:>7}{:>7}  {}"
+_ROW = "{:<66}{:>7}{:>9}{:>9}{:>7}{:>7}  {}"
 _LEGEND = """
 epsilon, delta  what the release's guarantee claims for this id
 bound           the true epsilon is at least this: above the claim, the guarantee is false

@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+from scipy import stats
+
 from audit.bounds import Chances
 
 
@@ -32,3 +35,20 @@ def least_count_shown(epsilon: float, delta: float) -> int:
     """The lowest threshold that a count of 1 plus discrete Laplace noise passes with chance delta
     or less."""
     return 1 + math.ceil(-math.log(delta * (1 + math.exp(-epsilon))) / epsilon)
+
+
+def gaussian_step(epsilon: float, delta: float, groups: int = 1) -> Chances:
+    """As `step`, for discrete Gaussian noise that covers an id in this many groups.
+
+    Rho is from Canonne, Kamath and Steinke's conversion. A grid of orders can only understate it.
+    """
+    orders = 1 + np.geomspace(1e-3, 1e4, 2000)
+    spare = (math.log(delta) + np.log(orders - 1) - orders * np.log1p(-1 / orders)) / (orders - 1)
+    rho = 0.998 * float(np.max((epsilon + spare) / orders))
+    at_zero = 1 / float(np.exp(-(np.arange(-1000, 1001) ** 2) * rho / groups).sum())
+    return Chances((1 + at_zero) / 2, (1 - at_zero) / 2)
+
+
+def at_least(count: int, groups: int, each: Chances) -> Chances:
+    """That an event happens in this many of the groups, or more."""
+    return Chances(*stats.binom.sf(count - 1, groups, each))

@@ -1,16 +1,27 @@
 """Faults that are patched into the library for one case, to show that the case would catch them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from audit.bounds import Chances
 from audit.case import Case
-from audit.cases import counts, kor, projections, secret_hash, sketch_releases
-from audit.chances import step, upper_half
-from dpsketch_beam.privacy.integer_noise import IntegerNoise
+from audit.cases import (
+    counts,
+    gaussian,
+    kor,
+    projections,
+    secret_hash,
+    sketch_releases,
+    streams,
+    whole_id,
+)
+from audit.chances import at_least, both, gaussian_step, step, upper_half
+from dpsketch_beam.privacy import selection
+from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise
+from dpsketch_beam.tables.sampling import Admissions
 
 
 class Fault(NamedTuple):
@@ -24,6 +35,7 @@ class Fault(NamedTuple):
 
 
 _draw = IntegerNoise.draw
+_used = Admissions._used
 
 
 def _half_the_noise(noise: IntegerNoise, count: int) -> list[int]:
@@ -32,6 +44,12 @@ def _half_the_noise(noise: IntegerNoise, count: int) -> list[int]:
 
 def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
     return np.arange(len(values)), fixed.to_steps(values)
+
+
+def _best_bound(candidates: Sequence[int], ids: int, cut: Sequence[int], epsilon: float) -> int:
+    weight = selection._ONE_IN
+    steps = np.arange(len(cut)) * selection._COST_OF_A_STEP * weight / epsilon
+    return candidates[np.argmin(np.maximum(ids, weight * np.array(cut)) + steps)]
 
 
 FAULTS = [
@@ -85,9 +103,37 @@ FAULTS = [
     # Noise crosses the gap of 10 bounds on either side with chance e^-20 / 2.
     Fault(
         "no clipping",
-        "transforms.vectors.clip",
+        "transforms.build_vector_sketch.clip",
         _unclipped,
         sketch_releases.CLIPPED,
         Chances(1 - 1e-8, 1e-8),
+    ),
+    # Thresholds get over half of delta, and rounding to whole counts leaves a third of it or more.
+    *(
+        Fault(
+            "delta undivided",
+            "release.calibration.Calibration.threshold_delta_each",
+            lambda calibration, _draws: calibration.threshold_delta,
+            case,
+            at_least(1, counts.CREATED, Chances(counts.SHARED_DELTA / 3, 0.0)),
+        )
+        for case in counts.CREATING_GROUPS
+    ),
+    Fault(
+        "one window too many",
+        "tables.sampling.Admissions._used",
+        lambda admissions, owners: _used(admissions, owners) - 1,
+        streams.WINDOW_BOUND,
+        both(step(counts.EPSILON), step(counts.EPSILON)),
+    ),
+    Fault(
+        "a fifth of the noise",
+        "release.calibration.gaussian_noise",
+        lambda rho, _squared_sensitivity: gaussian_noise(rho),
+        gaussian.MANY_WINDOWS,
+        at_least(gaussian.MOST, gaussian.GROUPS, gaussian_step(*gaussian.LOOSE)),
+    ),
+    Fault(
+        "no noise", "privacy.selection.draw_bound", _best_bound, whole_id.CHOICE, Chances(1.0, 0.0)
     ),
 ]

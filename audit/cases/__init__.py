@@ -1,9 +1,29 @@
 """Every release that the library offers, on its worst neighbouring inputs."""
 
-from audit.cases import commands, counts, kor, projections, secret_hash, sketch_releases, sums
+from audit.cases import (
+    budgets,
+    commands,
+    counts,
+    gaussian,
+    kor,
+    projections,
+    secret_hash,
+    sketch_releases,
+    streams,
+    sums,
+    whole_id,
+)
 
 CASES = [
-    case
-    for module in (kor, secret_hash, projections, sums, counts, sketch_releases, commands)
-    for case in module.CASES
+    *kor.CASES,
+    *secret_hash.CASES,
+    *projections.CASES,
+    *sums.CASES,
+    *counts.CASES,
+    *gaussian.CASES,
+    *whole_id.CASES,
+    *budgets.CASES,
+    *streams.CASES,
+    *sketch_releases.CASES,
+    *commands.CASES,
 ]

@@ -4,11 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
+from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import dpsketch_beam as dps
-from audit.beam_trials import Build, Events, as_elements, in_one_pipeline, results_of
-from audit.case import Case, Sample
+from audit.beam_trials import (
+    Build,
+    alone_in,
+    as_elements,
+    in_one_pipeline,
+    positives,
+    second_by_second,
+)
+from audit.case import Case
 from audit.cases import secret_hash
 from audit.chances import any_shows, both, least_count_shown, step
 from audit.observer import VICTIM, filling, small_kor, twin
@@ -17,26 +24,18 @@ from dpsketch_beam.transforms import CountDistinct, RunningDistinct
 EPSILON, DELTA = 2.0, 0.01
 # At epsilon 1, a group of one id shows with chance 0.269: this leaves the threshold no slack.
 _TIGHT_DELTA = 0.27
+SHARED_DELTA, CREATED = 0.1, 40
 _SECONDS = FixedWindows(1)
 
 
-def _alone_in(keys: int, seconds: int) -> Events:
-    places = [(key, second) for key in range(keys) for second in range(seconds)]
-    return lambda trial, present: [(*place, trial) for place in places] * present
-
-
-def _any_positive(estimates: Sequence[dps.Estimate]) -> bool:
-    return any(estimate.value > 0 for estimate in estimates)
-
-
-def _per_key(window_fn: Any = None, **options: Any) -> Build:
+def per_key(window_fn: Any = None, **options: Any) -> Build:
     return lambda tables, keys: (
         as_elements(tables, window_fn)
         | CountDistinct.PerKey(EPSILON, keys=keys, sketch=small_kor(), **options)
     )
 
 
-def _from_batches(**options: Any) -> Build:
+def from_batches(**options: Any) -> Build:
     return lambda tables, keys: (
         tables
         | CountDistinct.FromBatches(
@@ -55,40 +54,44 @@ def _thresholded(epsilon: float, delta: float, sketch: Any) -> Build:
 
 
 def _one_id_or_no_group(name: str, sketch: Any) -> Case:
-    draw = in_one_pipeline(_alone_in(1, 1), _thresholded(1.0, _TIGHT_DELTA, sketch), len)
+    draw = in_one_pipeline(alone_in(1, 1), _thresholded(1.0, _TIGHT_DELTA, sketch), len)
     return Case(f"CountDistinct, {name}, one id or no group", draw, 200)
+
+
+def _creating_groups(noise: str) -> Case:
+    """Any group that shows gives the id away, so they must share one delta."""
+
+    def build(tables: Any, _keys: range) -> Any:
+        return tables | CountDistinct.FromBatches(
+            0.5, SHARED_DELTA, id="id", key="key", max_keys_per_id=CREATED, noise=noise
+        )
+
+    draw = in_one_pipeline(alone_in(CREATED, 1), build, len, keys_each=CREATED)
+    return Case(f"CountDistinct, {CREATED} groups or none, {noise.title()}", draw, 300)
 
 
 def _at_threshold(_trial: int, present: bool) -> list[tuple[int, int, int]]:
     return [(0, 0, person) for person in filling(least_count_shown(EPSILON, DELTA), present)]
 
 
-def _window_by_window(trials: int) -> Sample:
+def _globally(tables: Any, seconds: range) -> Any:
     """Empty windows that shared one draw of noise would show here."""
-    released = results_of(
-        lambda pipeline: (
-            pipeline
-            | beam.Create(range(trials))
-            | beam.Map(lambda second: TimestampedValue(VICTIM, second))
-            | beam.WindowInto(_SECONDS)
-            | CountDistinct.Globally(EPSILON, start=0, end=2 * trials, sketch=small_kor())
-        )
-    )
-    estimates = [estimate for _, estimate in sorted(released)]
-    scores = [estimate.value > 0 for estimate in estimates]
-    return Sample(scores[:trials], scores[trials:], {each.guarantee for each in estimates})
+    ids = as_elements(tables, _SECONDS) | beam.Values()
+    return ids | CountDistinct.Globally(EPSILON, start=0, end=seconds.stop, sketch=small_kor())
 
 
-def _returning(_trial: int, present: bool) -> list[tuple[int, int, int]]:
+def returning(_trial: int, present: bool) -> list[tuple[int, int, int]]:
     """Without the victim its cell is touched a period later, which moves two increments."""
     return [(0, 0, VICTIM), (0, 1, VICTIM)] * present + [(0, 1, twin())]
 
 
-def _rose_first_only(totals: Sequence[dps.Estimate]) -> bool:
+def rose_first_only(totals: Sequence[dps.Estimate]) -> bool:
     return totals[0].value > 0 and totals[1].value <= totals[0].value
 
 
-def _running(epsilon: float, delta: float | None) -> Build:
+def running(
+    epsilon: float, delta: float | None = None, listed: bool = True, **options: Any
+) -> Build:
     return lambda tables, keys: (
         as_elements(tables, _SECONDS)
         | RunningDistinct.PerKey(
@@ -97,29 +100,36 @@ def _running(epsilon: float, delta: float | None) -> Build:
             start=0,
             end=2,
             max_keys_per_id=None,
-            keys=None if delta else keys,
+            keys=keys if listed else None,
             sketch=small_kor(),
+            **options,
         )
     )
 
 
 ONE_ID = _one_id_or_no_group("KOR", small_kor())
+CREATING_GROUPS = [_creating_groups(noise) for noise in ("laplace", "gaussian")]
 CASES = [
-    Case("CountDistinct, public windows", _window_by_window, 400, step(EPSILON)),
+    Case(
+        "CountDistinct, public windows",
+        second_by_second(alone_in(1, 1), _globally, positives),
+        400,
+        step(EPSILON),
+    ),
     Case(
         "CountDistinct, in 2 keys, bound 2",
-        in_one_pipeline(_alone_in(2, 1), _per_key(max_keys_per_id=2), _any_positive, keys_each=2),
+        in_one_pipeline(alone_in(2, 1), per_key(max_keys_per_id=2), positives, keys_each=2),
         800,
         any_shows(EPSILON / 2, counted=2, groups=2),
     ),
     Case(
         "CountDistinct, in 2 windows, bound 2",
         in_one_pipeline(
-            _alone_in(1, 2),
-            _from_batches(
+            alone_in(1, 2),
+            from_batches(
                 window=_SECONDS, start=0, end=2, max_keys_per_id=None, max_windows_per_id=2
             ),
-            _any_positive,
+            positives,
         ),
         800,
         any_shows(EPSILON / 2, counted=2, groups=2),
@@ -127,9 +137,9 @@ CASES = [
     Case(
         "CountDistinct, in 2 keys by 2 windows, bounds 1",
         in_one_pipeline(
-            _alone_in(2, 2),
-            _from_batches(window=_SECONDS, start=0, end=2, max_keys_per_id=1, max_windows_per_id=1),
-            _any_positive,
+            alone_in(2, 2),
+            from_batches(window=_SECONDS, start=0, end=2, max_keys_per_id=1, max_windows_per_id=1),
+            positives,
             keys_each=2,
         ),
         700,
@@ -138,9 +148,9 @@ CASES = [
     Case(
         "CountDistinct, in 2 sliding windows",
         in_one_pipeline(
-            _alone_in(1, 1),
-            _per_key(SlidingWindows(2, 1), start=0, end=1, max_keys_per_id=None),
-            _any_positive,
+            alone_in(1, 1),
+            per_key(SlidingWindows(2, 1), start=0, end=1, max_keys_per_id=None),
+            positives,
         ),
         800,
         any_shows(EPSILON / 2, counted=2, groups=2),
@@ -152,19 +162,20 @@ CASES = [
         step(EPSILON),
     ),
     ONE_ID,
+    *CREATING_GROUPS,
     *(
         _one_id_or_no_group(name, kind(dps.SecretKey.generate(), 1.0, secret_hash.SIZE))
         for name, kind, *_ in secret_hash.FAMILIES
     ),
     Case(
         "RunningDistinct, a returning id",
-        in_one_pipeline(_returning, _running(EPSILON, None), _rose_first_only),
+        in_one_pipeline(returning, running(EPSILON), rose_first_only),
         800,
         both(step(EPSILON / 2), step(EPSILON / 2)),
     ),
     Case(
         "RunningDistinct, one id or no key",
-        in_one_pipeline(_alone_in(1, 2), _running(1.0, _TIGHT_DELTA), len),
+        in_one_pipeline(alone_in(1, 2), running(1.0, _TIGHT_DELTA, listed=False), len),
         200,
     ),
 ]
