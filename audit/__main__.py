@@ -23,6 +23,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="fewer trials, and so lower bounds")
     scale = 1 if parser.parse_args().quick else _FULL_SCALE
     gc.freeze()  # Or every collection walks all that Beam and SciPy imported.
+    gc.set_threshold(100_000)
     print(_ROW.format("release", "trials", "epsilon", "delta", "bound", "bar", "verdict"))
     outcomes = []
     for outcome in itertools.chain(
