@@ -32,6 +32,8 @@ class Fault(NamedTuple):
     case: Case
     chances: Chances
     """Of one of the case's events, with the fault in place."""
+    trials: int | None = None
+    """If fewer than the case's are enough."""
 
 
 _draw = IntegerNoise.draw
@@ -49,7 +51,7 @@ def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
 def _best_bound(candidates: Sequence[int], ids: int, cut: Sequence[int], epsilon: float) -> int:
     weight = selection._ONE_IN
     steps = np.arange(len(cut)) * selection._COST_OF_A_STEP * weight / epsilon
-    return candidates[np.argmin(np.maximum(ids, weight * np.array(cut)) + steps)]
+    return candidates[int(np.argmin(np.maximum(ids, weight * np.array(cut)) + steps))]
 
 
 FAULTS = [
@@ -107,6 +109,7 @@ FAULTS = [
         _unclipped,
         sketch_releases.CLIPPED,
         Chances(1 - 1e-8, 1e-8),
+        trials=300,
     ),
     # Thresholds get over half of delta, and rounding to whole counts leaves a third of it or more.
     *(

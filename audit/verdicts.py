@@ -38,7 +38,7 @@ def audit_case(case: Case, scale: int) -> Outcome:
 
 def audit_fault(fault: Fault, scale: int) -> Outcome:
     with mock.patch(f"dpsketch_beam.{fault.target}", fault.replacement):
-        outcome = _measured(fault.case, fault.chances, fault.case.trials * scale)
+        outcome = _measured(fault.case, fault.chances, (fault.trials or fault.case.trials) * scale)
     verdict = CAUGHT if outcome.bound > outcome.epsilon else "MISSED"
     if (outcome.bar or 0) <= outcome.epsilon:  # Catching it would then be a matter of luck.
         verdict = "TOO FEW TRIALS"

@@ -21,7 +21,8 @@ _GAUSSIAN = at_least(1, 2, gaussian_step(SHARP[0], 0.9 * SHARP[1], groups=2))
 
 def _transforms(epsilon: float, delta: float | None = None) -> Build:
     def build(tables: Any, keys: range) -> Any:
-        budget, public = dps.Budget(epsilon, delta), {"keys": keys, "assume_keys_per_id": 1}
+        budget = dps.Budget(epsilon, delta)
+        public: dict[str, Any] = {"keys": keys, "assume_keys_per_id": 1}
         counted = tables | CountDistinct.FromBatches(
             budget=budget.share(0.5), id="id", key="key", sketch=small_kor(), **public
         )

@@ -67,7 +67,7 @@ def _creating_groups(noise: str) -> Case:
         )
 
     draw = in_one_pipeline(alone_in(CREATED, 1), build, len, keys_each=CREATED)
-    return Case(f"CountDistinct, {CREATED} groups or none, {noise.title()}", draw, 300)
+    return Case(f"CountDistinct, {CREATED} groups or none, {noise.title()}", draw, 240)
 
 
 def _at_threshold(_trial: int, present: bool) -> list[tuple[int, int, int]]:

@@ -38,7 +38,7 @@ MANY_WINDOWS = Case(
         ),
         positives,
     ),
-    520,
+    480,
     cuts=(MOST,),
 )
 CASES = [

@@ -3,12 +3,13 @@
 import dataclasses
 import re
 from typing import Any
+from unittest import mock
 
 import pyarrow as pa
 
 import dpsketch_beam as dps
 from audit.beam_trials import Build, alone_in, in_one_pipeline, positives, second_by_second
-from audit.case import Case, Draw, one_by_one
+from audit.case import Case, Draw, Sample, one_by_one
 from audit.cases.counts import EPSILON, from_batches, per_key
 from audit.chances import any_shows
 from audit.observer import small_kor
@@ -27,7 +28,13 @@ _CHOSEN = re.compile(rf" ?An id counts in at most (\d+) keys?\.( {re.escape(SAMP
 
 
 def _each_second(**options: Any) -> Build:
-    count = {"id": "id", "key": "key", "time": "time", "window": "1s", "sketch": small_kor()}
+    count: dict[str, Any] = {
+        "id": "id",
+        "key": "key",
+        "time": "time",
+        "window": "1s",
+        "sketch": small_kor(),
+    }
     return lambda tables, seconds: (
         tables | CountDistinct.FromBatches(EPSILON, start=0, end=seconds.stop, **count, **options)
     )
@@ -37,7 +44,9 @@ def _in_two_groups(name: str, draw: Draw) -> Case:
     return Case(name, draw, 800, _IN_TWO_GROUPS)
 
 
-def _choices() -> Draw:
+# One shard makes a release of so few ids several times cheaper.
+@mock.patch("dpsketch_beam.tables.in_process._SHARDS", 1)
+def _choices(trials: int) -> Sample:
     """A pipeline chooses once, so each trial is a release of its own, in this process."""
     request = Request(EPSILON, listing=Listing((0, 1)), max_keys_per_id="auto")
     plan = make_plan(request, Shape(counting_template(), keyed=True, has_ids=True))
@@ -55,10 +64,10 @@ def _choices() -> Draw:
         rest = dataclasses.replace(guarantee, statement=guarantee.statement.replace(chosen[0], ""))
         return int(chosen[1]), rest
 
-    return one_by_one(release)
+    return one_by_one(release)(trials)
 
 
-CHOICE = Case("auto, the bound that is chosen", lambda trials: _choices()(trials), 250, cuts=(2,))
+CHOICE = Case("auto, the bound that is chosen", _choices, 250, cuts=(2,))
 CASES = [
     _in_two_groups(
         "protect id, in 2 listed keys",
