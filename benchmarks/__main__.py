@@ -1,4 +1,7 @@
-"""Runs the benchmarks, and rewrites their parts of docs/benchmarks.md."""
+"""Runs the benchmarks, and rewrites their parts of docs/benchmarks.md.
+
+Targets go to the terminal alone. The exit status is 1 if any is missed.
+"""
 
 import argparse
 import datetime
@@ -17,6 +20,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 NEED_ENGINES = ["flink", "kafka"]
 PARTS = [
     "kor",
+    "whole_id",
+    "running_totals",
     "choosing",
     "secret_hash",
     "published_sets",
@@ -36,7 +41,8 @@ _INTRODUCTION = """# Benchmarks
 
 `make bench` measures everything on this page and rewrites it; `make bench ARGS="kor kernel"` does
 so for some parts. `--quick` makes fewer trials and writes nothing. The Flink and Kafka parts
-need the engines: `make bench-flink`.
+need the engines: `make bench-flink`. A run also prints the project's targets, and fails if one is
+missed.
 
 Errors are root mean square. A bias score is the mean error over its own standard error, so chance
 alone keeps it under 4. Times are processor time unless a table says otherwise, and only the ratios
@@ -58,8 +64,11 @@ def main() -> int:
     for part in args.parts or [each for each in PARTS if each not in NEED_ENGINES]:
         sections = importlib.import_module(f"benchmarks.{part}").run(args.quick)
         text = "\n".join(_markdown(section) for section in sections) + _provenance(part)
-        missed += sum(not target.met for section in sections for target in section.targets)
-        print(text, flush=True)
+        print(text)
+        for claim, measured, met in (target for each in sections for target in each.targets):
+            print(f"{'met' if met else 'MISSED':<8}{claim}; measured {measured}")
+            missed += not met
+        print(flush=True)
         if not args.quick:
             _replace_part(part, text)
     print(f"Targets missed: {missed}")
@@ -72,10 +81,6 @@ def _markdown(section: Section) -> str:
         lines += [f"![{section.title}](images/{section.image})", ""]
     for row in (section.columns, ["---"] * len(section.columns), *section.rows):
         lines.append("| " + " | ".join(map(str, row)) + " |")
-    if section.targets:
-        lines += ["", "| target | measured | met |", "| --- | --- | --- |"]
-        for claim, measured, met in section.targets:
-            lines.append(f"| {claim} | {measured} | {'yes' if met else '**no**'} |")
     return "\n".join(lines) + "\n"
 
 

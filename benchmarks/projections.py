@@ -82,6 +82,7 @@ def _against_theory(quick: bool) -> Section:
         section.rows.append([label, sparsity, noise, *figures])
         measured.append((found.bias_score, abs(ratio - 1), found.coverage))
     scores, gaps, coverages = zip(*measured, strict=True)
+    section.method += f" The largest bias score is {max(scores):.1f}."
     section.at_most("Largest bias, in its own standard errors", max(scores), 4)
     if not quick:  # A hundred trials cannot measure these closely enough.
         section.at_most("Largest gap from Lemma 4.3's variance", max(gaps), 0.15, "{:.0%}")

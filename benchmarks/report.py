@@ -14,7 +14,7 @@ _Name = TypeVar("_Name")
 
 
 class Target(NamedTuple):
-    """A figure that the project holds itself to."""
+    """A figure that the project holds itself to. It is printed, and stays off the page."""
 
     claim: str
     measured: str

@@ -1,7 +1,6 @@
-"""Running totals, the state that they keep, and what a very large stream would take."""
+"""What a very large stream would take."""
 
 import math
-import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -13,107 +12,19 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner.execution import GroupingBuffer
 
 from benchmarks.report import Section, cpu_seconds
-from dpsketch_beam import KorSketch
-from dpsketch_beam.periods import Window
-from dpsketch_beam.release.gate import Gate
-from dpsketch_beam.release.groups import NO_KEY, Listing
-from dpsketch_beam.release.layout import Grid
-from dpsketch_beam.release.plan import counting_template, make_plan
-from dpsketch_beam.release.request import Measure, Request, Shape
-from dpsketch_beam.sketches.kor import touched_count
 from dpsketch_beam.transforms import CountDistinct
-from dpsketch_beam.wire import state_pb2
 
-DAYS, NEW_IDS, EPSILON = 365, 300, 1.0
+EPSILON = 1.0
 EVENTS_A_DAY = 10**10
 KEYS = [f"key-{number:02}" for number in range(10)]
 BUNDLE = 1000
 """Flink's default on a stream."""
 
-_DAY = 86_400 * 10**6
 _inputs: list[Any] = []
 
 
 def run(quick: bool) -> list[Section]:
-    return [_running_error(quick), _running_state(quick), _sizing(quick)]
-
-
-def _running_error(quick: bool) -> Section:
-    trials = 15 if quick else 40
-    errors = np.array([list(_errors_of_a_year(seed)) for seed in range(trials)])
-    exact, tree, split = np.sqrt(np.mean(errors**2, axis=(0, 1)))
-    last = np.sqrt(np.mean(errors[:, -1] ** 2, axis=0))
-    section = Section(
-        "Running totals",
-        f"Distinct ids so far after each of {DAYS} days, with {NEW_IDS} new and as many returning "
-        f"ids a day, under epsilon {EPSILON:g} for the year. Default buckets, {trials} hash seeds.",
-        ["release", "error over all days, ids", "error on the last day, ids"],
-    )
-    names = ["no noise (not private)", "`RunningDistinct`", "epsilon split by day"]
-    for name, overall, at_end in zip(names, (exact, tree, split), last, strict=True):
-        section.rows.append([name, f"{overall:,.0f}", f"{at_end:,.0f}"])
-    section.at_most("Error as a multiple of that with no noise", tree / exact, 1.3)
-    section.at_most("Error as a multiple of that from splitting epsilon", tree / split, 0.2)
-    return section
-
-
-def _running_gate(template: KorSketch, periods: int) -> Gate:
-    request = Request(EPSILON, listing=Listing(span=Window(0, periods * _DAY)))
-    return Gate(make_plan(request, Shape(template, False, Grid(_DAY, _DAY), Measure.TOTAL)))
-
-
-def _errors_of_a_year(seed: int) -> Iterator[list[float]]:
-    so_far = KorSketch(counting_template().parameters["buckets"], seed=seed)
-    rng, total = (
-        np.random.default_rng(seed),
-        _running_gate(so_far.copy(), DAYS).running_total(NO_KEY),
-    )
-    for seen in range(NEW_IDS, DAYS * NEW_IDS + 1, NEW_IDS):
-        so_far.update(np.append(np.arange(seen - NEW_IDS, seen), rng.integers(seen, size=NEW_IDS)))
-        running = total.draw_next(len(so_far._touched))
-        assert running is not None
-        split = so_far.private_estimate(EPSILON / DAYS)
-        yield [value - seen for value in (so_far.nonprivate_estimate(), running.value, split.value)]
-
-
-def _running_state(quick: bool) -> Section:
-    fewer = 100 if quick else DAYS
-    section = Section(
-        "State of a running total",
-        "One key's state as a runner stores it, at its largest, and the peak of Python's memory "
-        "apart from a cache of the last 4,096 estimates. "
-        "Each period has 10,000 ids out of the same 100,000. The Flink part measures a whole job.",
-        ["periods", "state, bytes", "peak memory, bytes"],
-    )
-    _state_and_memory(1)  # The first draw of noise imports its library.
-    sizes = [_state_and_memory(periods) for periods in (fewer, 10 * fewer)]
-    for periods, (state, memory) in zip((fewer, 10 * fewer), sizes, strict=True):
-        section.rows.append([f"{periods:,}", f"{state:,}", f"{memory:,}"])
-    section.at_most(
-        "State over ten times the periods, as a multiple", sizes[1][0] / sizes[0][0], 1.1
-    )
-    section.at_most(
-        "Memory over ten times the periods, as a multiple", sizes[1][1] / sizes[0][1], 1.25
-    )
-    return section
-
-
-def _state_and_memory(periods: int) -> tuple[int, int]:
-    rng, largest = np.random.default_rng(0), 0
-    so_far = counting_template()
-    gate, saved = _running_gate(counting_template(), periods), None
-    tracemalloc.start()
-    for _ in range(periods):
-        total = gate.running_total(NO_KEY, saved)
-        so_far.update(rng.integers(100_000, size=10_000))
-        total.draw_next(len(so_far._touched))
-        touched_count._figures.cache_clear()
-        saved = total.saved()
-        state = state_pb2.RunningTotal(so_far=so_far.to_bytes(), noise=saved).SerializeToString()
-        largest = max(largest, len(state))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return largest, peak
+    return [_sizing(quick)]
 
 
 def _sizing(quick: bool) -> Section:
