@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dpsketch_beam.periods import Period, Window, format_instant
@@ -18,6 +18,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 
 Row = dict[str, Any]
 ROLLED_UP = "(all)"
+_MARKS = ("every", "partial", "sampled")
 _as_json = json.JSONEncoder(allow_nan=False).encode
 
 
@@ -73,6 +74,21 @@ class RowLabels:
             row["sampled"] = True
         return row
 
+    def lines(self, entries: Iterable[tuple[Group, Estimate]], **extra: object) -> Iterator[str]:
+        """As `json_lines` of each `row`. Groups that share an estimate share most of the work."""
+        shared: dict[tuple[int, Window | None], tuple[Estimate, str, str]] = {}
+        for (key, window), estimate in entries:
+            if (id(estimate), window) not in shared:
+                row = self.row(Group(window=window), estimate, **extra)
+                marks = {name: row.pop(name) for name in _MARKS if name in row}
+                del row["key"]
+                row.pop("by", None)
+                shared[id(estimate), window] = estimate, _members(row), _members(marks)
+            _, figures, ending = shared[id(estimate), window]
+            text, by = self._named(key)
+            named = "" if by is None else f', "by": {_as_json(by)}'
+            yield f'{{"key": {_as_json(text)}{figures}{named}{ending}}}\n'
+
     def _named(self, key: Any) -> tuple[str | None, dict[str, Any] | None]:
         """(The key as text, its value in each key column that was not rolled up)."""
         columns = self.key_columns
@@ -123,6 +139,11 @@ def rows_of(lines: bytes) -> list[Row]:
 def group_order(key: str | None, window: Window | None) -> tuple[str, Window]:
     """Released groups are always sorted, since the order of their arrival depends on the data."""
     return key or "", window or Window(0, 0)
+
+
+def _members(row: Row) -> str:
+    """JSON to follow another member of an object."""
+    return ", " + _as_json(row)[1:-1] if row else ""
 
 
 def _json_value(key: Any) -> Any:

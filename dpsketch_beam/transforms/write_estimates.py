@@ -12,7 +12,7 @@ from dpsketch_beam.periods import find_zone
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.keys import canonical_key, key_text
 from dpsketch_beam.storage.result_files import CSV, PARQUET, suffix_of
-from dpsketch_beam.storage.results import RowLabels, json_lines
+from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.tables.tally import warn_once
 from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.blocks import Entry, checked_estimate
@@ -76,8 +76,7 @@ def _write(
     path: str, entries: Iterable[Entry], labels: RowLabels, number: int | None, replace: bool
 ) -> str:
     ordered = sorted(entries, key=lambda entry: entry[0].order())
-    rows = (labels.row(group, checked_estimate(value), release=number) for group, value in ordered)
+    estimates = ((group, checked_estimate(value)) for group, value in ordered)
     with files.whole_file(path, replace=replace) as file:
-        for line in json_lines(rows):
-            file.write(line.encode())
+        file.writelines(map(str.encode, labels.lines(estimates, release=number)))
     return path
