@@ -31,6 +31,7 @@ PARTS = [
     "kernel",
     "dataframes",
     "beam",
+    "exact_sql",
     "resources",
     "reading",
     "nightly",

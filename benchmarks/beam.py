@@ -47,11 +47,11 @@ def _from_pairs(*steps: Any) -> _Build:
     return lambda pipeline, path: functools.reduce(operator.or_, steps, _pairs(pipeline, path))
 
 
-def _pipeline_dp(pipeline: Any, path: str) -> None:
+def pipeline_dp_count(pipeline: Any, path: str, bound: int = 2) -> None:
     accountant = pipeline_dp.NaiveBudgetAccountant(total_epsilon=1, total_delta=1e-8)
     settings = pipeline_dp.PrivacyIdCountParams(
         noise_kind=pipeline_dp.NoiseKind.LAPLACE,
-        max_partitions_contributed=2,
+        max_partitions_contributed=bound,
         partition_extractor=lambda pair: pair[0],
     )
     private = _pairs(pipeline, path) | private_beam.MakePrivate(accountant, lambda pair: pair[1])
@@ -64,7 +64,7 @@ def _against_peers(folder: str, rows: int) -> tuple[Section, float]:
         "Count.PerKey (rows, not ids)": _from_pairs(beam.combiners.Count.PerKey()),
         "Distinct, then Count (exact)": _from_pairs(beam.Distinct(), beam.combiners.Count.PerKey()),
         "ApproximateUnique": _from_pairs(ApproximateUnique.PerKey(size=4096)),
-        _PIPELINE_DP: _pipeline_dp,
+        _PIPELINE_DP: pipeline_dp_count,
         "CountDistinct.PerKey": _from_pairs(CountDistinct.PerKey(1.0, 1e-8, max_keys_per_id=None)),
         "CountDistinct.PerKey, 2 keys an id": _from_pairs(
             CountDistinct.PerKey(1.0, 1e-8, max_keys_per_id=2)
@@ -89,7 +89,7 @@ def _against_peers(folder: str, rows: int) -> tuple[Section, float]:
     for _ in range(4):  # In turn, so that a busy spell falls on all alike. Slow ones run twice.
         for name, build in builds.items():
             if len(runs[name]) < 2 or runs[name][0][0] < 10:
-                runs[name].append(_run_pipeline(build, path))
+                runs[name].append(run_pipeline(build, path))
     for name, found in runs.items():
         seconds[name], shuffled = min(found)
         section.rows.append(
@@ -104,7 +104,7 @@ def _against_peers(folder: str, rows: int) -> tuple[Section, float]:
     return section, rows / private
 
 
-def _run_pipeline(build: _Build, path: str) -> tuple[float, int]:
+def run_pipeline(build: _Build, path: str) -> tuple[float, int]:
     """(Seconds, bytes that entered a GroupByKey)."""
     sizes, append = [], GroupingBuffer.append
 
@@ -124,9 +124,7 @@ def _command(folder: str, rows: int, pipeline_dp_rate: float) -> Section:
     section = Section(
         "Speed of `dpsketch count`",
         f"Parquet, {rows:,} rows, not counting the start of Python and the imports. Reading is "
-        "pyarrow's batched read of the two columns. PipelineDP's rate is from the table above. "
-        "With many keys the time goes to work for each group: compressing its sketch for the "
-        "shuffle, drawing its noise, and Beam's own handling of each element.",
+        "pyarrow's batched read of the two columns. PipelineDP's rate is from the table above.",
         ["keys", "reading, seconds", "counting, seconds", "rows a second"],
     )
     for keys in (10, 10_000):

@@ -35,13 +35,13 @@ def run(quick: bool) -> list[Section]:
         return [_memory(folder, scale), _merging(folder, scale), _start_up(folder)]
 
 
-def _python(*arguments: object) -> Usage:
+def run_python(*arguments: object) -> Usage:
     line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
     return Usage(*map(float, subprocess.run(line, check=True, capture_output=True).stdout.split()))
 
 
 def run_dpsketch(*arguments: object) -> Usage:
-    return _python("-m", "dpsketch_beam", *arguments)
+    return run_python("-m", "dpsketch_beam", *arguments)
 
 
 def _memory(folder: str, scale: int) -> Section:
@@ -122,7 +122,7 @@ def _start_up(folder: str) -> Section:
         ["", "seconds"],
     )
     compileall.compile_dir(Path(dps.__file__).parent, quiet=1)
-    rounds = [[_python(*line).seconds for line in lines.values()] for _ in range(7)]
+    rounds = [[run_python(*line).seconds for line in lines.values()] for _ in range(7)]
     seconds = dict(zip(lines, np.min(rounds, axis=0).tolist(), strict=True))
     section.rows += [[name, f"{each:.2f}"] for name, each in seconds.items()]
     beam, *ours = seconds.values()

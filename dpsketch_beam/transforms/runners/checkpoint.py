@@ -31,15 +31,19 @@ def checkpointed(drawn: Any) -> Any:
 
     Most runners retry from the last shuffle. Flink replays a stream from its last checkpoint,
     through shuffles, so there the values also wait for a checkpoint. Prism refuses that request.
+    Call `check_runner` first.
     """
     pipeline, is_stream = drawn.pipeline, not drawn.is_bounded
-    kinds.check_runner(pipeline, is_stream)
     if kinds.replays_from_checkpoints(pipeline, is_stream):
         return _after_next_checkpoint(drawn)
     # This runner commits each step's output. Its timers hold no watermark, so a shuffle would add
     # nothing, and would drop what they emit as the stream ends.
     if kinds.is_bundle_based(pipeline):
         return drawn
+    if not is_stream and drawn.windowing.is_default():  # Reshuffle takes far longer to set up.
+        keyed = drawn | "OneKey" >> beam.Map(lambda data: (b"", data)).with_output_types(_Ticketed)
+        values = beam.FlatMapTuple(lambda _, each: each).with_output_types(bytes)
+        return keyed | "Checkpoint" >> beam.GroupByKey() | "Durable" >> values
     typed = drawn | "AsBytes" >> beam.ParDo(_Pass()).with_output_types(bytes)
     return typed | "Checkpoint" >> beam.Reshuffle().with_output_types(bytes)
 
