@@ -79,9 +79,8 @@ def _against_peers(folder: str, rows: int) -> tuple[Section, float]:
         "Speed in Beam",
         f"One Parquet file of {rows:,} rows and 10 keys on FnApiRunner, reading included. Beam's "
         "own counts give no privacy. PipelineDP always bounds contributions, so its guarantee is "
-        'that of the rows marked "2 keys an id"; our others protect an id in each key. It counts '
-        "exactly before its noise, so on large groups it is the more accurate: a few ids, against "
-        "about 1% for a sketch. It keeps nothing that can be merged later.",
+        'that of the rows marked "2 keys an id"; our others protect an id in each key. It keeps '
+        "nothing that can be merged later.",
         ["transform", "seconds", "rows a second", "bytes shuffled"],
     )
     path, seconds = write_events(folder, rows, 10), {}

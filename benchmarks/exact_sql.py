@@ -53,8 +53,8 @@ def _against_sql(rows: int, few: str, many: str) -> tuple[Section, float]:
         "Beside exact SQL",
         f"Parquet, {rows:,} rows and {rows // 5:,} text ids. Whole processes, start-up included, "
         f"best of {_ROUNDS}. DuckDB runs on one thread and gives no privacy; its bounded query "
-        "takes distinct pairs and then a ranked window. With many keys, our time goes to starting "
-        "Beam, reading, and OpenDP's draw for each group.",
+        "takes distinct pairs and then a ranked window. With many keys, our time goes to "
+        "reading, and to OpenDP's draw for each group.",
         ["job", "`dpsketch count`, seconds", "DuckDB, seconds", "ratio", "our peak MB"],
     )
     jobs = [

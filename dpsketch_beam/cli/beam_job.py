@@ -1,7 +1,6 @@
 """Runs a pipeline over event files for `count` and `sketch`. Importing this imports Beam."""
 
-import contextlib
-import dataclasses
+import collections
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,16 +8,13 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions
 
+from dpsketch_beam.cli.reading import read_batches, tell_of_rows
 from dpsketch_beam.cli.terminal import progress, tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
-from dpsketch_beam.events.read_ahead import read_ahead
-from dpsketch_beam.transforms.steps.counters import METRICS
+from dpsketch_beam.events import EventColumns, EventSource, ReadOptions
+from dpsketch_beam.transforms.steps.counters import METRICS, count
 
-_METRICS = "dpsketch.read"
 _IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
-_SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
-_BOUNDED = ("dropped_by_bounds", "bounded_pairs")
 # How a runner in another process reports one of this library's errors.
 _OWN_ERROR = re.compile(r"dpsketch_beam\.errors\.\w+: (.*)")
 _STEP_NAME = re.compile(r" \[while running .*", re.DOTALL)
@@ -33,23 +29,12 @@ class _ReadEvents(beam.DoFn):
         self._columns, self._options = columns, options
 
     def process(self, sources: Sequence[EventSource]) -> Iterator[Any]:
-        with contextlib.closing(read_ahead(sources, self._read)) as items:
-            for item in items:
-                if isinstance(item, Tally):  # Beam's counters work only in the bundle's own thread.
-                    for name, amount in dataclasses.asdict(item).items():
-                        beam.metrics.Metrics.counter(_METRICS, name).inc(amount)
-                else:
-                    yield item
+        yield from read_batches(sources, self._columns, self._options, _advance, count)
 
-    def _read(self, source: EventSource) -> Iterator[Any]:
-        """The source's batches, and then its tally."""
-        tally, reported = Tally(), 0
-        for batch in read_events(source, self._columns, self._options, tally):
-            for advance in _progress_bars:
-                advance(tally.bytes_read - reported)
-            reported = tally.bytes_read
-            yield batch
-        yield tally
+
+def _advance(amount: int) -> None:
+    for advance in _progress_bars:
+        advance(amount)
 
 
 def run_job(
@@ -110,23 +95,8 @@ def _own_message(error: BaseException | None) -> str | None:
 
 
 def _report_rows(result: Any) -> None:
-    totals = dict.fromkeys(["rows", "filtered", "dropped_unlisted", *_SKIPPED, *_BOUNDED], 0)
+    totals = collections.Counter[str]()
     for counter in result.metrics().query()["counters"]:
-        metric = counter.key.metric
-        if metric.namespace in (METRICS, _METRICS) and metric.name in totals:
-            totals[metric.name] += counter.result or 0
-    skipped = [
-        f"{totals[name]:,} that lack {what}" for name, what in _SKIPPED.items() if totals[name]
-    ]
-    skipping = f", and skipped {' and '.join(skipped)}" if skipped else ""
-    unlisted = totals["dropped_unlisted"]
-    outside = f" Left out {unlisted:,} outside the listed keys or times." if unlisted else ""
-    filtered = f" Left out {totals['filtered']:,} by --where." if totals["filtered"] else ""
-    read = f"Read {totals['rows']:,} rows{skipping}."
-    dropped, pairs = (totals[name] for name in _BOUNDED)
-    if pairs:
-        outside += (
-            f" The bounds dropped {dropped:,} of {pairs:,} pairs of an id and a group "
-            f"({dropped / pairs:.0%})."
-        )
-    tell(f"{read}{filtered}{outside} (Exact, so for the operator only.)")
+        if counter.key.metric.namespace == METRICS:
+            totals[counter.key.metric.name] += counter.result or 0
+    tell_of_rows(totals)

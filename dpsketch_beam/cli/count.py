@@ -23,6 +23,7 @@ from dpsketch_beam.release.groups import Listing, listed_keys
 from dpsketch_beam.release.layout import layout_of
 from dpsketch_beam.release.plan import Plan, counting_template, make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
+from dpsketch_beam.storage.results import RowLabels
 
 
 @o.reads_events
@@ -70,7 +71,7 @@ def count(
     budget: o.Budget = None,
     refresh: o.Refresh = False,
 ) -> None:
-    """Count distinct ids in event files, privately. Arguments after -- go to Beam."""
+    """Count distinct ids in event files, privately. With arguments after --, it runs on Beam."""
     span, columns = parse_span(start, end, timezone), tuple(key or ())
     _check_usage(context.params, has_span=span is not None)
     lists = [sorted(set(spelled_as_in_files(each))) for each in o.parse_keys(keys, len(columns))]
@@ -103,10 +104,14 @@ def count(
             rollup,
             has_ids=True,
         )
-        plan = make_plan(request, shape)  # The pipeline makes the same, once Beam is imported.
+        plan = make_plan(request, shape)
         destination = Destination.checked(form, out, [*source.paths, ledger])
 
-        def draw() -> bytes:
+        def draw_here() -> bytes:
+            labels = RowLabels.of(plan, span, timezone)
+            return "".join(labels.lines(source.release(plan))).encode()
+
+        def draw_in_beam() -> bytes:
             with quiet_beam():
                 from dpsketch_beam import transforms
 
@@ -120,9 +125,10 @@ def count(
                 )
                 results = Path(folder, "results.jsonl")
                 writing = transforms.WriteEstimates(results, timezone=timezone)
-                source.run([counting, writing], context.obj or ())
+                source.run([counting, writing], context.obj)
                 return results.read_bytes()
 
+        draw = draw_in_beam if context.obj else draw_here
         asked = {"command": "count", "sketch": family, "running": running}
         clock = f"{', '.join(time)} in {timezone}" if time else ""
         entry = _entry(asked | source.description() | options | settings, plan, clock)

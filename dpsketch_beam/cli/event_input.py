@@ -1,5 +1,6 @@
 """The event files of `count` and `sketch`, checked before Beam is imported."""
 
+import collections
 import contextlib
 import dataclasses
 import logging
@@ -8,8 +9,11 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dpsketch_beam.cli.terminal import progress
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period
+from dpsketch_beam.release.gate import Released
+from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.regrouping import ALL
 
@@ -82,6 +86,28 @@ class EventInput:
             for name, setting in settings.items()
             if setting or name not in _DESCRIBED_ONLY_IF_GIVEN
         }
+
+    def release(self, plan: Plan) -> list[Released]:
+        """In this process, which needs no shuffle and so spares the start of Beam."""
+        from dpsketch_beam.cli.reading import read_batches, tell_of_rows
+        from dpsketch_beam.tables.grouping import Columns
+        from dpsketch_beam.tables.in_process import release_tables
+
+        names, weight, totals = self.batch_columns(), self.value_column, collections.Counter[str]()
+        columns = Columns(
+            names["id"], self.columns.keys, names["time"], (weight,) if weight else ()
+        )
+
+        def count(name: str, amount: int) -> None:
+            totals[name] += amount
+
+        with progress("Reading events", sum(source.size for source in self._sources)) as advance:
+            batches = read_batches(self._sources, self.columns, self.reading, advance, count)
+            with contextlib.closing(batches):
+                released, tally = release_tables(plan, columns, batches, weight)
+        totals.update(vars(tally))
+        tell_of_rows(totals)
+        return released
 
     def run(self, steps: Sequence[Any], beam_arguments: Sequence[str]) -> None:
         from dpsketch_beam.cli.beam_job import run_job

@@ -83,7 +83,8 @@ AssumeKeysPerId = Annotated[
     int | None, Option(min=1, help="Your promise that an id has at most this many keys, ever.")
 ]
 Shards = Annotated[
-    int | None, Option(min=1, help="How many parts to split ids into, for a bound. By input size.")
+    int | None,
+    Option(min=1, help="On Beam: how many parts a bound splits ids into. By input size."),
 ]
 Start = Annotated[str | None, Option(metavar="TIME", help="The start of the public time range.")]
 End = Annotated[str | None, Option(metavar="TIME", help="Its end, which is excluded.")]

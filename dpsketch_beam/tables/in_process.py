@@ -10,6 +10,7 @@ from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.plan import Census, Plan
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
+from dpsketch_beam.tables.batch_pool import BatchPool
 from dpsketch_beam.tables.feed import Feed, Hasher
 from dpsketch_beam.tables.grouping import Columns, Grouping, Rows
 from dpsketch_beam.tables.part import Part
@@ -17,7 +18,6 @@ from dpsketch_beam.tables.sampling import IdHash, IdRows
 from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketches_of
 from dpsketch_beam.tables.tally import Tally
 
-_ROWS_AT_ONCE = 2**20
 _SHARDS = 16
 _PARTS_BEFORE_TIDYING = 32
 _UNBOUNDED = Bounds()
@@ -71,11 +71,10 @@ def sketch_tables(
 
 
 def _rows(grouping: Grouping, tables: Iterable[Any], tally: Tally) -> Iterator[Rows]:
-    for given in tables:
-        table = grouping.columns.selected(given)
-        for start in range(0, table.num_rows, _ROWS_AT_ONCE):
-            if (rows := grouping.rows(table.slice(start, _ROWS_AT_ONCE), tally)) is not None:
-                yield rows
+    pool = BatchPool(grouping)
+    for table in tables:
+        yield from pool.add(table, tally)
+    yield from pool.drain(tally)
 
 
 def _shards(

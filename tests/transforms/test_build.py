@@ -8,6 +8,7 @@ from apache_beam.transforms import window
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
+from dpsketch_beam.tables import batch_pool
 from dpsketch_beam.transforms import (
     BuildSketch,
     CalendarWindows,
@@ -18,7 +19,6 @@ from dpsketch_beam.transforms import (
     WriteSketches,
     build_sketch,
 )
-from dpsketch_beam.transforms.steps import pooling
 from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, timed, values
 from tests.sketches.families import empty, holding
 
@@ -71,9 +71,8 @@ def test_elements_and_batches_give_the_sketches_of_one_pass(family, window_fn):
 
 
 def test_sketches_that_outgrow_memory_are_let_go_and_merged_later(monkeypatch):
-    monkeypatch.setattr(pooling.PoolBatches, "_row_limit", 10)
-    monkeypatch.setattr(pooling, "_POOLED_ROWS", 10)
-    monkeypatch.setattr(pooling, "_POOLED_ROWS_A_GROUP", 0)
+    monkeypatch.setattr(batch_pool, "_POOLED_ROWS", 10)
+    monkeypatch.setattr(batch_pool, "_POOLED_ROWS_A_GROUP", 0)
     monkeypatch.setattr(build_sketch, "HELD_BYTES", 1)
     build = BuildSketch.FromBatches(id="who", key="site", time="when")
     found = run(lambda p: p | beam.Create(TABLE.to_batches(7)) | beam.WindowInto(DAYS) | build)

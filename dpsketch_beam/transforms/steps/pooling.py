@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import apache_beam as beam
 import numpy as np
-import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.tables.batch_pool import BatchPool
 from dpsketch_beam.tables.group_table import label_array
 from dpsketch_beam.tables.grouping import Grouping, Rows
 from dpsketch_beam.tables.tally import Tally, warn_once
@@ -20,10 +20,6 @@ from dpsketch_beam.transforms.steps.counters import count, counted
 from dpsketch_beam.transforms.steps.schedule import Schedule
 from dpsketch_beam.transforms.steps.windows import check_stamped, stamped_bounds
 
-# Some work is done for each group once a pool, so a pool grows with the groups that the last had.
-_POOLED_ROWS = 2**20
-_POOLED_ROWS_A_GROUP = 100
-_POOLED_BYTES = 64 * 2**20
 POOLED_ELEMENTS = 2**18
 
 
@@ -67,32 +63,17 @@ class Pooling(beam.DoFn):
 class PoolBatches(Pooling):
     """Of Arrow record batches or tables."""
 
-    _row_limit = _POOLED_ROWS
-
     def process(self, batch: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-        grouping = self._grouping
-        table = grouping.columns.selected(batch)
-        own_window = None if grouping.columns.time else stamped_bounds(window)
-        if self._pool and (own_window != self._window or table.schema != self._pool[0].schema):
-            yield from self._drain()
-        self._window: Window | None = own_window
-        self._pool.append(table)
-        self._rows += table.num_rows
-        self._bytes += table.nbytes
-        if self._rows >= self._row_limit or self._bytes >= _POOLED_BYTES:
-            yield from self._drain()
+        own_window = None if self._grouping.columns.time else stamped_bounds(window)
+        with counted() as tally:
+            for rows in self._pool.add(batch, tally, own_window):
+                yield from self._consumer.add(rows, 0)
 
     def _empty_pool(self) -> None:
-        self._pool: list[Any] = []
-        self._rows = self._bytes = 0
+        self._pool = BatchPool(self._grouping)
 
     def _pooled_rows(self, tally: Tally) -> list[tuple[Rows | None, int]]:
-        if not self._pool:
-            return []
-        rows = self._grouping.rows(pa.concat_tables(self._pool), tally, self._window)
-        if rows is not None:
-            self._row_limit = max(_POOLED_ROWS, _POOLED_ROWS_A_GROUP * rows.placings[0][0].size)
-        return [(rows, 0)]
+        return [(rows, 0) for rows in self._pool.drain(tally)]
 
 
 class PoolElements(Pooling):
