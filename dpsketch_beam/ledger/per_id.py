@@ -74,11 +74,10 @@ def spent_in_all(spends: Sequence[IdSpend] | None, limit: Limit | None) -> Guara
     delta = min(float(_sum(each.delta for each in spends)), 1.0)
     notes = ["That covers all the ledger's releases together, under any assumptions they state."]
     rho, threshold_delta = _rho_totals(spends)
-    if limit and usage(spends, limit).adds_rho:
-        epsilon = min(_epsilon_of(rho, limit.delta / 2), limit.epsilon)
-        delta = limit.delta
-    elif len(spends) > 1 and rho < epsilon and _epsilon_of(rho, _QUOTED_DELTA) < epsilon:
-        # With no limit on rho fixed beforehand, its sum says nothing of adaptive requests.
+    if limit and usage(spends, limit).adds_rho and (epsilon > limit.epsilon or delta > limit.delta):
+        epsilon, delta = limit.epsilon, limit.delta
+    if len(spends) > 1 and rho < epsilon and _epsilon_of(rho, _QUOTED_DELTA) < epsilon:
+        # Only a limit that was fixed beforehand holds for requests that depend on earlier answers.
         notes.append(
             "If no request depended on an earlier answer, epsilon "
             f"{_epsilon_of(rho, _QUOTED_DELTA):.12g} and delta "

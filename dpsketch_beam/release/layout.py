@@ -158,6 +158,12 @@ def layout_of(window: Period | None, every: str | None, span: Window | None) -> 
     return Calendar(window) if step == window else Rolling(window, step, span)
 
 
+def timezone_of(layout: Layout | None) -> str:
+    if isinstance(layout, Calendar | Rolling):
+        return (layout.period if isinstance(layout, Calendar) else layout.every).timezone
+    return "UTC"
+
+
 def layout_facts(layout: Layout | None) -> list[object]:
     """Plain values that tell layouts apart."""
     if isinstance(layout, Grid):

@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import secrets
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.privacy import concentrated, selection
 from dpsketch_beam.privacy import guarantee as units
 from dpsketch_beam.privacy.budget import Allowance, GroupBudget, IdSpend
+from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.privacy.guarantee import make_guarantee
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
 from dpsketch_beam.privacy.tree_noise import TreeShape
@@ -29,6 +31,9 @@ from dpsketch_beam.sketches.kor import KorSketch
 # Of the budget, for choosing the bounds that are "auto".
 _CHOOSING_PART = 0.1
 _HIGHEST_AUTO_BOUND = 2**14
+
+_runs_with_shares: set[str] = set()
+_RUNNING = threading.Lock()
 
 
 def counting_template() -> KorSketch:
@@ -120,6 +125,19 @@ class Plan:
         label = f"{self.run_name},{group.window and tuple(group.window)},".encode()
         return template._for_group(label + label_of(group.key), self.budget.epsilon)
 
+    def claim_run(self) -> None:
+        """Refuse this process a second run of a plan whose secret key or share is good for one."""
+        if getattr(self.shape.template, "_has_secret_hash", False):
+            claim_release(self.run_name)
+        elif self.request.budget is not None:
+            with _RUNNING:
+                if self.run_name in _runs_with_shares:
+                    raise PrivacyError(
+                        "this pipeline has already run, and a second run would spend its share of "
+                        "the budget again. Call run() once, or leave it to the `with` block."
+                    )
+                _runs_with_shares.add(self.run_name)
+
     def digest(self, *more: int) -> bytes:
         """Of all that saved state depends on. It must stay the same from release to release."""
         shape, guarantee = self.shape, self.budget.guarantee
@@ -210,8 +228,11 @@ def _plan_for(
     horizon = listed_windows(request, shape) or 1
     is_thresholded = _needs_threshold(request, shape)
     draws = Draws(reach.groups * shape.releases, shape.measure, is_thresholded, horizon)
-    found = calibrate(allowance, draws, _mechanisms(request, shape, is_thresholded))
-    spends_delta = is_thresholded or whole.is_shared or found.noise.mechanism == GAUSSIAN
+    mechanisms = _mechanisms(request, shape, is_thresholded)
+    found = calibrate(allowance, draws, mechanisms)
+    # With a bound still to choose, the release as a whole spends what any choice might.
+    used = mechanisms if candidates else [found.noise.mechanism]
+    spends_delta = is_thresholded or whole.is_shared or GAUSSIAN in used
     delta = whole.delta * spends_delta
 
     per_id = _per_id(request, reach, found, candidates, delta)

@@ -69,7 +69,8 @@ def reach_of(
         most_keys if _binds(most_keys, all_keys) else None,
         most_windows if _binds(most_windows, all_windows) else None,
         keys_span_windows=series,
-        windows_by_key=key_limit is None,
+        # A subtotal would be in the windows of all its keys, so a whole id's are sampled together.
+        windows_by_key=key_limit is None and not (shape.rollup and key_reach),
     )
 
     notes, assumptions = [], []
@@ -85,13 +86,17 @@ def reach_of(
     if shape.keyed and assumed and _binds(assumed, _least(stated, all_keys)):
         assumptions.append(f"no id has more than {_some(assumed, 'key')}")
 
+    groups = _with_subtotals(key_reach or 1, request, shape) * (window_reach or overlap)
     keys_of_id, windows_of_id = key_reach or all_keys, window_reach or all_windows
+    groups_of_id = None
+    if keys_of_id and windows_of_id:
+        groups_of_id = _with_subtotals(keys_of_id, request, shape) * windows_of_id
+        if bounds.windows and bounds.windows_by_key and key_reach is None:
+            groups_of_id = keys_of_id * groups  # Each key may bring its subtotals other windows.
     return Reach(
         _unit(key_reach is None, window_reach is None, shape.keyed and bool(layout), overlap > 1),
-        _with_subtotals(key_reach or 1, request, shape) * (window_reach or overlap),
-        _with_subtotals(keys_of_id, request, shape) * windows_of_id
-        if keys_of_id and windows_of_id
-        else None,
+        groups,
+        groups_of_id,
         bounds,
         tuple(notes),
         tuple(assumptions),

@@ -11,7 +11,7 @@ from dpsketch_beam.periods import Period, Window, format_instant
 from dpsketch_beam.privacy.guarantee import SAMPLED
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import key_text
-from dpsketch_beam.release.layout import Grid, Rolling
+from dpsketch_beam.release.layout import Grid, Rolling, timezone_of
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.estimate import Estimate
@@ -38,12 +38,11 @@ class RowLabels:
     @classmethod
     def of(cls, plan: Plan, covered: Window | None, timezone: str | None = None) -> "RowLabels":
         shape, layout = plan.shape, plan.shape.layout
-        period = layout.every if isinstance(layout, Rolling) else getattr(layout, "period", None)
         every = str(layout.every) if isinstance(layout, Rolling) else None
         if isinstance(layout, Grid) and layout.overlap > 1:
             every = _duration_text(layout.step)
         return cls(
-            timezone or (period.timezone if period else "UTC"),
+            timezone or timezone_of(layout),
             shape.key_columns,
             shape.rollup,
             covered,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import NO_KEY, Listing
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.labels import TEXT_MARK, key_of
-from dpsketch_beam.release.layout import Layout
+from dpsketch_beam.release.layout import Layout, timezone_of
 from dpsketch_beam.tables.codes import Codes, dictionary_codes, joint_codes
 from dpsketch_beam.tables.filters import Filter, apply_filters
 from dpsketch_beam.tables.group_table import GroupTable, edges_of, label_array
@@ -98,7 +98,7 @@ class Grouping:
         tally.dropped_by_where += given - table.num_rows
         table, times = _complete_rows(table, columns, tally), None
         if columns.time is not None:
-            times = micros_in(table[columns.time], columns.time)
+            times = micros_in(table[columns.time], columns.time, timezone_of(self.layout))
             if (span := self.listing.span) and not (
                 inside := (times >= span.start) & (times < span.end)
             ).all():
@@ -146,17 +146,21 @@ class Grouping:
         names = self.columns.keys
         if not names:
             return np.zeros(table.num_rows, np.int32), label_array([NO_KEY])
-        codes, values = _key_values(table[names[0]])
+        codes, values = _key_values(table[names[0]], self._listed_parts(0))
         if len(names) == 1 and not self.tuple_keys:
             return codes, _labels_of(values)
         keys = [(key,) for key in _keys_of(values)]
-        for name in names[1:]:
-            more_codes, values = _key_values(table[name])
+        for place, name in enumerate(names[1:], 1):
+            more_codes, values = _key_values(table[name], self._listed_parts(place))
             more = _keys_of(values)
             codes, firsts, seconds = joint_codes(codes, len(keys), more_codes, len(more))
             pairs = zip(firsts.tolist(), seconds.tolist(), strict=True)
             keys = [(*keys[first], more[second]) for first, second in pairs]
         return codes, label_array(keys)
+
+    def _listed_parts(self, place: int) -> Iterator[Any]:
+        """The listed values of one key column."""
+        return (key[place] if type(key) is tuple else key for key in self.listing.keys or ())
 
     def _listed(self, labels: Any) -> NDArray[np.bool_]:
         if self.listing.keys is None:
@@ -204,7 +208,7 @@ def _placing(
     return GroupTable(labels.take(key), edges_of(windows)[window]), codes
 
 
-def _key_values(column: Any) -> tuple[Codes, Any]:
+def _key_values(column: Any, listed: Iterable[Any]) -> tuple[Codes, Any]:
     """(Each row's code, the values, of which the last may be null)."""
     if isinstance(column.type, pa.BaseExtensionType) and column.type.extension_name == "arrow.uuid":
         column = pa.chunked_array([_as_text(chunk) for chunk in column.chunks])
@@ -212,7 +216,12 @@ def _key_values(column: Any) -> tuple[Codes, Any]:
         raise DpSketchError("a key column holds lists or structs. Choose one of text or numbers.")
     codes, values = dictionary_codes(column)
     if pa.types.is_decimal(values.type):
-        values = _as_text(values)
+        # 2.00 is spelled 2, as in files, unless it is listed with the digits of its column.
+        declared = [f"{each:f}" for each in values.to_pylist()]
+        wanted, texts = set(listed), _as_text(values).to_pylist()
+        values = pa.array(
+            [a if a in wanted else b for a, b in zip(declared, texts, strict=True)], pa.string()
+        )
     elif pa.types.is_temporal(values.type):
         values = values.cast(pa.string())
     if column.null_count:

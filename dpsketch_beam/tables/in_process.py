@@ -4,7 +4,6 @@ import collections
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.release.gate import Gate, Released
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.plan import Census, Plan
@@ -46,8 +45,7 @@ def release_tables(
         hasher = Hasher(template, columns.id, weight)
         parts = (part for each in rows for part in hasher.parts(each))
     readings = feed.all_readings(spread for part in parts for spread in feed.spread(part))
-    if plan.derives_keys:
-        claim_release(plan.run_name)
+    plan.claim_run()
     return Gate(plan, lambda _: tally.count_unplanned(1)).release(readings), tally
 
 

@@ -8,18 +8,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import Window
+from dpsketch_beam.periods import Window, instants_from_wall
 from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling
 from dpsketch_beam.tables.codes import Codes, dense_codes
 
 LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000.
 
 
-def micros_in(column: Any, name: str) -> NDArray[np.int64]:
-    """Numbers are seconds since 1970, as in Beam."""
+def micros_in(column: Any, name: str, timezone: str) -> NDArray[np.int64]:
+    """Numbers are seconds since 1970, as in Beam. A date is its first moment in the time zone."""
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         zone = getattr(column.type, "tz", None)
-        return np.asarray(column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64()))
+        times = np.asarray(column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64()))
+        return instants_from_wall(times, timezone) if pa.types.is_date(column.type) else times
     if not pa.types.is_integer(column.type) and not pa.types.is_floating(column.type):
         raise DpSketchError(f"the time column {name!r} holds {column.type}. Cast it to timestamp.")
     seconds = column.to_numpy()

@@ -12,7 +12,7 @@ from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.privacy.budget import Share
 from dpsketch_beam.release.groups import NO_KEY, Group, Listing, listed_keys
 from dpsketch_beam.release.keys import canonical_key
-from dpsketch_beam.release.layout import Calendar, Layout, Rolling
+from dpsketch_beam.release.layout import Calendar, Layout, Rolling, Unpatterned
 from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
@@ -105,7 +105,9 @@ class _ReleaseSketches(beam.PTransform):
         built_in = layout_in(lineage.built_in.windowfn) if lineage.built_in else own
         keyed = lineage.keyed
         if keyed is None:
-            keyed = keys is not None or (bool(request.delta) and not request.protects_id)
+            keyed = keys is not None or bool(
+                request.assume_keys_per_id or (request.delta and not request.protects_id)
+            )
         if keys is not None and not keyed:
             raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
 
@@ -163,6 +165,11 @@ class _ReleaseSketches(beam.PTransform):
         if self._every is not None and layout != own:
             if not isinstance(layout, Rolling):
                 raise DpSketchError("these windows do not roll. Choose them with WindowInto.")
+            if isinstance(own, Unpatterned):
+                raise DpSketchError(
+                    "these sketches' windows follow no known pattern, so rolling ones could cut "
+                    "through them. Build them in fixed or calendar windows."
+                )
             check_nested(own, Calendar(layout.pane))
         elif span and layout:
             check_uncut(layout, span)

@@ -76,7 +76,7 @@ def test_a_version_1_ledger_recalls_every_answer_and_knows_what_an_id_spent(dpsk
 def test_a_version_2_ledger_keeps_its_limit_and_its_spending(tmp_path):
     ledger = dps.Ledger(shutil.copy(VERSION_2, tmp_path))
     assert ledger.limit == (2.0, 1e-6)
-    assert ledger.spent_per_id().epsilon == pytest.approx(1.3463, abs=1e-3)
+    assert ledger.spent_per_id().epsilon == pytest.approx(1.2)
     assert ledger.private_estimate(dps.KorSketch(), 0.2, name="estimate").value == 103.272796646508
     with pytest.raises(dps.PrivacyError, match="adding up rho"):
         ledger.private_estimate(dps.KorSketch(), 0.4, name="another")

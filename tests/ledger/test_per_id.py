@@ -177,6 +177,7 @@ def test_a_budget_is_charged_whole_each_time(ledger):
         ledger.charge(budget, name="nightly")
     with pytest.raises(dps.PrivacyError, match="limits one id"):
         ledger.charge(budget, name="nightly")
-    assert (ledger.spent(), 1.7 < ledger.spent_per_id().epsilon < 2) == (3, True)
+    assert (ledger.spent(), ledger.spent_per_id().epsilon) == (3, 2)
+    assert "If no request depended on an earlier answer, epsilon 1." in str(ledger.spent_per_id())
     with pytest.raises(dps.DpSketchError, match="a whole Budget"):
         ledger.charge(1.0, name="nightly")

@@ -74,10 +74,11 @@ def _groups_of(scenario, person, events):
 def _bounded(scenario, who, visits):
     most_keys = scenario.options.get("max_keys_per_id")
     most_windows = scenario.options.get("max_windows_per_id")
+    is_whole = most_keys or {"rollup", "protect"} <= scenario.options.keys()
     windows_of = collections.defaultdict(dict)
     for window, _, keys in visits:
         for key in keys:
-            windows_of[None if most_keys else key][window] = None
+            windows_of[None if is_whole else key][window] = None
     for owner, windows in windows_of.items():
         # A stream keeps the windows that close first, and a batch draws lots.
         lot = lambda window, owner=owner: _lot(who, owner, window)  # noqa: E731
@@ -86,7 +87,7 @@ def _bounded(scenario, who, visits):
         ]
     for window, until, keys in visits:
         for key in sorted(keys, key=lambda key: _lot(who, key, window))[:most_keys]:
-            if window in windows_of[None if most_keys else key]:
+            if window in windows_of[None if is_whole else key]:
                 yield key, window, until
 
 

@@ -157,6 +157,10 @@ class TestAuto:
         assert settled.bounds.keys == 2
         assert "at most 2 keys" in settled.budget.guarantee.statement
 
+    def test_the_stated_delta_does_not_depend_on_the_choice(self):
+        settled = (self.PLAN.with_bounds(bound, 0) for bound in self.PLAN.candidates.keys)
+        assert {plan.budget.guarantee.delta for plan in settled} == {1e-6}
+
     def test_the_spend_covers_whichever_bound_is_chosen(self):
         spend = self.PLAN.budget.per_id
         for bound in self.PLAN.candidates.keys:

@@ -154,3 +154,35 @@ def test_a_count_of_thousands_is_within_its_noise_of_exact():
     )
     assert estimate.std_error < 1
     assert abs(estimate.value - 2000) < 3  # The hash is fixed, so this is too.
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        lambda: t.CountDistinct.Globally(budget=dps.Budget(1.0).share(1)),
+        lambda: (
+            t.BuildSketch.Globally(dps.KmvSketch(dps.SecretKey.generate(), 1.0, 16))
+            | t.PublishSketches(1.0)
+        ),
+    ],
+    ids=["share", "secret key"],
+)
+def test_what_is_good_for_one_release_is_good_for_one_run(steps):
+    pipeline = new_pipeline()
+    _ = pipeline | beam.Create([1]) | steps()
+    pipeline.run().wait_until_finish()
+    with pytest.raises(Exception, match=r"already run|one release"):
+        pipeline.run().wait_until_finish()
+
+
+def test_sketches_roll_by_the_minute_and_only_from_windows_with_a_pattern():
+    class Own(window.FixedWindows):
+        pass
+
+    def build(pipeline, window_fn):
+        sketches = timed(pipeline, [(1, "a"), (61, "b")], window_fn) | t.BuildSketch.Globally()
+        return sketches | t.ReleaseEstimates(NO_NOISE, window="2m", every="1m", start=0, end=180)
+
+    assert counts(run(lambda p: build(p, window.FixedWindows(60)))) == {(None, 0): 2, (None, 60): 1}
+    with pytest.raises(dps.DpSketchError, match="no known pattern"):
+        build(new_pipeline(), Own(240))

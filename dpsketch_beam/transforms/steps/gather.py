@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import secrets
 import struct
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from dpsketch_beam.hashing.hashes import public_hashes
 from dpsketch_beam.periods import Window
-from dpsketch_beam.release.gate import Gate
+from dpsketch_beam.release.gate import Gate, reads_counts
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.tables.feed import Feed, Hasher
@@ -29,6 +30,7 @@ CHOICE = struct.Struct(">qq")
 _GATHERING_SHARDS = 16
 HELD_BYTES = 256 * 2**20
 _PARTS_BEFORE_MERGING = 64
+_COUNTS_AN_ELEMENT, _SKETCHES_AN_ELEMENT = 100_000, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,18 +133,25 @@ class ToOutbox:
 
 
 def all_readings(parts: Any, job: Job) -> Any:
-    """In batch: one element, even for no input, with a list of readings from each shard."""
+    """In batch: one element, even for no input, with lists of all the readings."""
 
-    def read(_: bytes, shard: Iterable[bytes], choice: bytes | None = None) -> tuple[int, Any]:
-        readings = list(job.settled(choice).feed.all_readings(job.decoded(shard)))
+    def read(_: bytes, shard: Iterable[bytes], choice: bytes | None = None) -> Iterator[Any]:
+        readings = job.settled(choice).feed.all_readings(job.decoded(shard))
         # Plain tuples and lists are far quicker to encode than named ones.
-        return 0, [(key, window and tuple(window), value) for (key, window), value in readings]
+        plain = ((key, window and tuple(window), value) for (key, window), value in readings)
+        most = _COUNTS_AN_ELEMENT if reads_counts(job.plan) else _SKETCHES_AN_ELEMENT
+        while some := list(itertools.islice(plain, most)):
+            yield 0, some
+
+    def begin(_: bytes) -> tuple[int, Any]:
+        job.plan.claim_run()  # In a step of its own, which a retry of the others does not repeat.
+        return 0, []
 
     pair = tuple[int, Any]
     shards = parts | "ByKey" >> beam.GroupByKey()
-    readings = shards | "Read" >> beam.MapTuple(read, *job.side_inputs).with_output_types(pair)
+    readings = shards | "Read" >> beam.FlatMapTuple(read, *job.side_inputs).with_output_types(pair)
     spare = parts.pipeline | "EvenIfEmpty" >> beam.Impulse()
-    spare |= "NoReadings" >> beam.Map(lambda _: (0, [])).with_output_types(pair)
+    spare |= "NoReadings" >> beam.Map(begin).with_output_types(pair)
     return (readings, spare) | "AllReadings" >> beam.Flatten() | "ToGate" >> beam.GroupByKey()
 
 

@@ -10,7 +10,6 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.utils.timestamp import Duration
 
 from dpsketch_beam.periods import Window
-from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.privacy.parameters import check_integer
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.plan import Plan
@@ -110,8 +109,6 @@ def _draw_all(
     everything: tuple[int, Any], job: Job, choice: bytes | None = None
 ) -> Iterator[bytes]:
     job = job.settled(choice)
-    if job.plan.derives_keys:  # A pipeline object that is run twice would use its keys twice.
-        claim_release(job.plan.run_name)
     return Block(job.gate.release(gather.readings_in(everything[1]))).encoded()
 
 

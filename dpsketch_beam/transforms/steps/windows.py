@@ -122,6 +122,7 @@ def check_nested(inner: Layout | None, outer: Layout | None) -> None:
     # Two years meet every month length and clock change; a few thousand steps, every offset.
     start = parse_instant("2023-01-01")
     step = outer.step if isinstance(outer, Grid) else _DAY
+    step = outer.period.length if isinstance(outer, Calendar) else step
     sample = Window(start, start + min(3000 * step, 731 * _DAY))
     if inner is None or not all(
         _is_edge(inner, edge) for window in outer.windows_in(sample) for edge in window
