@@ -3,22 +3,22 @@
 import dataclasses
 import hashlib
 import json
-import math
 import secrets
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.periods import Window, format_instant
-from dpsketch_beam.privacy import concentrated, selection
+from dpsketch_beam.periods import Window
 from dpsketch_beam.privacy import guarantee as units
-from dpsketch_beam.privacy.budget import Allowance, GroupBudget, IdSpend
+from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.privacy.guarantee import make_guarantee
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
 from dpsketch_beam.privacy.tree_noise import TreeShape
-from dpsketch_beam.release.calibration import Calibration, Draws, calibrate
+from dpsketch_beam.release import auto_bounds, claims
+from dpsketch_beam.release.auto_bounds import Candidates, Census
+from dpsketch_beam.release.calibration import Draws, calibrate
 from dpsketch_beam.release.groups import MAX_PUBLIC_GROUPS, NO_KEY, Group, Listing, subtotal_keys
 from dpsketch_beam.release.labels import label_of
 from dpsketch_beam.release.layout import Unpatterned, layout_facts
@@ -28,10 +28,6 @@ from dpsketch_beam.sketches.base import RawSketch, check_publishing_options
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
 
-# Of the budget, for choosing the bounds that are "auto".
-_CHOOSING_PART = 0.1
-_HIGHEST_AUTO_BOUND = 2**14
-
 _runs_with_shares: set[str] = set()
 _RUNNING = threading.Lock()
 
@@ -39,38 +35,6 @@ _RUNNING = threading.Lock()
 def counting_template() -> KorSketch:
     """For a count that stores nothing. A sketch costs what its ids need, so it is the largest."""
     return KorSketch(MAX_BUCKETS)
-
-
-@dataclasses.dataclass(frozen=True)
-class Candidates:
-    """What the bounds that are "auto" may become. Empty for one that is not."""
-
-    keys: Sequence[int] = ()
-    windows: Sequence[int] = ()
-
-    def __bool__(self) -> bool:
-        return bool(self.keys or self.windows)
-
-
-@dataclasses.dataclass(frozen=True)
-class Census:
-    """Exact, and so raw: the number of ids, and how many of them each candidate would cut."""
-
-    ids: int
-    cut_by_keys: Sequence[int]
-    cut_by_windows: Sequence[int]
-
-    @classmethod
-    def of_all(cls, candidates: Candidates, shards: Iterable["Census"]) -> "Census":
-        counted = list(shards)
-        return cls(
-            sum(each.ids for each in counted),
-            [sum(each.cut_by_keys[at] for each in counted) for at in range(len(candidates.keys))],
-            [
-                sum(each.cut_by_windows[at] for each in counted)
-                for at in range(len(candidates.windows))
-            ],
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,16 +120,7 @@ class Plan:
 
     def draw_bounds(self, census: Census) -> tuple[int, int]:
         """Spend a tenth of the budget on the bounds that are "auto": (keys, windows), or 0."""
-        candidates = self.candidates
-        epsilon = _choosing_epsilon(self.request, candidates)
-        keys, windows = (
-            selection.draw_bound(limits, census.ids, cut, epsilon) if limits else 0
-            for limits, cut in (
-                (candidates.keys, census.cut_by_keys),
-                (candidates.windows, census.cut_by_windows),
-            )
-        )
-        return keys, windows
+        return auto_bounds.draw_bounds(self.request, self.candidates, census)
 
     def with_bounds(self, keys: int, windows: int) -> "Plan":
         """The plan once `draw_bounds` has given these."""
@@ -187,7 +142,7 @@ def make_plan(request: Request, shape: Shape) -> Plan:
             or shape.layout.overlap > 1
         ):
             raise DpSketchError("a running total needs fixed or calendar windows as its periods.")
-    candidates = _candidates(request, shape)
+    candidates = auto_bounds.candidates_of(request, shape)
     highest = (max(each, default=None) for each in (candidates.keys, candidates.windows))
     plan = _plan_for(request, shape, candidates, *highest)
     if plan.is_public and len(plan.listed_keys()) * len(plan.listed_windows()) > MAX_PUBLIC_GROUPS:
@@ -206,7 +161,7 @@ def make_plan(request: Request, shape: Shape) -> Plan:
     if candidates:  # The lowest bounds may get Laplace noise, whose rho is the highest.
         lowest = (min(each, default=None) for each in (candidates.keys, candidates.windows))
         per_id = _plan_for(request, shape, candidates, *lowest).budget.per_id
-        budget = dataclasses.replace(budget, per_id=_costlier(budget.per_id, per_id))
+        budget = dataclasses.replace(budget, per_id=claims.costlier(budget.per_id, per_id))
     if request.budget is not None:
         request.budget.spend()
     return dataclasses.replace(plan, budget=budget)
@@ -224,7 +179,7 @@ def _plan_for(
         )
     )
     reach, whole = reach_of(request, shape, keys, windows), request.allowance
-    allowance = whole.part(1 - _CHOOSING_PART) if candidates else whole
+    allowance = whole.part(1 - auto_bounds.CHOOSING_PART) if candidates else whole
     horizon = listed_windows(request, shape) or 1
     is_thresholded = _needs_threshold(request, shape)
     draws = Draws(reach.groups * shape.releases, shape.measure, is_thresholded, horizon)
@@ -235,12 +190,8 @@ def _plan_for(
     spends_delta = is_thresholded or whole.is_shared or GAUSSIAN in used
     delta = whole.delta * spends_delta
 
-    per_id = _per_id(request, reach, found, candidates, delta)
-    if shape.measure is Measure.TOTAL and is_thresholded and per_id:
-        per_id = dataclasses.replace(
-            per_id, rho=None
-        )  # Its thresholds hold for this epsilon alone.
-    notes = [*reach.notes, *_notes(request, shape, draws, bool(candidates))]
+    per_id = claims.spend_of_id(request, reach, draws, found, bool(candidates), delta)
+    notes = [*reach.notes, *claims.notes_of(request, shape, draws, bool(candidates))]
     if reach.unit != units.ID and per_id:
         most = units.amount(per_id.epsilon, per_id.delta)
         notes.append(f"The most that one id can spend in this release is {most}.")
@@ -292,75 +243,3 @@ def _groups_vary(request: Request, shape: Shape) -> bool:
     one_key = not shape.keyed or len(request.listing.keys or ()) == 1
     is_lone = one_key and not shape.subtotal_levels and listed_windows(request, shape) == 1
     return not is_lone
-
-
-def _notes(request: Request, shape: Shape, draws: Draws, is_chosen: bool) -> list[str]:
-    notes = []
-    if is_chosen:
-        notes.append("A tenth of the budget chose that.")
-    if shape.subtotal_levels:
-        notes.append("The subtotals are covered too.")
-    if shape.releases > 1:
-        notes.append(f"This covers up to {shape.releases} releases of each group.")
-    if draws.is_thresholded:
-        notes.append("A group shows only if its noisy count passes a threshold.")
-    if request.budget is not None:
-        notes.append(request.budget.note)
-    elif shape.measure is Measure.TOTAL and (span := request.listing.span):
-        start, end = map(format_instant, span)
-        notes.append(
-            f"This covers all {draws.horizon:,} running totals from {start} to {end} together."
-        )
-    return notes
-
-
-def _per_id(
-    request: Request, reach: Reach, found: Calibration, candidates: Candidates, delta: float
-) -> IdSpend | None:
-    """None for a share too: its `Budget` says what an id spends."""
-    if reach.groups_of_id is None or request.budget is not None:
-        return None
-    units_of_id: float = reach.groups_of_id / reach.groups
-    if found.noise.mechanism == GAUSSIAN or candidates:  # Their costs do not divide by group.
-        units_of_id = math.ceil(units_of_id)
-    rho = found.rho * units_of_id
-    if candidates:
-        rho += concentrated.rho_of_pure(request.allowance.epsilon * _CHOOSING_PART)
-    return IdSpend(
-        request.allowance.epsilon * units_of_id,
-        min(delta * units_of_id, 1.0),
-        rho,
-        min(found.threshold_delta * units_of_id, 1.0),
-    )
-
-
-def _costlier(first: IdSpend | None, second: IdSpend | None) -> IdSpend | None:
-    """A spend that covers both."""
-    if first is None or second is None:
-        return None
-    return IdSpend(
-        max(first.epsilon, second.epsilon),
-        max(first.delta, second.delta),
-        None if first.rho is None or second.rho is None else max(first.rho, second.rho),
-        max(first.threshold_delta, second.threshold_delta),
-    )
-
-
-def _candidates(request: Request, shape: Shape) -> Candidates:
-    listed, layout = request.listing.keys, shape.layout
-    keys = windows = list[int]()
-    if request.max_keys_per_id == AUTO and shape.keyed:
-        keys = selection.candidate_bounds(1, len(listed) if listed else _HIGHEST_AUTO_BOUND)
-    if request.max_windows_per_id == AUTO and layout:
-        most = listed_windows(request, shape) or _HIGHEST_AUTO_BOUND
-        windows = selection.candidate_bounds(layout.overlap, max(most, layout.overlap))
-    if (keys or windows) and shape.is_stream:
-        raise DpSketchError(
-            'a bound of "auto" needs all the events at once, so not a stream. Give a number.'
-        )
-    return Candidates(keys, windows)
-
-
-def _choosing_epsilon(request: Request, candidates: Candidates) -> float:
-    allowance: Allowance = request.allowance.part(_CHOOSING_PART)
-    return allowance.epsilon_each(bool(candidates.keys) + bool(candidates.windows))

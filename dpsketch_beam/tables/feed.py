@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from dpsketch_beam.release.auto_bounds import Census
 from dpsketch_beam.release.gate import Reading, reads_counts
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.layout import Rolling
-from dpsketch_beam.release.plan import Census, Plan
+from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.id_sketch import IdSketch

@@ -4,9 +4,10 @@ import collections
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from dpsketch_beam.release.auto_bounds import Census
 from dpsketch_beam.release.gate import Gate, Released
 from dpsketch_beam.release.groups import Group
-from dpsketch_beam.release.plan import Census, Plan
+from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.tables.batch_pool import BatchPool

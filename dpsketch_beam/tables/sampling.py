@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.hashing.columns import Ids, id_texts
 from dpsketch_beam.hashing.hashes import Hashes, keyed_hashes, public_hashes
-from dpsketch_beam.release.plan import Candidates, Census
+from dpsketch_beam.release.auto_bounds import Candidates, Census
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.tables.codes import Codes
 from dpsketch_beam.tables.group_table import GroupTable

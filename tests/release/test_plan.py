@@ -6,7 +6,7 @@ import pickle
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.release.plan import Census
+from dpsketch_beam.release.auto_bounds import Census
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.release.request import Measure
 from tests.plans import plan_for

@@ -12,8 +12,8 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
 from dpsketch_beam.periods import Window
+from dpsketch_beam.release.auto_bounds import Census
 from dpsketch_beam.release.layout import TICK, Rolling, Unpatterned
-from dpsketch_beam.release.plan import Census
 from dpsketch_beam.tables.feed import Hasher, kept_part
 from dpsketch_beam.tables.grouping import Rows
 from dpsketch_beam.tables.part import Part
