@@ -90,6 +90,8 @@ def _show_plan(plan: "ReportPlan", released_through: date) -> None:
         "95 in 100 rows fall within ± of a true count of that size. For less error, raise a "
         "metric's share or epsilon, or release fewer windows and keys."
     )
+    if plan.report.privacy.max_keys_per_id and not any(at.keys_a_day for at in plan.breakdowns):
+        print_paragraph("max_keys_per_id would lower no metric's noise, so no id is sampled.")
     if released_through == date.min:
         print_paragraph("Nothing is released yet, so every field can still be changed.")
     else:

@@ -45,11 +45,13 @@ class Fields:
 
     def text(self, field: str, example: str) -> str:
         self.value(field, f'"{example}"')
-        return self.optional_text(field) or ""
+        if not (text := self.optional_text(field) or "").strip():
+            raise DpSketchError(f'{self.name(field)} is blank. Give it, as {field} = "{example}".')
+        return text
 
     def optional_text(self, field: str) -> str | None:
         value = self.value(field)
-        if value is not None and (not isinstance(value, str) or not value.strip(" ")):
+        if value is not None and (not isinstance(value, str) or not value):
             raise DpSketchError(f"{self.name(field)} must be text in quotes, and not empty.")
         return value
 

@@ -25,6 +25,15 @@ class Folder:
         self.sources, self.published = self.raw / "sources.json", self.raw / "published.json"
         self.lock = self.raw / "lock"
 
+    def check_own(self) -> None:
+        """A run replaces and deletes files in `raw`, so nobody else's may be there."""
+        names = set(os.listdir(self.raw)) if self.raw.is_dir() else set()
+        if names and not names & {self.lock.name, self.sources.name}:
+            raise DpSketchError(
+                f"folder: {self.raw} holds files that are not a report's. Give the report a "
+                "folder of its own."
+            )
+
     @contextlib.contextmanager
     def locked(self, on_wait: Callable[[], None]) -> Iterator[None]:
         """One run at a time. SQLite's lock works on every system, and ends with its process."""

@@ -65,6 +65,7 @@ def checked_record(plan: ReportPlan) -> Record:
     """The record of releases, if the report file may go on from it. Changes no file."""
     folder = Folder(plan.report.folder)
     with _naming(plan.report.path):
+        folder.check_own()
         record = Record(folder)
         check_not_ahead(folder, record)
         if record.settings is None:

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import re
+import unicodedata
 from datetime import date
 from pathlib import Path
 
@@ -237,8 +238,10 @@ def _metric(fields: Fields, columns: list[str], timezone: str) -> Metric:
             f"{fields.name('every')} makes windows overlap, which those of a {count} count "
             "cannot. Leave it out: window alone says how often the count is released."
         )
+    # One spelling, since released rows are known by it and editors differ.
+    name = " ".join(unicodedata.normalize("NFC", fields.text("name", "Daily active")).split())
     return Metric(
-        fields.text("name", "Daily active").strip(),
+        name,
         Count(count),
         window,
         None if every == window else every,

@@ -83,6 +83,11 @@ def test_a_day_that_is_not_over_is_not_released(shop):
     assert "is not over yet in UTC" in shop.refused("--through", "2900-01-02")
 
 
+def test_a_folder_with_someone_elses_raw_files_is_left_alone(shop):
+    shop.write("out/raw/days/mine.csv", [])
+    assert "a folder of its own" in shop.refused(*THROUGH)
+
+
 def test_files_without_dates_need_through(shop):
     shop.edit("{date}", "*")
     assert "Give --through" in shop.refused()
@@ -136,6 +141,7 @@ def test_edits_that_change_no_meaning_are_taken(shop):
     first = metric("Daily", "active", "1d", by=["country"])
     for edit in [("events/", "moved*/"), ('"out"', '"kept"'), ('"NO", "SE"', '"SE", "NO"')]:
         shop.edit(*edit)
+    shop.edit('"New"', '" New\u00a0"')
     shop.edit(first, "")
     shop.file.write_text(shop.file.read_text() + first, "utf-16")
     assert shop.night(1).counts("Total") == [10, 15]

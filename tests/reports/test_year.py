@@ -85,3 +85,14 @@ def test_intervals_cover_the_exact_counts_with_noise_and_small_sketches(new_shop
     del covered["Total"]
     for hits in [*covered.values(), [hit for each in covered.values() for hit in each]]:
         assert_chance_at_least(sum(hits), len(hits), 0.93)
+
+
+def test_running_totals_cover_from_key_to_key(new_shop):
+    keys = [f"k{at}" for at in range(500)]
+    text = HEAD.replace('["NO", "SE"]', str(keys)).replace("events/{date}/*", "all")
+    shop = new_shop("shop", text + metric("Total", "total", "1d", by="country"))
+    shop.edit("[keys]", "assume_keys_per_id = 1\n[keys]")
+    ids = range(40 * len(keys))
+    shop.write("all.csv", [(id, keys[id // 40], "web", id % 2) for id in ids])
+    last = shop.night(0).night(2).rows()[-len(keys) :]
+    assert_chance_at_least(sum(row["low"] <= 40 <= row["high"] for row in last), len(keys), 0.93)
