@@ -43,7 +43,8 @@ from dpsketch_beam.transforms.steps.windows import (
     with_windowing,
 )
 
-_Clipped = tuple[Hashes, Steps]
+_CLIPPED = np.dtype([("feature", "<u8"), ("steps", "<i8")])
+"""How clipped values travel, and wait in a stream's state."""
 _OfGroup = tuple[bytes, Any]
 
 _ROW = np.dtype([("id", np.uint64, 2), ("feature", np.uint64), ("value", "f8")])
@@ -69,8 +70,9 @@ class SjltCombineFn(SketchCombineFn):
 class _SumOfIdsFn(SjltCombineFn):
     """No two inputs hold the same id, so their sum keeps the bound."""
 
-    def add_input(self, accumulator: Any, element: _Clipped) -> Any:
-        accumulator._add_steps(*element)
+    def add_input(self, accumulator: Any, element: bytes) -> Any:
+        values = np.frombuffer(element, _CLIPPED)
+        accumulator._add_steps(values["feature"].copy(), values["steps"].copy())
         return accumulator
 
     def extract_output(self, accumulator: Any) -> Any:
@@ -93,7 +95,7 @@ class _Build(NamespacedTransform):
     ) -> Any:
         """From (a group's key, clipped values) to one sketch a group, in the caller's shape."""
         if not keyed and layout_in(windowing.windowfn) is None:
-            nothing = key_in(None, b""), (np.empty(0, np.uint64), np.empty(0, np.int64))
+            nothing = key_in(None, b""), b""
             spare = clipped.pipeline | "EvenIfEmpty" >> beam.Create([nothing]).with_output_types(
                 _OfGroup
             )
@@ -256,7 +258,7 @@ def _clip_shard(shard: tuple[bytes, Iterable[bytes]], template: SjltSketch) -> I
     features, groups = rows["feature"][kept], table.groups()
     for code, places in split_by_code(codes[kept], len(groups), np.arange(len(kept))):
         key, window = groups[code]
-        yield key_in(window, label_of(key)), (features[places], steps[places])
+        yield key_in(window, label_of(key)), _packed(features[places], steps[places])
 
 
 def _by_id(
@@ -281,7 +283,13 @@ def _clip_id(element: _OfGroup, template: SjltSketch) -> _OfGroup:
     reals = finite_reals(value_array(values))
     kept, steps = clip(np.zeros(len(hashes), np.int64), hashes, reals, template._fixed)
     length, _, rest = name_in(of_id).partition(b",")
-    return key_in(window_in(of_id), rest[: int(length)]), (hashes[kept], steps)
+    return key_in(window_in(of_id), rest[: int(length)]), _packed(hashes[kept], steps)
+
+
+def _packed(features: Hashes, steps: Steps) -> bytes:
+    values = np.empty(len(features), _CLIPPED)
+    values["feature"], values["steps"] = features, steps
+    return values.tobytes()
 
 
 def _as_list(element: _OfGroup, schedule: Schedule) -> _OfGroup:

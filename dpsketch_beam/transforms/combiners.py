@@ -30,6 +30,15 @@ def checked_template(sketch: Any, kind: type = RawSketch) -> Any:
     return template
 
 
+def checked_raw(sketch: object) -> RawSketch:
+    if not isinstance(sketch, RawSketch):
+        raise DpSketchError(
+            f"expected a raw sketch, not {type(sketch).__name__}. Use BuildSketch first; "
+            "a published sketch needs no release, only its estimate()."
+        )
+    return sketch
+
+
 class SketchCombineFn(beam.CombineFn):
     """All of a family's CombineFn but `add_input`. The output is a raw sketch."""
 
@@ -165,10 +174,7 @@ class MergeFn(beam.CombineFn):
         return None
 
     def add_input(self, accumulator: Any, element: Any) -> Any:
-        if not isinstance(element, RawSketch):
-            raise DpSketchError(
-                f"expected a raw sketch, not {type(element).__name__}. Use BuildSketch first."
-            )
+        checked_raw(element)
         if accumulator is None:
             accumulator = element._empty()
         elif getattr(element, "_repeats_cancel", False) and not self._disjoint:

@@ -4,12 +4,14 @@ from typing import Any
 
 import apache_beam as beam
 
+from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.storage.enforced import Source, together
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
-from dpsketch_beam.transforms.combiners import MergeFn
+from dpsketch_beam.transforms.coders import SketchCoder
+from dpsketch_beam.transforms.combiners import MergeFn, checked_raw
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import is_tagged, lineage_of, tagged
-from dpsketch_beam.transforms.steps.pooling import split_key
+from dpsketch_beam.transforms.steps.pooling import key_and_value, split_key
 from dpsketch_beam.transforms.steps.windows import layout_in
 
 
@@ -54,11 +56,34 @@ class MergeSketches:
 
 
 def merged(pcoll: Any, keyed: bool, disjoint: bool) -> Any:
+    merge_fn = MergeFn(disjoint)
+    if not pcoll.is_bounded:  # What waits in a stream's state is protobuf, and never a pickle.
+        merge_fn = _MergeBytesFn(disjoint)
+        to_bytes = beam.Map(_pair_as_bytes) if keyed else beam.Map(_as_bytes)
+        pcoll = pcoll | "AsBytes" >> to_bytes
     if keyed:
-        sketches = pcoll | "Merge" >> beam.CombinePerKey(MergeFn(disjoint))
+        sketches = pcoll | "Merge" >> beam.CombinePerKey(merge_fn)
     else:
-        sketches = pcoll | "Merge" >> beam.CombineGlobally(MergeFn(disjoint)).without_defaults()
+        sketches = pcoll | "Merge" >> beam.CombineGlobally(merge_fn).without_defaults()
     if pcoll.is_bounded:
         return sketches
     # Flink adds an empty pane when a window expires.
     return sketches | "DropEmptyPanes" >> beam.Filter(lambda each: split_key(each)[1] is not None)
+
+
+class _MergeBytesFn(MergeFn):
+    def add_input(self, accumulator: Any, element: Any) -> Any:
+        sketch = from_bytes(element) if isinstance(element, bytes) else element
+        return super().add_input(accumulator, sketch)
+
+    def get_accumulator_coder(self) -> Any:
+        return beam.coders.NullableCoder(SketchCoder())
+
+
+def _as_bytes(sketch: Any) -> bytes:
+    return checked_raw(sketch).to_bytes()
+
+
+def _pair_as_bytes(pair: Any) -> tuple[Any, bytes]:
+    key, sketch = key_and_value(pair)
+    return key, _as_bytes(sketch)

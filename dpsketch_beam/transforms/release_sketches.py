@@ -22,7 +22,7 @@ from dpsketch_beam.tables.feed import Feed
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
 from dpsketch_beam.tables.part import Part
-from dpsketch_beam.transforms.combiners import checked_template
+from dpsketch_beam.transforms.combiners import checked_raw, checked_template
 from dpsketch_beam.transforms.steps.counters import count, counted
 from dpsketch_beam.transforms.steps.gather import Job, Outbox
 from dpsketch_beam.transforms.steps.inputs import input_layout
@@ -237,11 +237,7 @@ class _ToParts(beam.DoFn):
         time: Any = beam.DoFn.TimestampParam,
     ) -> Iterator[Any]:
         key, sketch = split_key(element)
-        if not isinstance(sketch, RawSketch):
-            raise DpSketchError(
-                f"expected a raw sketch, not {type(sketch).__name__}. Use BuildSketch first; "
-                "a published sketch needs no release, only its estimate()."
-            )
+        checked_raw(sketch)
         if (group := self._group(key, window, time.micros)) is not None:
             first = self._job.schedule.first_release(group.window, time.micros)
             pool = self._pools.setdefault(first, [])
