@@ -41,7 +41,8 @@ def run(quick: bool) -> list[Section]:
         "active in 1, 7 and 28 days, retained, new and total. A day's ids come from a pool of "
         f"{_POOL // scale:,}, of which {_JOINING_A_DAY // scale:,} are replaced each day. A day "
         "that is in no window of a timed night holds only its newcomers, which leaves the record "
-        f"and the running counts as large as full days would. The best of {_ROUNDS} turns.",
+        "and the running counts as large as full days would. Each timed night is reached in one "
+        f"leap. The best of {_ROUNDS} turns.",
         ["night", "seconds", "MB of memory", "results.jsonl, MB", "dashboard.html, MB"],
     )
     with tempfile.TemporaryDirectory() as folder:
