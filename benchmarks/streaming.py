@@ -19,6 +19,7 @@ EVENTS_A_DAY = 10**10
 KEYS = [f"key-{number:02}" for number in range(10)]
 BUNDLE = 1000
 """Flink's default on a stream."""
+BATCH = 10_000
 
 _inputs: list[Any] = []
 
@@ -28,12 +29,13 @@ def run(quick: bool) -> list[Section]:
 
 
 def _sizing(quick: bool) -> Section:
-    single, rows = (10_000, 500_000) if quick else (20_000, 1_000_000)
+    single, rows = (20_000, 500_000) if quick else (200_000, 2_000_000)
     section = Section(
         "Ten billion events a day",
         f"`CountDistinct` on `FnApiRunner`, with {len(KEYS)} keys and ids of 16 characters that "
-        f"never repeat, which is the worst case. A stream starts a window every {BUNDLE:,} events, "
-        "so that it shuffles as often as bundles of that size do. Arrow input is one bundle. "
+        f"never repeat, which is the worst case. A stream starts a window every {BUNDLE:,} single "
+        f"events, or with each Arrow batch of {BATCH:,} rows, so that it shuffles as often as "
+        "bundles of that size do. The batch job's input is one bundle. "
         "The bytes are those that enter Beam's "
         "shuffles, uncompressed. Both figures are beyond those of an empty job, and are then "
         f"multiplied up to {EVENTS_A_DAY:,} events spread evenly over a day. They leave out "
@@ -49,6 +51,7 @@ def _sizing(quick: bool) -> Section:
     )
     shapes = [
         (f"batch, Arrow, {rows:,} rows", _count_table, rows),
+        ("stream, Arrow batches", _count_batches, rows),
         ("stream, single events", _count_stream, single),
     ]
     for name, count, events in shapes:
@@ -77,8 +80,23 @@ def _count_stream(source: Any, table: Callable[[], Any], bound: int | None) -> A
         for number, pair in enumerate(zip(*table().to_pydict().values(), strict=True)):
             yield beam.window.TimestampedValue(pair, number // BUNDLE)
 
-    events = source | beam.FlatMap(emit) | beam.WindowInto(beam.window.FixedWindows(1))
-    return events | CountDistinct.PerKey(EPSILON, 1e-8, max_keys_per_id=bound)
+    count = CountDistinct.PerKey(EPSILON, 1e-8, max_keys_per_id=bound)
+    return _as_stream(source | beam.FlatMap(emit)) | count
+
+
+def _count_batches(source: Any, table: Callable[[], Any], bound: int | None) -> Any:
+    def emit(_: bytes) -> Iterator[Any]:
+        for number, batch in enumerate(table().combine_chunks().to_batches(BATCH)):
+            yield beam.window.TimestampedValue(batch, number)
+
+    count = CountDistinct.FromBatches(EPSILON, 1e-8, id="id", key="key", max_keys_per_id=bound)
+    return _as_stream(source | beam.FlatMap(emit)) | count
+
+
+def _as_stream(events: Any) -> Any:
+    """The transforms take a stream's steps for unbounded input, which this runner then ends."""
+    events.is_bounded = False
+    return events | beam.WindowInto(beam.window.FixedWindows(1))
 
 
 def _cost(count: Callable[..., Any], events: int, bound: int | None) -> tuple[float, int]:
@@ -92,7 +110,7 @@ def _cost(count: Callable[..., Any], events: int, bound: int | None) -> tuple[fl
 
     def job() -> None:
         shuffled.clear()
-        options = PipelineOptions([], streaming=count is _count_stream)
+        options = PipelineOptions([], streaming=count is not _count_table)
         with beam.Pipeline("FnApiRunner", options) as pipeline:
             count(pipeline | beam.Impulse(), _input, bound)
 
