@@ -9,16 +9,16 @@ from dpsketch_beam.periods import Window
 from dpsketch_beam.tables.grouping import Grouping, Rows
 from dpsketch_beam.tables.tally import Tally
 
-_POOLED_ROWS = 2**20
 _POOLED_ROWS_A_GROUP = 100
-_POOLED_BYTES = 64 * 2**20
+_POOLED_BYTES_A_ROW = 64
 
 
 class BatchPool:
     """A pool grows with the groups that the last one had. A batch too large for it is cut."""
 
     def __init__(self, grouping: Grouping) -> None:
-        self._grouping, self._row_limit = grouping, _POOLED_ROWS
+        self._grouping, self._row_limit = grouping, grouping.rows_at_once
+        self._byte_limit = _POOLED_BYTES_A_ROW * grouping.rows_at_once
         self._tables: list[Any] = []
         self._rows = self._bytes = 0
         self._window: Window | None = None
@@ -34,11 +34,12 @@ class BatchPool:
             self._tables.append(taken)
             self._rows += taken.num_rows
             self._bytes += taken.nbytes
-            if self._rows >= self._row_limit or self._bytes >= _POOLED_BYTES:
+            if self._rows >= self._row_limit or self._bytes >= self._byte_limit:
                 yield from self.drain(tally)
 
     def drain(self, tally: Tally) -> Iterator[Rows]:
         tables, self._tables, self._rows, self._bytes = self._tables, [], 0, 0
         if tables and (rows := self._grouping.rows(pa.concat_tables(tables), tally, self._window)):
-            self._row_limit = max(_POOLED_ROWS, _POOLED_ROWS_A_GROUP * rows.placings[0][0].size)
+            groups = rows.placings[0][0].size
+            self._row_limit = max(self._grouping.rows_at_once, _POOLED_ROWS_A_GROUP * groups)
             yield rows

@@ -90,6 +90,8 @@ class Grouping:
     listing: Listing = dataclasses.field(default_factory=Listing)
     tuple_keys: bool = False
     """Whether a key is a tuple even with one key column, as it is under a rollup."""
+    rows_at_once: int = 2**20
+    """About how many rows to pool for each call."""
 
     def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
         """None if no row is left."""

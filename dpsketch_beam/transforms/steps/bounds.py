@@ -98,16 +98,7 @@ def _draw_bounds(everything: tuple[int, Iterable[Census | None]], job: Job) -> b
 def sampled(shards: Any, job: Job) -> Any:
     """From `by_shard` to parts for `gather`."""
     if not job.schedule.is_stream:
-
-        def sample(_: bytes, parts: Iterable[bytes], choice: bytes | None = None) -> Iterator[Any]:
-            settled = job.settled(choice)
-            outbox = Outbox(settled)
-            with counted() as tally:
-                for part in settled.feed.sampled(job.decoded(parts), tally):
-                    yield from outbox.add(part)
-            yield from outbox.flush()
-
-        step = beam.FlatMapTuple(sample, *job.side_inputs).with_output_types(Keyed)
+        step = beam.ParDo(_SampleShards(job), *job.side_inputs).with_output_types(Keyed)
         return with_windowing(shards | "Sample" >> step, job.schedule.windowing)
 
     prompt = dataclasses.replace(job.schedule, delay=0)
@@ -121,6 +112,29 @@ def sampled(shards: Any, job: Job) -> Any:
     waiting = with_windowing(waiting, Windowing(GlobalWindows()))
     admitted = emitting_from_timers(waiting, "AdmitInOrder", _AdmitInOrder(job), Keyed)
     return with_windowing(admitted, job.schedule.windowing)
+
+
+class _SampleShards(beam.DoFn):
+    """In batch. What a bundle's shards keep leaves together, as fewer and larger sketches."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._job = job
+
+    def start_bundle(self) -> None:
+        self._outbox: Outbox | None = None
+
+    def process(
+        self, shard: tuple[bytes, Iterable[bytes]], choice: bytes | None = None
+    ) -> Iterator[Any]:
+        job = self._job.settled(choice)
+        self._outbox = self._outbox or Outbox(job)
+        with counted() as tally:
+            for part in job.feed.sampled(job.decoded(shard[1]), tally):
+                yield from self._outbox.add(part)
+
+    def finish_bundle(self) -> Iterable[Any]:
+        return self._outbox.flush() if self._outbox else ()
 
 
 def _sample_window(

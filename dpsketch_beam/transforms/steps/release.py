@@ -36,6 +36,8 @@ from dpsketch_beam.transforms.steps.windows import (
 )
 
 _MOST_SHARDS = 2**16
+# Repeats are dropped within a pool, so a larger one shuffles fewer of them.
+_SHARDED_ROWS_AT_ONCE = 2**22
 
 
 def checked_shards(shards: int | None, is_stream: bool) -> int:
@@ -56,13 +58,13 @@ def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shard
     id_hash = IdHash.for_run(schedule.is_stream) if feed.samples else None
     hasher = Hasher(template, source.columns.id, source.weight, id_hash, shards)
     new_consumer: Any = functools.partial(gather.ToOutbox, job, hasher)
+    grouping = grouping_of(source, plan.shape.layout, plan.listing)
     if feed.samples:
+        grouping = dataclasses.replace(grouping, rows_at_once=_SHARDED_ROWS_AT_ONCE)
         new_consumer = functools.partial(
             bounds.ToShards, hasher, job.settings, schedule, feed.rolling
         )
-    pooler = source.pooler(
-        grouping_of(source, plan.shape.layout, plan.listing), schedule, new_consumer
-    )
+    pooler = source.pooler(grouping, schedule, new_consumer)
     parts = with_windowing(pcoll | "Hash" >> pooler.with_output_types(Keyed), schedule.windowing)
     if feed.samples:
         shards_of_ids = bounds.by_shard(parts, schedule)
