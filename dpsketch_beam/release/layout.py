@@ -11,6 +11,7 @@ from dpsketch_beam.periods import MAX_WINDOWS, Period, Window
 
 # Beam's shuffles keep times in milliseconds.
 TICK = 1000
+_LISTED_TO_COUNT = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +29,19 @@ class Grid:
 
     def windows_in(self, span: Window) -> list[Window]:
         """Every window that overlaps the span, whether or not it holds data."""
-        before = span.start - self.size
-        starts = range(before + self.step - (before - self.offset) % self.step, span.end, self.step)
-        if len(starts) > MAX_WINDOWS:
+        if len(starts := self._starts(span)) > MAX_WINDOWS:
             raise DpSketchError(
                 f"start and end span more than {MAX_WINDOWS:,} windows. Narrow them."
             )
         return [Window(start, start + self.size) for start in starts]
+
+    def most_in(self, span: Window) -> int:
+        """How many windows overlap the span, even if they are too many to list."""
+        return len(self._starts(span))
+
+    def _starts(self, span: Window) -> range:
+        before = span.start - self.size
+        return range(before + self.step - (before - self.offset) % self.step, span.end, self.step)
 
     def planned(self, window: Window) -> Window | None:
         """This layout's window, of which a shuffle may have cut the microseconds; or None."""
@@ -52,6 +59,11 @@ class Calendar:
 
     def windows_in(self, span: Window) -> list[Window]:
         return self.period.windows_between(*span)
+
+    def most_in(self, span: Window) -> int:
+        usual = (span.end - span.start) // self.period.length
+        # Listing so many would take long. Clock changes and short months add few, if any.
+        return usual + usual // 10 if usual > _LISTED_TO_COUNT else len(self.windows_in(span))
 
     def planned(self, window: Window) -> Window | None:
         return window if self.period.window_at(window.start) == window else None
@@ -120,6 +132,9 @@ class Rolling:
 
     def windows_in(self, span: Window) -> list[Window]:
         return self.windows
+
+    def most_in(self, span: Window) -> int:
+        return len(self.windows)
 
     def planned(self, window: Window) -> Window | None:
         return window if window in self.holders(window) else None

@@ -40,7 +40,7 @@ def listed_windows(request: Request, shape: Shape) -> int | None:
     span, layout = request.listing.span, shape.layout
     if layout is None:
         return 1
-    return None if span is None or isinstance(layout, Unpatterned) else len(layout.windows_in(span))
+    return None if span is None or isinstance(layout, Unpatterned) else layout.most_in(span)
 
 
 def reach_of(

@@ -3,9 +3,10 @@
 import collections
 
 import apache_beam as beam
+import pytest
 
 from dpsketch_beam.tables import tally
-from dpsketch_beam.transforms import CountDistinct
+from dpsketch_beam.transforms import CalendarWindows, CountDistinct
 from tests.beam_runs import NO_NOISE, counts, run, stream
 from tests.tolerances import assert_chance
 
@@ -86,3 +87,14 @@ def test_a_bound_on_windows_with_no_end_warns_that_state_stays(caplog):
     outputs = run(lambda p: p | stream(*steps) | windows | count, True)
     assert counts(outputs) == {(None, 0): 2, (None, 10**6): 2}
     assert tally.__name__ in {record.name for record in caplog.records}
+
+
+@pytest.mark.parametrize(
+    "window", [beam.window.FixedWindows(60), CalendarWindows("1m", "Asia/Tokyo")]
+)
+def test_a_far_end_lists_no_windows_under_a_threshold(window):
+    bounds = {"max_keys_per_id": 1, "max_windows_per_id": 1}
+    count = CountDistinct.PerKey(NO_NOISE, 1e-8, start=0, end="2100-01-01", **bounds)
+    steps = visits(1, "a", "xy"), 70, visits(61, "a", "xy"), 200
+    outputs = run(lambda p: p | stream(*steps) | beam.WindowInto(window) | count, True)
+    assert counts(outputs) == {("a", 0): 2}

@@ -228,9 +228,8 @@ class _AdmitInOrder(beam.DoFn):
 
 def _expiry(job: Job) -> int | None:
     """After the last public window has closed, nothing needs remembering."""
-    plan = job.plan
-    if plan.listing.span is None or isinstance(plan.shape.layout, Unpatterned):
+    span, layout = job.plan.listing.span, job.plan.shape.layout
+    if span is None or layout is None or isinstance(layout, Unpatterned):
         return None
-    last = plan.listed_windows()[-1]
-    assert last is not None
+    last = layout.windows_in(Window(span.end - 1, span.end))[-1]
     return job.schedule.closings(last)[-1] + TIMER_DELAY
