@@ -15,7 +15,7 @@ from dpsketch_beam.transforms import CountDistinct
 # The noise is so small that one id's step shows through it, and there is a bar to reach.
 SHARP = 5.0, 0.01
 # The worst event is a common one, so noise that is too small soon shows.
-LOOSE = 0.5, 0.3
+LOOSE = 1.0, 0.4
 GROUPS, MOST = 25, 13
 
 
@@ -38,7 +38,7 @@ MANY_WINDOWS = Case(
         ),
         positives,
     ),
-    480,
+    370,
     cuts=(MOST,),
 )
 CASES = [

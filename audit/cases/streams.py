@@ -7,6 +7,9 @@ from audit.case import Case
 from audit.cases.counts import EPSILON, per_key, returning, rose_first_only, running
 from audit.chances import any_shows, both, step
 
+# Each trial costs a key's state and timers. At this epsilon, fewer of them reach a bar.
+_RUNNING_EPSILON = 3.0
+
 WINDOW_BOUND = Case(
     "stream, in 2 windows, bound 1",
     in_one_pipeline(
@@ -48,8 +51,8 @@ CASES = [
     ),
     Case(
         "stream, RunningDistinct, a returning id",
-        in_one_pipeline(returning, running(EPSILON), rose_first_only, is_stream=True),
-        700,
-        both(step(EPSILON / 2), step(EPSILON / 2)),
+        in_one_pipeline(returning, running(_RUNNING_EPSILON), rose_first_only, is_stream=True),
+        350,
+        both(step(_RUNNING_EPSILON / 2), step(_RUNNING_EPSILON / 2)),
     ),
 ]
