@@ -1,6 +1,10 @@
 """Plans from a few keywords, for tests of what lies below or beside the transforms."""
 
 import dataclasses
+import functools
+import math
+
+import numpy as np
 
 import dpsketch_beam as dps
 from dpsketch_beam.periods import Window
@@ -27,3 +31,13 @@ def budget_for(epsilon, delta=None, **options):
     """For one sketch. A delta is for its threshold."""
     budget = plan_for(epsilon, delta, **{"keyed": bool(delta), "noise": "laplace"} | options).budget
     return dataclasses.replace(budget, groups_vary=False)
+
+
+@functools.cache
+def gaussian_delta(scale, moves, epsilon):
+    """The exact delta of discrete Gaussian noise on counts that move by 1 each, by convolution."""
+    reach = math.ceil(12 * scale)
+    one = np.exp(-((np.arange(-reach, reach + 1) / scale) ** 2) / 2)
+    chances = functools.reduce(np.convolve, [one / one.sum()] * moves, np.ones(1))
+    losses = (2 * (np.arange(len(chances)) - reach * moves) + moves) / (2 * scale**2)
+    return float(chances @ -np.expm1(np.minimum(epsilon - losses, 0)))

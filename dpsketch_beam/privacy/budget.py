@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.privacy import concentrated
+from dpsketch_beam.privacy.gaussian_delta import delta_for_moves, rho_for_moves
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise, laplace_noise
 from dpsketch_beam.privacy.parameters import check_epsilon
@@ -91,13 +92,14 @@ class Allowance:
         """For thresholds, when the noise spends no delta."""
         return self.split_terms().threshold_delta if self.is_of_rho else self.delta
 
-    def gaussian_terms(self, is_thresholded: bool) -> GaussianTerms:
+    def gaussian_terms(self, is_thresholded: bool, moves: int) -> GaussianTerms:
+        """For a release in which one unit moves this many counts, by 1 each."""
         if self.is_of_rho:
             return self.split_terms()
         epsilon = self.epsilon * self.fraction
         if is_thresholded:
-            return _traded_terms(epsilon, self.delta)
-        return GaussianTerms(concentrated.rho_for(epsilon, self.delta), 0.0)
+            return _traded_terms(epsilon, self.delta, moves)
+        return GaussianTerms(rho_for_moves(epsilon, self.delta, moves), 0.0)
 
     def split_terms(self) -> GaussianTerms:
         """With delta split beforehand, as it must be when releases can depend on one another."""
@@ -178,17 +180,17 @@ def split_epsilon(epsilon: float, share: float) -> tuple[float, float]:
     return part, rest if fits else math.nextafter(rest, 0)
 
 
-def _traded_terms(epsilon: float, delta: float) -> GaussianTerms:
+def _traded_terms(epsilon: float, delta: float, moves: int) -> GaussianTerms:
     """Noise and thresholds each get nearly all of delta, since no group needs both.
 
     Say that other ids are in a share t of an id's groups. Those cost t * rho. It is alone in the
     rest, which show with chance (1 - t) * threshold_delta at most. The two deltas add up, and
     this bounds their sum on each stretch of t from the stretch's worse ends.
     """
-    rho = concentrated.rho_for(epsilon, delta * (1 - 1 / _TRADE_STEPS))
-    spare = (
-        (delta - concentrated.delta_for(rho * (step + 1) / _TRADE_STEPS, epsilon))
-        / (1 - step / _TRADE_STEPS)
-        for step in range(_TRADE_STEPS)
-    )
-    return GaussianTerms(rho, min(spare) * (1 - 1e-9))
+    rho, spares = rho_for_moves(epsilon, delta * (1 - 1 / _TRADE_STEPS), moves), []
+    for step in range(_TRADE_STEPS):
+        shared = moves * (step + 1) // _TRADE_STEPS
+        by_noise = delta_for_moves(rho * shared / moves, shared, epsilon)
+        spares.append((delta - by_noise) / (1 - step / _TRADE_STEPS))
+    assert min(spares) > 0
+    return GaussianTerms(rho, min(spares) * (1 - 1e-9))

@@ -68,7 +68,7 @@ def _choices(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Itera
             rho, delta = (
                 allowance.split_terms()
                 if is_total and draws.is_thresholded
-                else allowance.gaussian_terms(draws.is_thresholded)
+                else allowance.gaussian_terms(draws.is_thresholded, draws.count * moved)
             )
             noise = gaussian_noise(rho, draws.count * moved)
             yield Calibration(noise, tree, rho, delta * draws.is_thresholded)

@@ -4,12 +4,12 @@ import collections
 import math
 
 from dpsketch_beam.privacy import threshold
-from dpsketch_beam.privacy.concentrated import delta_for
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, IntegerNoise
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.release.gate import Gate
 from dpsketch_beam.tables.sampling import IdHash
 from tests.neighbours import reference
+from tests.plans import gaussian_delta
 
 _UNITS = {
     "id": (False, False),
@@ -67,8 +67,8 @@ def check_neighbours(plan, with_unit, without_unit):
     scale, stated = budget.noise.scale, budget.guarantee
     delta = len(own_groups) * budget.delta
     if budget.noise.mechanism == GAUSSIAN:
-        rho = sum(move**2 for move in moves.values()) / (2 * scale**2)
-        delta += delta_for(rho, stated.epsilon)
+        assert set(moves.values()) <= {-1, 0, 1}
+        delta += gaussian_delta(scale, sum(map(abs, moves.values())), stated.epsilon)
     else:
         assert sum(map(abs, moves.values())) / scale <= stated.epsilon * (1 + 1e-9)
     assert delta <= stated.delta * (1 + 1e-9)

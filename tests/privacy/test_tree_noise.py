@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.privacy.concentrated import rho_for
 from dpsketch_beam.privacy.integer_noise import IntegerNoise
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.release.gate import Gate
 from dpsketch_beam.release.groups import NO_KEY
 from dpsketch_beam.release.request import Measure
-from tests.plans import plan_for
+from tests.plans import gaussian_delta, plan_for
 from tests.tolerances import assert_chance_at_most, assert_mean
 
 HORIZONS = [1, 2, 7, 30, 64, 365, 1500]
@@ -48,7 +47,7 @@ def test_moving_one_increment_costs_no_more_than_the_budget(monkeypatch, horizon
     assert np.allclose(shifts, shifts.round())
     assert set(shifts.round().flat) <= {0, 1}
     moved, scale = 2 * shifts.round().sum(axis=0).max(), tree.node_noise.scale
-    assert moved / scale <= 1 if noise == "laplace" else moved / (2 * scale**2) <= rho_for(1, 1e-6)
+    assert moved <= scale if noise == "laplace" else gaussian_delta(scale, int(moved), 1) <= 1e-6
 
 
 @pytest.mark.parametrize("horizon", HORIZONS)

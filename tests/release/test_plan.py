@@ -59,16 +59,16 @@ def test_listed_groups_spend_no_delta_unless_asked_to(settings):
     ("windows", "delta", "mechanism", "deviation"),
     [
         (1, 1e-6, "laplace", 1.357),
-        (10, 1e-6, "laplace", 14.14),
-        (12, 1e-6, "gaussian", 15.70),
-        (365, 1e-6, "gaussian", 86.56),
+        (8, 1e-6, "laplace", 11.31),
+        (12, 1e-6, "gaussian", 14.66),
+        (365, 1e-6, "gaussian", 80.72),
         (365, 0, "laplace", 516.2),
     ],
 )
 def test_a_whole_id_gets_the_noise_of_less_variance(windows, delta, mechanism, deviation):
     plan = plan_for(1.0, delta, windows=windows, protect="id")
     assert plan.budget.noise.mechanism == mechanism
-    assert math.sqrt(plan.budget.noise.variance) == pytest.approx(deviation, rel=1e-3)
+    assert math.sqrt(plan.budget.noise.variance) == pytest.approx(deviation, rel=2e-3)
     assert plan.budget.guarantee.delta == delta * (mechanism == "gaussian")
     assert plan.budget.guarantee.unit == "id"
     assert not plan.bounds

@@ -9,7 +9,7 @@ from dp_accounting.pld import privacy_loss_distribution as pld
 
 import dpsketch_beam as dps
 from dpsketch_beam.release.request import Measure
-from tests.plans import plan_for
+from tests.plans import gaussian_delta, plan_for
 
 
 def loss_of(noise, moved_counts):
@@ -26,14 +26,24 @@ def loss_of(noise, moved_counts):
 @pytest.mark.parametrize("groups", [1, 36, 365])
 def test_gaussian_noise_spends_nearly_all_of_its_epsilon_and_no_more(epsilon, delta, groups):
     noise = plan_for(epsilon, delta, windows=groups, protect="id", noise="gaussian").budget.noise
-    assert 0.88 * epsilon < loss_of(noise, groups).get_epsilon_for_delta(delta) <= epsilon
+    # The accountant errs a little on the high side.
+    spent = loss_of(noise, groups).get_epsilon_for_delta(delta)
+    assert (0.99 if groups > 1 else 0.88) * epsilon < spent <= epsilon * 1.0001
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 1.0, 1.5, 3.0, 8.0, 60.0])
+@pytest.mark.parametrize("delta", [0.3, 1e-3, 1e-6, 1e-12])
+def test_gaussian_noise_keeps_to_its_delta_exactly(epsilon, delta):
+    for groups in (1, 2, 3, 7, 20):
+        plan = plan_for(epsilon, delta, windows=groups, protect="id", noise="gaussian")
+        assert gaussian_delta(plan.budget.noise.scale, groups, epsilon) <= delta
 
 
 @pytest.mark.parametrize("alone_in", [0, 1, 6, 11, 12])
 def test_noise_and_thresholds_together_keep_to_delta(alone_in):
     budget = plan_for(1.0, 1e-6, keyed=True, max_keys_per_id=12).budget
     assert budget.noise.mechanism == "gaussian"
-    shared = loss_of(budget.noise, 12 - alone_in).get_delta_for_epsilon(1.0) if alone_in < 12 else 0
+    shared = gaussian_delta(budget.noise.scale, 12 - alone_in, 1.0)
     assert shared + alone_in * budget.delta <= 1e-6
 
 

@@ -1,0 +1,54 @@
+"""The delta of discrete Gaussian noise on counts that one unit moves by 1 each.
+
+Converting rho holds for any mechanism, and so asks about 7% more noise than this one needs. A
+release that stands alone uses the mechanism's own privacy loss instead.
+"""
+
+import functools
+import math
+
+from dpsketch_beam.privacy import concentrated
+
+# From this scale, a sum of discrete Gaussians is one itself to within a factor of
+# exp(10 * moves * e^-88) (Kairouz, Liu and Steinke, 2021), which `_ROUNDING` covers.
+_LEAST_SCALE = 3.0
+_MOST_EPSILON = 50.0
+_LEAST_DELTA = 1e-100
+_ROUNDING = 1e-11
+_SEARCH_STEPS = 20
+
+
+def delta_for_moves(rho: float, moves: int, epsilon: float) -> float:
+    """For noise that spends rho on this many moved counts.
+
+    The privacy loss is mu * z + mu^2 / 2, where mu^2 = 2 rho and z is the sum of their noise over
+    its deviation. Delta is the mean of 1 - e^(epsilon - loss) where that is positive. As a sum over
+    whole numbers of a function with one peak, it is at most the integral plus the largest term.
+    """
+    general = concentrated.delta_for(rho, epsilon)
+    if not rho or epsilon > _MOST_EPSILON or general < _LEAST_DELTA:
+        return general
+    mu, scale = math.sqrt(2 * rho), math.sqrt(moves / (2 * rho))
+    first = epsilon / mu - mu / 2  # The z from which the loss passes epsilon.
+    if scale < _LEAST_SCALE or first <= 0:
+        return general
+    integral = _tail(first) * (1 + _ROUNDING) - math.exp(epsilon) * _tail(first + mu)
+    # At z = first + u, the density is down by e^(-first * u), and what it weighs is under mu * u.
+    density = math.exp(-(first**2) / 2) / math.sqrt(2 * math.pi * moves) / scale
+    return min(general, (integral + density * mu / (math.e * first)) * (1 + _ROUNDING))
+
+
+@functools.lru_cache(maxsize=256)
+def rho_for_moves(epsilon: float, delta: float, moves: int) -> float:
+    """A rho that gives (epsilon, delta) on this many moved counts, close to the largest."""
+    low = concentrated.rho_for(epsilon, delta)
+    high = 2 * low
+    for _ in range(_SEARCH_STEPS):
+        middle = (low + high) / 2
+        fits = delta_for_moves(middle, moves, epsilon) <= delta
+        low, high = (middle, high) if fits else (low, middle)
+    return low
+
+
+def _tail(z: float) -> float:
+    return math.erfc(z / math.sqrt(2)) / 2
