@@ -58,7 +58,8 @@ def count(
     form: o.FormatOption = Format.TABLE,
     out: o.ResultsOut = None,
     family: Annotated[
-        Family, typer.Option("--sketch", metavar="kor|hll|kmv|fm85|lpca|adaptive")
+        Family,
+        typer.Option("--sketch", metavar="NAME", help="kor, hll, kmv, fm85, lpca or adaptive."),
     ] = Family.KOR,
     buckets: Annotated[
         int | None, typer.Option(help="The sketch's size. For kor, 1048576 by default.")

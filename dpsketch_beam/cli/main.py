@@ -4,6 +4,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
+from dpsketch_beam.cli.help_pages import CommandWithExamples
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 
@@ -18,6 +20,8 @@ BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _COMMANDS = ["report", "count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
 _BEAM_COMMANDS = ("count", "sketch")
+# The library's messages name these as Python does. In quotes, one is a user's own text.
+_BOUND_NAME = re.compile(r"(?<= )(?:max_keys|max_windows|assume_keys)_per_id\b")
 # Imports and sketches make many objects and few cycles. Python's default is 700.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -35,7 +39,8 @@ def _app(wanted: str | None) -> typer.Typer:
     )
     runs_others = wanted == "demo"
     for name in [wanted] if wanted in _COMMANDS and not runs_others else _COMMANDS:
-        app.command()(getattr(importlib.import_module(f"dpsketch_beam.cli.{name}"), str(name)))
+        module = importlib.import_module(f"dpsketch_beam.cli.{name}")
+        app.command(cls=CommandWithExamples)(getattr(module, str(name)))
     return app
 
 
@@ -68,6 +73,11 @@ def _check_none_dropped(app: typer.Typer, own: list[str], for_beam: list[str]) -
                 raise DpSketchError(f"{name} is after --, so it would go to Beam. Move it before.")
 
 
+def _with_flags(message: str) -> str:
+    """Not for a report, whose file spells the names as Python does."""
+    return _BOUND_NAME.sub(lambda name: "--" + name[0].replace("_", "-"), message)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     own, for_beam = list(arguments), []
@@ -82,7 +92,7 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except DpSketchError as error:
-        tell(f"dpsketch: {error}")
+        tell(f"dpsketch: {error if own[:1] == ['report'] else _with_flags(str(error))}")
         return BAD_INPUT
     except OSError as error:
         tell(f"dpsketch: {error.filename or 'cannot write the output'}: {error.strerror}.")

@@ -59,7 +59,7 @@ Disjoint = Annotated[
     bool, Option("--disjoint", help="Promise that no id is in two of the linear sketches merged.")
 ]
 
-Epsilon = Annotated[float, Option(help="The privacy to spend.")]
+Epsilon = Annotated[float, Option(help="The privacy to spend. Less is more private, and noisier.")]
 Delta = Annotated[
     float, Option(help="The chance that epsilon fails, for thresholds or --protect id.")
 ]

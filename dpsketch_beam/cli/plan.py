@@ -58,9 +58,10 @@ def plan(
     mechanism, deviation = budget.noise.mechanism, math.sqrt(budget.noise.variance)
     if form == Format.TABLE:
         print(f"Use --buckets {found.buckets}. Expect a standard error of {found.error:.2%}.")
-        print(f"A published sketch takes {found.published_bytes:,} bytes.")
         if scheme == RAW:
             print(f"{mechanism.title()} noise adds a standard deviation of {deviation:,.1f} cells.")
+        else:
+            print(f"A published sketch takes {found.published_bytes:,} bytes.")
     else:
         row = dataclasses.asdict(found)
         if scheme == RAW:

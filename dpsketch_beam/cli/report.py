@@ -42,11 +42,6 @@ def report(
 
     A run sketches the days that are new or changed, releases the rows that are due, and writes
     results.jsonl and dashboard.html. It is safe to run again: each row is drawn once.
-
-    \b
-    Example:
-      dpsketch report report.toml --dry-run
-      dpsketch report report.toml --through 2026-03-01
     """
     from dpsketch_beam.reports import night  # Only commands that read events pay for pyarrow.
     from dpsketch_beam.reports.fields import parse_day

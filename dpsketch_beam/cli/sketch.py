@@ -29,7 +29,9 @@ def sketch(
     max_keys_per_id: Annotated[
         int | None, typer.Option(min=1, help="Keep an id in at most this many keys a window.")
     ] = None,
-    family: Annotated[Family, typer.Option("--sketch")] = Family.KOR,
+    family: Annotated[
+        Family, typer.Option("--sketch", metavar="NAME", help=f"One of {', '.join(Family)}.")
+    ] = Family.KOR,
     buckets: o.Buckets = None,
     seed: o.Seed = None,
     weight: o.WeightColumn = None,

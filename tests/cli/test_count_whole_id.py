@@ -70,7 +70,7 @@ def test_a_count_here_never_imports_beam(dpsketch):
     ("options", "message"),
     [
         ("--key site --protect id", "list the keys"),
-        ("--time seen --window 1d --protect id", "give start and end"),
+        ("--time seen --window 1d --protect id", "give start and end, or --max-windows-per-id"),
         ("--noise gaussian --delta 0", "needs a delta"),
         ("--key site --max-keys-per-id many", "or auto"),
         ("--time seen --window 2d --every 1d", "start and end"),
