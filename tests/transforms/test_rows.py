@@ -12,7 +12,13 @@ from apache_beam.utils.timestamp import Timestamp
 
 import dpsketch_beam as dps
 from dpsketch_beam.tables.tally import warn_once
-from dpsketch_beam.transforms import BuildSketch, CountDistinct, RunningDistinct, WriteEstimates
+from dpsketch_beam.transforms import (
+    BuildSketch,
+    CalendarWindows,
+    CountDistinct,
+    RunningDistinct,
+    WriteEstimates,
+)
 from tests.beam_runs import DAY, NO_NOISE, new_pipeline, run, stream, timed, values
 
 
@@ -90,6 +96,15 @@ def test_a_stream_by_its_own_windows_its_timestamps_or_a_field(options):
     counting = count(**options, **TWO_DAYS)
     outputs = run(lambda pipeline: pipeline | source | windows | counting, streaming=True)
     assert by_day(outputs) == [("1970-01-02", 3), ("1970-01-03", 5)]
+
+
+def test_a_date_is_in_its_own_day_west_of_utc():
+    times = [datetime.date(2026, 1, 5), "2026-01-05", "2026-01-05T04:00Z"]
+    rows = [{"user": user, "at": at} for user, at in enumerate(times)]
+    span = {"start": "2026-01-04T00:00-05:00", "end": "2026-01-06T00:00-05:00"}
+    counting = count(time="at", window=CalendarWindows("1d", "America/New_York"), **span)
+    outputs = run(lambda pipeline: pipeline | beam.Create(rows) | counting)
+    assert by_day(outputs) == [("2026-01-05", 1), ("2026-01-06", 2)]
 
 
 def test_running_totals_and_sketches():

@@ -16,6 +16,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window, parse_instant
+from dpsketch_beam.release.layout import timezone_of
 from dpsketch_beam.tables.grouping import Columns, Grouping, Rows
 from dpsketch_beam.tables.python_cells import id_cells, is_missing, passing, text_cells
 from dpsketch_beam.tables.tally import Tally
@@ -97,7 +98,8 @@ class PoolNamedRows(Pooling):
         if self._by_timestamp:
             table[_TIME] = pa.array(cells[_TIME], pa.timestamp("us"))
         elif fields.time is not None:
-            micros = [_micros(each, fields.time) for each in cells[fields.time]]
+            zone = timezone_of(self._grouping.layout)
+            micros = [_micros(each, fields.time, zone) for each in cells[fields.time]]
             table[_TIME] = pa.array(micros, pa.timestamp("us"))
         return self._grouping.rows(pa.table(table), tally, window)
 
@@ -123,14 +125,15 @@ def _values(row: Any, names: Sequence[str]) -> list[Any]:
         ) from None
 
 
-def _micros(time: Any, name: str) -> int | None:
+def _micros(time: Any, name: str, timezone: str) -> int | None:
+    """As in a batch, a date is its first moment in the windows' zone, and so in its own day."""
     if not time if isinstance(time, str) else is_missing(time):
         return None
     if isinstance(time, Timestamp):
         return int(time.micros)
     if isinstance(time, str | datetime.date):
         with contextlib.suppress(DpSketchError):  # Its message quotes the text.
-            return parse_instant(time)
+            return parse_instant(time, timezone if _is_date(time) else "UTC")
     elif _is_number(time) and abs(time) < LATEST_MICROS // 10**6:
         is_whole = isinstance(time, numbers.Integral)
         return int(time) * 10**6 if is_whole else int(np.floor(float(time) * 1e6))
@@ -138,6 +141,11 @@ def _micros(time: Any, name: str) -> int | None:
         f"the field {name!r} holds a time that cannot be read. Give a datetime, a date, a Beam "
         "Timestamp, ISO 8601 text or seconds since 1970."
     )
+
+
+def _is_date(time: str | datetime.date) -> bool:
+    """With no time of day."""
+    return len(str(time).strip()) <= len("2026-01-31")
 
 
 def _number_cells(values: Sequence[Any], name: str) -> pa.Array:
