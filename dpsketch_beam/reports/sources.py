@@ -74,7 +74,7 @@ def find_sources(
         if paths is None:
             raise DpSketchError(f"events.files: no file matches {_absent(report, None)}. Check it.")
         return [Source(None, paths)]
-    sources, missing, start = [], [], report.privacy.start
+    sources, missing, start = _eve(report, stored), [], report.privacy.start
     for day in (start + timedelta(at) for at in range((through - start).days + 1)):
         paths = _paths(report, day, may_lack_some=day in empty)
         if paths is not None and (paths or str(day) not in stored):
@@ -84,6 +84,16 @@ def find_sources(
     if missing:
         raise _missing_error(report, missing)
     return sources
+
+
+def _eve(report: Report, stored: Collection[str]) -> list[Source]:
+    """The date before the first, if it has files.
+
+    Where folders follow another zone than the report, they hold the first day's first hours.
+    """
+    day = date.fromordinal(max(report.privacy.start.toordinal() - 1, 1))
+    paths = _paths(report, day, may_lack_some=str(day) not in stored)
+    return [Source(day, paths)] if paths and day < report.privacy.start else []
 
 
 def _missing_error(report: Report, missing: Sequence[date]) -> DpSketchError:

@@ -106,9 +106,10 @@ def test_late_and_withdrawn_events_reach_later_rows_only(shop):
 def test_a_day_can_wait_for_the_next_days_files(shop):
     shop.edit("[privacy]", 'timezone = "Pacific/Kiritimati"\nwait_days = 1\n[privacy]')
     shop.edit("start = 2025-01-01", "start = 2025-01-02")  # There, noon in UTC is the next day.
-    shop.write_day(2, in_norway([1, 2], 0))
+    shop.write_day(2, in_norway([101, 102], 0))
     assert not shop.night(1).results.exists()
-    assert shop.night(2).counts("Daily", "NO") == [2]
+    # Ten are in the files of the date before the report's first, and two in the next date's.
+    assert shop.night(2).counts("Daily", "NO") == [12]
 
 
 def test_a_bound_holds_over_all_of_a_days_files(new_shop):
