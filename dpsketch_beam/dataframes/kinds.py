@@ -4,12 +4,14 @@ import contextlib
 import dataclasses
 import sys
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.storage.result_columns import WINDOW
 
 
 class Kind(Protocol):
@@ -17,6 +19,9 @@ class Kind(Protocol):
 
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
         """Each as an Arrow column, or as a list if its values have no one type."""
+
+    def is_mixed(self, name: str) -> bool:
+        """Whether the column is read as text only because of what its rows hold."""
 
     def of_arrow(self, table: pa.Table) -> Any: ...
 
@@ -47,6 +52,9 @@ class _Arrow:
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: self.frame[name] for name in names}
 
+    def is_mixed(self, name: str) -> bool:
+        return False
+
     def of_arrow(self, table: pa.Table) -> Any:
         if isinstance(self.frame, pa.Table):
             return table
@@ -64,8 +72,11 @@ class _Pandas:
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: self._column(self.frame[name]) for name in names}
 
+    def is_mixed(self, name: str) -> bool:
+        return self.frame[name].dtype == object and not self._is_uniform(self.frame[name])
+
     def of_arrow(self, table: pa.Table) -> Any:
-        own = dict(self.frame.dtypes)
+        own = {name: dtype for name, dtype in self.frame.dtypes.items() if name not in WINDOW}
         series = {name: self._series(table[name], own.get(name)) for name in table.schema.names}
         return self.pandas.DataFrame(series)
 
@@ -89,6 +100,12 @@ class _Pandas:
 
     def _series(self, column: Any, dtype: Any) -> Any:
         """`dtype` is that of the input's column of the same name, if there is one."""
+        # For Python objects, the zone or the decimal places came from rows that may be withheld.
+        is_inferred = isinstance(dtype, np.dtype) and dtype.kind == "O"
+        if is_inferred and getattr(column.type, "tz", None):
+            return column.cast(pa.timestamp(column.type.unit, "UTC")).to_pandas()
+        if is_inferred and pa.types.is_decimal(column.type):
+            return self.pandas.Series(list(map(_shortest, column.to_pylist())), dtype=object)
         if column.type != self._arrow_type(dtype):
             return column.to_pandas(integer_object_nulls=True)
         if isinstance(dtype, np.dtype):  # NumPy would turn integers with a null into floats.
@@ -123,6 +140,9 @@ class _Polars:
             frame = frame.select([self.polars.selectors.by_name(names)]).collect()
         return {name: self._column(frame.get_column(name)) for name in names}
 
+    def is_mixed(self, name: str) -> bool:
+        return False
+
     def of_arrow(self, table: pa.Table) -> Any:
         polars, own = self.polars, self.frame.collect_schema()
         result = polars.from_arrow(table)
@@ -137,3 +157,10 @@ class _Polars:
         if str(series.dtype) in ("Object", "Int128", "UInt128"):
             return series.to_list()
         return series.to_arrow()
+
+
+def _shortest(number: Decimal | None) -> Decimal | None:
+    if number is None:
+        return None
+    whole, _, fraction = format(number, "f").partition(".")
+    return Decimal(f"{whole}.{fraction.rstrip('0')}")

@@ -52,6 +52,11 @@ class FrameEvents:
             *(each.column for each in filters),
         ]
         _check_present(names, kind.names())
+        for name in filter(kind.is_mixed, key_names):
+            raise DpSketchError(
+                f"the key column {name!r} holds values of several types, so one row could change "
+                'how every key is shown. Give it one type, as with astype("string").'
+            )
         given = kind.columns(list(dict.fromkeys(names)))
         rows = len(given[id])
         keys = tuple(KeyColumn.of(name, _typed(given[name][:0])) for name in key_names)

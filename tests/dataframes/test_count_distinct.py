@@ -125,7 +125,9 @@ def test_categories_do_not_show_a_withheld_key():
 def test_values_of_mixed_types_are_each_read_alone():
     ids = [1, "1", 1.0, 2**70, None, float("nan"), "", "x"]
     frame = pd.DataFrame({"id": ids, "key": [7, "7", 7.0, 7, 7, 7, 7, True]})
-    assert rows(count(frame, key="key", keys=[7, "true"]), "key") == [("7", 2), ("true", 1)]
+    assert rows(count(frame, where="key=7")) == [(2,)]
+    with pytest.raises(dps.DpSketchError, match="'key' holds values of several types"):
+        count(frame, key="key")
     objects = pl.DataFrame({"id": pl.Series([uuid.UUID(int=1), uuid.UUID(int=1)], dtype=pl.Object)})
     assert rows(count(objects)) == [(1,)]
 
@@ -137,6 +139,20 @@ def test_the_first_time_does_not_change_how_the_others_are_read(first):
     assert [(start.day, start.hour, n) for start, n in rows(result, "window_start")] == [
         (1, 12, 20)
     ]
+
+
+@pytest.mark.parametrize(
+    ("shown", "withheld"),
+    [
+        (Decimal("1.5"), Decimal("2.125")),
+        (Decimal(100), Decimal("2.125")),
+        (NOON.replace(tzinfo=datetime.UTC), datetime.datetime.fromisoformat("2026-01-01T00+09")),
+    ],
+)
+def test_a_withheld_key_does_not_change_how_the_others_are_shown(shown, withheld):
+    for keys in ([shown] * 50, [withheld] + [shown] * 50):
+        frame = pd.DataFrame({"id": range(len(keys)), "key": pd.Series(keys, dtype=object)})
+        assert list(map(str, count(frame, key="key")["key"])) == [str(shown)]
 
 
 @pytest.mark.parametrize("keys", [[2**53 + 1, None], [None]])
