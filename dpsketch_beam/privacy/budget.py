@@ -192,5 +192,4 @@ def _traded_terms(epsilon: float, delta: float, moves: int) -> GaussianTerms:
         shared = moves * (step + 1) // _TRADE_STEPS
         by_noise = delta_for_moves(rho * shared / moves, shared, epsilon)
         spares.append((delta - by_noise) / (1 - step / _TRADE_STEPS))
-    assert min(spares) > 0
-    return GaussianTerms(rho, min(spares) * (1 - 1e-9))
+    return GaussianTerms(rho, max(min(spares), 0.0) * (1 - 1e-9))

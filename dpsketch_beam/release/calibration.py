@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 
-from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy.budget import Allowance, divide_down
 from dpsketch_beam.privacy.integer_noise import (
@@ -42,10 +41,7 @@ class Calibration:
         return self.noise.variance * (self.tree.usual_nodes if self.tree else 1)
 
     def threshold_delta_each(self, draws: int) -> float:
-        each = divide_down(self.threshold_delta, draws)
-        if self.threshold_delta and not each:  # A delta of 0 would mark the group as public.
-            raise DpSketchError(f"delta is too small to split {draws:,} ways. Raise it.")
-        return each
+        return divide_down(self.threshold_delta, draws)
 
 
 def calibrate(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Calibration:

@@ -195,9 +195,12 @@ def _plan_for(
     if reach.unit != units.ID and per_id:
         most = units.amount(per_id.epsilon, per_id.delta)
         notes.append(f"The most that one id can spend in this release is {most}.")
+    delta_each = found.threshold_delta_each(draws.count)
+    if is_thresholded and not delta_each:  # A delta of 0 would mark the groups as public.
+        raise DpSketchError(f"delta is too small to split {draws.count:,} ways. Raise it.")
     budget = GroupBudget(
         allowance.epsilon_each(draws.count),
-        found.threshold_delta_each(draws.count),
+        delta_each,
         make_guarantee(whole.epsilon, delta, reach.unit, notes, reach.assumptions),
         found.noise,
         _groups_vary(request, shape),

@@ -57,7 +57,10 @@ class Columns:
         if missing := [name for name in names if name not in batch.schema.names]:
             present = ", ".join(batch.schema.names)
             raise DpSketchError(f"there is no column {missing[0]!r}. The columns are: {present}.")
-        return pa.table(batch.select(names))
+        chosen = batch.select(names)
+        # pa.table() would go through Arrow's C interface, where version 18 crashes on view types.
+        table = chosen if isinstance(chosen, pa.Table) else pa.Table.from_batches([chosen])
+        return _with_plain_types(table)
 
 
 def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -96,7 +99,7 @@ class Grouping:
     def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
         """None if no row is left."""
         columns, given = self.columns, table.num_rows
-        table = apply_filters(_with_plain_types(table), columns.where)
+        table = apply_filters(table, columns.where)
         tally.dropped_by_where += given - table.num_rows
         table, times = _complete_rows(table, columns, tally), None
         if columns.time is not None:
@@ -248,7 +251,7 @@ def _labels_of(values: Any) -> Any:
 
 
 def _with_plain_types(table: Any) -> Any:
-    """Arrow cannot filter or encode its view types."""
+    """Arrow cannot measure, filter or encode its view types."""
     plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
     for place, field in enumerate(table.schema):
         if field.type in (pa.string_view(), pa.binary_view()):

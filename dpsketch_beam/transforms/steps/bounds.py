@@ -124,9 +124,7 @@ class _SampleShards(beam.DoFn):
     def start_bundle(self) -> None:
         self._outbox: Outbox | None = None
 
-    def process(
-        self, shard: tuple[bytes, Iterable[bytes]], choice: bytes | None = None
-    ) -> Iterator[Any]:
+    def process(self, shard: tuple[bytes, Iterable[bytes]], choice: Any = None) -> Iterator[Any]:
         job = self._job.settled(choice)
         self._outbox = self._outbox or Outbox(job)
         with counted() as tally:

@@ -135,7 +135,7 @@ class ToOutbox:
 def all_readings(parts: Any, job: Job) -> Any:
     """In batch: one element, even for no input, with lists of all the readings."""
 
-    def read(_: bytes, shard: Iterable[bytes], choice: bytes | None = None) -> Iterator[Any]:
+    def read(_: bytes, shard: Iterable[bytes], choice: Any = None) -> Iterator[Any]:
         readings = job.settled(choice).feed.all_readings(job.decoded(shard))
         # Plain tuples and lists are far quicker to encode than named ones.
         plain = ((key, window and tuple(window), value) for (key, window), value in readings)

@@ -107,9 +107,7 @@ def unblocked(blocks: Any) -> Any:
     return blocks | "ToElements" >> untyped(beam.FlatMap(_elements))
 
 
-def _draw_all(
-    everything: tuple[int, Any], job: Job, choice: bytes | None = None
-) -> Iterator[bytes]:
+def _draw_all(everything: tuple[int, Any], job: Job, choice: Any = None) -> Iterator[bytes]:
     job = job.settled(choice)
     return Block(job.gate.release(gather.readings_in(everything[1]))).encoded()
 

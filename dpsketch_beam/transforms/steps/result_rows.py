@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import keyword
+import types
 import typing
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -139,6 +140,8 @@ def _row(
 
 
 def _plain(hint: Any) -> Any:
+    if isinstance(hint, types.UnionType):  # Older Beam does not read `int | None`.
+        hint = typehints.Union[typing.get_args(hint)]
     is_nullable = typehints.is_nullable(hint := typehints.normalize(hint))
     return typehints.get_concrete_type_from_nullable(hint) if is_nullable else hint
 
