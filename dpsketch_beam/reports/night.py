@@ -103,11 +103,11 @@ def run_night(
         releaser = Releaser(plan, folder, days, record)
         last_day = through - timedelta(plan.report.events.wait_days)
         due = {each.metric.name: len(releaser.due(each, last_day)) for each in plan.metrics}
-        settings.note_folder(plan.report)
         if any(due.values()):
             with operator.progress("Releasing", sum(due.values())) as advance:
                 record.append(releaser.draw(last_day, advance), settings.settings_of(plan))
         if record.settings is not None:
+            settings.note_folder(plan.report)
             publish(plan, folder, record)
 
         fresh = {day for day in plan.days.dates if released_before < day <= record.through}

@@ -67,7 +67,7 @@ def check_unchanged(released_under: Settings, settings: Settings) -> None:
 
 
 def check_same_folder(report: Report) -> None:
-    """Of a report that has released nothing here: a new `folder` would spend all over again."""
+    """Of a report that has released nothing here: a new or lost folder would spend again."""
     if (noted := read_json(_folder_note(report))) is None:
         return
     earlier = report.path.parent / noted["folder"]
@@ -76,9 +76,15 @@ def check_same_folder(report: Report) -> None:
             f"folder has changed, and the rows released in {earlier} would be released again. "
             f"Put it back, or move that folder to the new place. {ANOTHER_REPORT}"
         )
+    raise PrivacyError(
+        f"folder: this report has released rows, and their record in {Folder(earlier).releases} "
+        "is gone, so they would be released again. Restore it from a backup. Only if nobody saw "
+        f"those rows, or the events were made up, delete {_folder_note(report)} to start anew."
+    )
 
 
 def note_folder(report: Report) -> None:
+    """Beside the report file, once a row is released, so that it outlasts the folder."""
     path = _folder_note(report)
     # The report file may be in a place that a run cannot write to.
     with contextlib.suppress(DpSketchError, OSError, ValueError):

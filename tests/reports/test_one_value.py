@@ -121,3 +121,11 @@ def test_a_changed_figure_in_the_record_is_noticed(shop):
     path = shop.night(0).raw / "releases/00001.json"
     path.write_text(re.sub(r'("Daily":\[")', r"\g<1>1", path.read_text()))
     assert "is damaged" in shop.refused("--through", day(1))
+
+
+def test_a_deleted_folder_is_not_released_again(shop):
+    shop.night(1)
+    shutil.rmtree(shop.root / "out")
+    assert "would be released again" in shop.refused("--through", "2025-01-02")
+    (shop.root / ".report.toml.folder").unlink()
+    assert shop.night(1).rows()
