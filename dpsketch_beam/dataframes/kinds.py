@@ -73,7 +73,12 @@ class _Pandas:
         return {name: self._column(self.frame[name]) for name in names}
 
     def is_mixed(self, name: str) -> bool:
-        return self.frame[name].dtype == object and not self._is_uniform(self.frame[name])
+        series = self.frame[name]
+        if series.dtype != object:
+            return False
+        if self.pandas.api.types.infer_dtype(series) == "integer":
+            return isinstance(self._column(series), list)  # One past 64 bits would make all text.
+        return not self._is_uniform(series)
 
     def of_arrow(self, table: pa.Table) -> Any:
         own = {name: dtype for name, dtype in self.frame.dtypes.items() if name not in WINDOW}

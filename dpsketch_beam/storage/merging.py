@@ -76,11 +76,10 @@ class StoredSketches:
 
     def enforced_in(self, layout: Layout | None) -> Enforced:
         """What holds of the selected sketches once they are merged into these windows."""
-        enforced, listed = together(self._sources, layout, self.selection.span), self.keys.listed()
+        enforced = together(self._sources, layout, self.selection.span)
         if not self.header.keyed:
-            # Every id keeps one key at least, so a merge of all keys has lost none.
-            lost_ids = enforced.is_sampled and (listed is not None or not self._stored.keyed)
-            return Enforced(enforced.spans, None, lost_ids)
+            # Files may hold a choice of their keys, so a merge of them all can still lack ids.
+            return Enforced(enforced.spans, None, enforced.is_sampled)
         if enforced.keys_per_id and (most := self.keys.most_stored()):
             return enforced._replace(keys_per_id=min(enforced.keys_per_id, most))
         return enforced

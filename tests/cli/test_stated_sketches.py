@@ -110,7 +110,7 @@ def test_merge_states_what_still_holds(dpsketch, refused):
         "'d*' --window 1w": (both, 6, True),
         "'d*' --window all --keys a,b,c": (both, 3, True),
         f"'d*' --window all {between(8, 10)}": ((span(8, 9),), 2, True),
-        "'d*' --merge-keys": (both, None, False),
+        "'d*' --merge-keys": (both, None, True),
         "'loose*' d07": (None, 6, True),
         "'loose*' --window all": (None, None, True),
     }.items():
@@ -119,6 +119,12 @@ def test_merge_states_what_still_holds(dpsketch, refused):
     assert dpsketch(f"estimate m {EXACT}").rows[0]["sampled"]
     assert "2013-01-09" in dpsketch("merge 'd*' --window 1w --out m").err
     assert "cover 2013-01-09, so" in refused("estimate m --epsilon 1")
+
+
+def test_a_total_of_keys_chosen_earlier_says_that_it_is_sampled(dpsketch):
+    store(7, bound=1)
+    dpsketch("merge d07 --keys a,b --out chosen")
+    assert dpsketch(f"estimate chosen --merge-keys {EXACT}").rows[0]["sampled"]
 
 
 def test_rolling_windows_are_whole_and_come_from_stored_days(dpsketch):

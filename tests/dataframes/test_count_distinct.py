@@ -128,6 +128,8 @@ def test_values_of_mixed_types_are_each_read_alone():
     assert rows(count(frame, where="key=7")) == [(2,)]
     with pytest.raises(dps.DpSketchError, match="'key' holds values of several types"):
         count(frame, key="key")
+    with pytest.raises(dps.DpSketchError, match="Give it one type"):
+        count(pd.DataFrame({"id": [1, 2], "key": [7, 2**70]}), key="key")
     objects = pl.DataFrame({"id": pl.Series([uuid.UUID(int=1), uuid.UUID(int=1)], dtype=pl.Object)})
     assert rows(count(objects)) == [(1,)]
 
