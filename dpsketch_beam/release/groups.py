@@ -54,7 +54,7 @@ class Listing:
 
     def key_that_reads_as(self, key: Any) -> Any:
         """The listed key with the same text, whatever its type; or None."""
-        return self._key_by_text.get(_texts(key))
+        return self._key_by_text.get(_reading(key))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"keys": self.keys, "span": self.span}
@@ -65,7 +65,7 @@ class Listing:
 
     @functools.cached_property
     def _key_by_text(self) -> dict[tuple[str, ...], Any]:
-        return {_texts(key): key for key in self.keys or ()}
+        return {_reading(key): key for key in self.keys or ()}
 
 
 def listed_keys(
@@ -102,6 +102,11 @@ def subtotal_keys(key: tuple[Any, ...]) -> list[tuple[Any, ...]]:
 
 def _texts(key: Any) -> tuple[str, ...]:
     return tuple(map(key_text, key if type(key) is tuple else () if key is NO_KEY else (key,)))
+
+
+def _reading(key: Any) -> tuple[str, ...]:
+    """A boolean key is 1 or 0 in Python, and a word in a file."""
+    return tuple({"true": "1", "false": "0"}.get(text.lower(), text) for text in _texts(key))
 
 
 def _as_list(keys: object) -> list[Any]:

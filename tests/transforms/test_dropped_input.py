@@ -70,6 +70,13 @@ def test_a_key_listed_as_another_type_gets_a_warning(listed, warned, in_batches,
     assert all("type int" in message and "71" not in message for message in warnings())
 
 
+def test_a_boolean_key_listed_as_a_word_gets_a_warning(warnings):
+    step = CountDistinct.FromBatches(1.0, id="id", key="key", keys=["true"], max_keys_per_id=1)
+    run(lambda p: p | beam.Create([pa.table({"key": [True], "id": [1]})]) | step)
+    (message,) = warnings()
+    assert "listed as str" in message
+
+
 @pytest.mark.parametrize("in_batches", [False, True])
 def test_what_is_outside_the_public_groups_is_counted(in_batches):
     events = [(5, ("a", 1)), (5, ("z", 2)), (DAY, ("a", 3)), (DAY, ("z", 4))]
