@@ -55,7 +55,7 @@ class StoredSketches:
         self.built_in_zone = stored_timezone(stored)
         self.timezone = selection.timezone or self.built_in_zone
         self.keys = KeyChoice(selection, stored)
-        self._windows_seen: set[Window | None] = set()
+        self._empty_windows: dict[Window | None, None] = {}
         self._sources = sources_of(self._headers.values())
 
         layout = self._rolling()
@@ -113,12 +113,13 @@ class StoredSketches:
     ) -> Iterator[tuple[str, GroupName, Sketch]]:
         span, buckets, keyed = self.selection.span, self.selection.buckets, self.header.keyed
         ends: dict[tuple[Any, int], int] = {}
+        self._empty_windows = dict.fromkeys(self._windows_to_check())
         adds_releases = self.header.published and self.layout != self._stored.layout
         for path in self.paths:
             with open_sketch_file(path, advance) as (header, records):
                 check_unchanged(header, self._headers[path].source, path)
                 for stored_key, window, sketch in records:
-                    self._windows_seen.add(window)
+                    self._empty_windows.pop(window, None)
                     if (text := self.keys.name_of(key := canonical_key(stored_key))) is NO_KEY:
                         continue
                     if span and window and not _is_inside(window, span, path):
@@ -135,12 +136,15 @@ class StoredSketches:
 
         This comes from the rows, so it is for the operator alone, and must decide nothing.
         """
+        return list(filter(None, self._empty_windows))
+
+    def _windows_to_check(self) -> list[Window]:
         period, span = self.stored_period, self.selection.span
         if period is None or span is None or self.header.enforced.spans is not None:
             return []
         if span.end - span.start > _MOST_WINDOWS_CHECKED * period.length:
             return []
-        return [each for each in period.windows_between(*span) if each not in self._windows_seen]
+        return list(period.windows_between(*span))
 
     def check_storable(self) -> None:
         """Refuse to store part of a window, which a later reader would take for the whole."""

@@ -1,6 +1,8 @@
 """DoFns that pool a bundle's elements or batches into `Rows`, for a consumer to work on at once."""
 
 import collections
+import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
@@ -128,7 +130,7 @@ class PoolElements(Pooling):
     def _rows(self, entries: list[tuple[Any, Window | None, list[Any]]], tally: Tally) -> Rows:
         keys, windows, lists = zip(*entries, strict=True)
         by_entry = np.repeat(np.arange(len(keys), dtype=np.int32), list(map(len, lists)))
-        table = {self._grouping.columns.id: [each for ids in lists for each in ids]}
+        table = {self._grouping.columns.id: functools.reduce(operator.iadd, lists, [])}
         labels = label_array(key if key is NO_KEY else canonical_key(key) for key in keys)
         by_window = self._window_codes(windows, by_entry, table, tally)
         return self._grouping.placed(table, by_entry, labels, by_window, tally)
@@ -139,7 +141,20 @@ class PoolElements(Pooling):
 
 class PoolUntimed(PoolElements):
     def process(self, element: Any) -> Any:
+        # The commonest element skips a call and a tuple, which are a tenth of the pipeline's time.
+        if self._keyed and type(element) is tuple and len(element) == 2:
+            key, value = element
+            if type(key) is str or type(key) is int:
+                if (ids := self._ids_by_key.get(key)) is None:
+                    ids = self._ids_by_key[key] = self._ids[key, None]
+                ids.append(value)
+                self._size += 1
+                return self._drain() if self._size >= POOLED_ELEMENTS else None
         return self._pool(element)
+
+    def _empty_pool(self) -> None:
+        super()._empty_pool()
+        self._ids_by_key: dict[str | int, list[Any]] = {}
 
 
 class PoolByWindow(PoolElements):
