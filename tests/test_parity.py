@@ -88,7 +88,9 @@ def commands(*lines):
 def in_pandas():
     frame = TABLE.to_pandas(integer_object_nulls=True).astype({"floor": "Int64"})
     result = dps.count_distinct(frame, **OPTIONS).astype({"window_start": str, "window_end": str})
-    return of_table(pa.Table.from_pandas(result))
+    table, price = pa.Table.from_pandas(result), TABLE.field("price")
+    # A column of Python decimals declares no scale, so 1.50 comes back as the equal 1.5.
+    return of_table(table.set_column(KEYS.index("price"), price, table["price"].cast(price.type)))
 
 
 def batches():

@@ -130,7 +130,8 @@ class PoolElements(Pooling):
     def _rows(self, entries: list[tuple[Any, Window | None, list[Any]]], tally: Tally) -> Rows:
         keys, windows, lists = zip(*entries, strict=True)
         by_entry = np.repeat(np.arange(len(keys), dtype=np.int32), list(map(len, lists)))
-        table = {self._grouping.columns.id: functools.reduce(operator.iadd, lists, [])}
+        ids: list[Any] = functools.reduce(operator.iadd, lists, [])
+        table = {self._grouping.columns.id: ids}
         labels = label_array(key if key is NO_KEY else canonical_key(key) for key in keys)
         by_window = self._window_codes(windows, by_entry, table, tally)
         return self._grouping.placed(table, by_entry, labels, by_window, tally)
