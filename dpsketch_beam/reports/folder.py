@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import sqlite3
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -78,18 +79,25 @@ def read_json(path: Path) -> Any:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, KeyError, TypeError):
-        raise FormatError(f"{path} is damaged. Restore it from a backup.") from None
+        raise damaged_error(path) from None
     if version != FOLDER_VERSION:
         raise FormatError(f"{path} is of the newer version {version}. Upgrade dpsketch-beam.")
+    if "crc" in content and content.pop("crc") != _crc(content):  # Older files have none.
+        raise damaged_error(path)
     return content
 
 
 def write_json(path: Path, content: dict[str, Any], replace: bool = True) -> None:
     """Once this returns, a power cut cannot lose the file."""
-    text = json.dumps({"version": FOLDER_VERSION, **content}, separators=(",", ":"))
+    content = {"version": FOLDER_VERSION, **content}
+    text = json.dumps(content | {"crc": _crc(content)}, separators=(",", ":"))
     with places.whole_file(path, private=True, replace=replace) as file:
         file.write(text.encode())
     sync_folders(path.parent, path.parent.parent)
+
+
+def damaged_error(path: Path) -> FormatError:
+    return FormatError(f"{path} is damaged. Restore it from a backup.")
 
 
 def sync_folders(*folders: Path) -> None:
@@ -101,3 +109,7 @@ def sync_folders(*folders: Path) -> None:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+
+
+def _crc(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())

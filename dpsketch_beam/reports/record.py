@@ -11,7 +11,7 @@ from datetime import date
 from typing import Any
 
 from dpsketch_beam.errors import FormatError, PrivacyError
-from dpsketch_beam.reports.folder import Folder, read_json, write_json
+from dpsketch_beam.reports.folder import Folder, damaged_error, read_json, write_json
 from dpsketch_beam.reports.settings import Settings
 
 Figures = str
@@ -52,7 +52,7 @@ class Record:
                     "Restore it from a backup."
                 )
             if content.get("checksum") != _checksum(content.get("steps", {})):
-                raise FormatError(f"{path} is damaged. Restore it from a backup.")
+                raise damaged_error(path)
             self._take(content)
 
     def released(self, metric: str) -> int:
@@ -101,4 +101,5 @@ class Record:
 
 
 def _checksum(steps: dict[str, list[str]]) -> int:
+    """Of the figures alone: the only check on a file too old to have that of `write_json`."""
     return zlib.crc32("\n".join(step for each in steps.values() for step in each).encode())

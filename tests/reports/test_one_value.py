@@ -129,3 +129,20 @@ def test_a_deleted_folder_is_not_released_again(shop):
     assert "would be released again" in shop.refused("--through", "2025-01-02")
     (shop.root / ".report.toml.folder").unlink()
     assert shop.night(1).rows()
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "after"),
+    [
+        ("releases/00001.json", r'("Total":\{"noise":")[^"]*', r"\1CAESAsgB"),
+        ("releases/00001.json", r'"revision":\d+', '"revision":9'),
+        ("releases/00001.json", r'"through":"[^"]*', f'"through":"{day(1)}'),
+        ("releases/00001.json", r'"Daily":\[', '"Daisy":['),
+        ("sources.json", r'"all":\[[^]]*', '"all":['),
+        ("sources.json", r'"secret":"\w', '"secret":"000'),
+    ],
+)
+def test_damage_anywhere_in_what_a_report_goes_on_from_is_noticed(shop, name, before, after):
+    path = shop.night(0).raw / name
+    path.write_text(re.sub(before, after, path.read_text()))
+    assert f"{path.name} is damaged" in shop.night(1, status=2).err

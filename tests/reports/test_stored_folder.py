@@ -23,3 +23,11 @@ def test_a_version_1_folder_goes_on(new_shop):
     assert shop.counts("New", "NO") == [10, 5, 5, 25]
     assert shop.counts("Total") == [10, 15, 20, 45]
     assert shop.counts("Retained", "NO") == [5, 5, 5]
+
+
+def test_a_changed_figure_is_noticed_in_a_record_with_no_crc(new_shop):
+    shop = new_shop("shop")
+    shutil.copytree(FOLDER, shop.root, dirs_exist_ok=True)
+    path = shop.raw / "releases/00002.json"
+    path.write_text(path.read_text().replace("15.0,", "16.0,"))
+    assert "00002.json is damaged" in shop.night(3, status=2).err
