@@ -2,6 +2,7 @@ import datetime
 import json
 import typing
 from decimal import Decimal
+from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
@@ -179,3 +180,27 @@ def test_pairs_cannot_be_written_as_rows_of_nulls():
     for transform in (sink, "Write" >> sink):
         with pytest.raises(dps.DpSketchError, match="would write nulls"):
             estimates | transform
+
+
+@pytest.mark.parametrize(
+    "between",
+    [
+        lambda estimates: estimates | beam.Filter(lambda pair: pair[1].value > -100),
+        lambda estimates: estimates | beam.Reshuffle(),
+        lambda estimates: estimates | beam.MapTuple(lambda key, each: (key.upper(), each)),
+        lambda estimates: [estimates] | beam.Flatten(),
+    ],
+)
+def test_pairs_are_refused_after_other_steps_and_dicts_are_written(between, tmp_path):
+    def write(last_step):
+        with new_pipeline() as pipeline:
+            estimates = between(pipeline | beam.Create([("a", 1)]) | per_key())
+            for name in ("one", "two"):
+                sink = beam.io.WriteToParquet(str(tmp_path / name), pa.schema({"n": pa.int64()}))
+                _ = last_step(estimates, name) | name >> sink
+
+    with pytest.raises(Exception, match="would write nulls"):
+        write(lambda estimates, _: estimates)
+    as_dict = beam.MapTuple(lambda _, each: {"n": round(each.value)}).with_output_types(Any)
+    write(lambda estimates, name: estimates | f"Dicts {name}" >> as_dict)
+    assert pq.read_table(next(tmp_path.glob("two-*"))).to_pylist() == [{"n": 1}]
