@@ -155,13 +155,15 @@ def _ids(column: Any) -> Any:
 def _times(parts: Mapping[str, pa.ChunkedArray], timezone: str) -> pa.ChunkedArray:
     try:
         joined = [joined_times(*batch.columns) for batch in pa.table(dict(parts)).to_batches()]
-        reader = TimeReader(ReadOptions(timezone), lambda: joined)
+        # No option gives the order of day and month, and one person's row must not settle it.
+        reader = TimeReader(ReadOptions(timezone), all_cells=None)
         return pa.chunked_array(map(reader.read, joined), pa.timestamp("us", "UTC"))
     except (CellError, pa.ArrowException):  # Their messages quote cells, or name flags.
         name = " with ".join(map(repr, parts))
     raise DpSketchError(
-        f"the column {name} holds a time that cannot be read, or not in just one way. Convert it "
-        "to timestamps first."
+        f"the column {name} holds a time that cannot be read, or a date such as 31/01/2013, "
+        "which starts with the number of its day or month. Convert it to timestamps first, giving "
+        "its format."
     )
 
 

@@ -70,9 +70,10 @@ class TimeParser:
 
     Without --date-order, dates that can be read only one way tell the order of the others.
     A file that shows both orders is refused, so no row can change what another means.
+    With no `look_ahead`, every date whose order would need settling is refused.
     """
 
-    def __init__(self, options: ReadOptions, look_ahead: Callable[[], str | None]) -> None:
+    def __init__(self, options: ReadOptions, look_ahead: Callable[[], str | None] | None) -> None:
         self._options = options
         self._order = options.date_order
         self._look_ahead = look_ahead
@@ -125,6 +126,8 @@ class TimeParser:
         numeric = _YEAR_LAST.fullmatch(text)
         if numeric is None:
             return _unambiguous_day(text, self._options.date_order is not None)
+        if self._order is None and self._look_ahead is None:
+            raise ValueError
         first, second = int(numeric[1]), int(numeric[3])
         year = _full_year(numeric[4], self._options.date_order is not None)
         if first != second:
@@ -134,7 +137,8 @@ class TimeParser:
 
     def _settle_order(self, shown: str | None) -> None:
         # The whole file settles it, so that all the parts of a split file agree.
-        self._order = self._order or self._look_ahead() or shown
+        if self._order is None and self._look_ahead is not None:
+            self._order = self._look_ahead() or shown
         if self._order is None:
             raise UnreadableTextError(
                 "no date in the file shows whether the day or the month comes first "

@@ -33,9 +33,12 @@ _PROBE_ROWS = 16
 class TimeReader:
     """Reads one file's time column. `all_cells` reads it anew, to look for the date order."""
 
-    def __init__(self, options: ReadOptions, all_cells: Callable[[], Iterable[pa.Array]]) -> None:
+    def __init__(
+        self, options: ReadOptions, all_cells: Callable[[], Iterable[pa.Array]] | None
+    ) -> None:
         self._options = options
-        self._parser = TimeParser(options, lambda: _find_date_order(all_cells()))
+        look_ahead = None if all_cells is None else lambda: _find_date_order(all_cells())
+        self._parser = TimeParser(options, look_ahead)
 
     def read(self, column: pa.Array) -> pa.Array:
         """Instants in UTC; null where the time is missing."""

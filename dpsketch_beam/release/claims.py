@@ -8,6 +8,7 @@ from dpsketch_beam.privacy.budget import IdSpend
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN
 from dpsketch_beam.release.auto_bounds import CHOOSING_PART
 from dpsketch_beam.release.calibration import Calibration, Draws
+from dpsketch_beam.release.layout import timezone_of
 from dpsketch_beam.release.reach import Reach
 from dpsketch_beam.release.request import Measure, Request, Shape
 
@@ -26,7 +27,7 @@ def notes_of(request: Request, shape: Shape, draws: Draws, is_chosen: bool) -> l
     if request.budget is not None:
         notes.append(request.budget.note)
     elif shape.measure is Measure.TOTAL and (span := request.listing.span):
-        start, end = map(format_instant, span)
+        start, end = (format_instant(edge, timezone_of(shape.layout)) for edge in span)
         notes.append(
             f"This covers all {draws.horizon:,} running totals from {start} to {end} together."
         )

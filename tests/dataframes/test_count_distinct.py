@@ -205,6 +205,21 @@ def test_a_filtered_row_cannot_stop_the_count():
     assert rows(count(frame, where="kind=buy", time="seen", window="all")) == [(2,)]
 
 
+@pytest.mark.parametrize("last", ["03/04/2013", "13/04/2013", "04/13/2013", "2013-04-13"])
+@pytest.mark.parametrize("others", ["03/04/2013", "04/04/2013"])
+def test_no_row_decides_whether_the_dates_of_others_are_read(others, last):
+    frame = pd.DataFrame({"id": range(21), "seen": [others] * 20 + [last]})
+    with pytest.raises(dps.DpSketchError, match="Convert it to timestamps"):
+        count(frame, time="seen", window="1d")
+
+
+def test_a_running_total_states_its_range_by_the_windows_clocks():
+    days = {"start": "2026-03-01", "end": "2026-03-03", "timezone": "Europe/Oslo"}
+    result = count(VISITS, time="seen", window="1d", running=True, **days)
+    stated = result["guarantee"][0].as_py()
+    assert "from 2026-03-01T00:00:00+01:00 to 2026-03-03T00:00:00+01:00" in stated
+
+
 def test_a_loop_over_groups_is_warned_of():
     frame = VISITS.to_pandas()
     with pytest.warns(UserWarning, match="key=") as caught:
