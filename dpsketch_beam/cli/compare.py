@@ -24,6 +24,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.projection import PublishedProjection
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_overlap import OfflineOverlap
+from dpsketch_beam.storage.provenance import check_id_forms
 from dpsketch_beam.storage.regrouping import ALL
 from dpsketch_beam.storage.results import Row, RowLabels, json_lines
 
@@ -74,6 +75,7 @@ def compare(
     try:
         if first.header.published != second.header.published:
             raise MismatchError("one is raw and the other published. Publish both, or neither.")
+        check_id_forms(first.header.provenance.id_forms | second.header.provenance.id_forms)
         if first.header.published:
             check_nothing_to_spend(context.params)
             print_results(list(_published_rows(first, second)), form)

@@ -94,6 +94,7 @@ def count(
     options |= {name: value for name, value in (("every", every), ("rollup", rollup)) if value}
     settings = {"buckets": buckets, "seed": seed, "weight": weight}
     source = EventInput(context.params, value=weight)
+    source.check_listed(lists)
 
     with tempfile.TemporaryDirectory(prefix="dpsketch-") as folder:
         shape = Shape(
@@ -131,8 +132,7 @@ def count(
 
         draw = draw_in_beam if context.obj else draw_here
         asked = {"command": "count", "sketch": family, "running": running}
-        clock = f"{', '.join(time)} in {timezone}" if time else ""
-        entry = _entry(asked | source.description() | options | settings, plan, clock)
+        entry = _entry(asked | source.description() | options | settings, plan, source.clock)
         destination.send_recorded(Recording(ledger, budget, refresh).release(entry, draw, []))
 
 

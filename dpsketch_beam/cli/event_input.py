@@ -15,6 +15,8 @@ from dpsketch_beam.periods import Period
 from dpsketch_beam.release.gate import Released
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.clocks import clock_of
+from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.storage.regrouping import ALL
 
 # Keys that no reader respells, for which an offline command need not import pyarrow.
@@ -51,6 +53,24 @@ class EventInput:
                 raise DpSketchError(f"--window {window} needs --time, the column of event times.")
         self.paths = events.find_event_files(options["events"])
         self._sources = events.plan_reads(self.paths, self.columns, self.reading)
+
+    @property
+    def clock(self) -> str:
+        reading = self.reading
+        return clock_of(
+            self.columns.times, reading.timezone, reading.date_order, reading.epoch_unit
+        )
+
+    def provenance(self) -> Provenance:
+        from dpsketch_beam.events.declared import id_forms_of
+
+        return Provenance.of(self.clock, id_forms_of(self._sources))
+
+    def check_listed(self, lists: Sequence[Sequence[str]]) -> None:
+        """`lists` has the listed values of each key column, or is empty."""
+        from dpsketch_beam.events.declared import check_listed_booleans
+
+        check_listed_booleans(self._sources, dict(zip(self.columns.keys, lists, strict=False)))
 
     def batch_columns(self) -> dict[str, Any]:
         """The arguments that every FromBatches transform takes."""

@@ -16,6 +16,7 @@ from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.clocks import finest, refined
 from dpsketch_beam.storage.frames import MAGIC
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.results import json_lines, rows_of
@@ -99,16 +100,19 @@ def _described(stored: StoredSketches) -> dict[str, Any]:
 
 
 def _coverage(stored: StoredSketches, files: list[str]) -> Coverage:
-    names, columns, enforced = stored.keys.names, stored.stored_columns, stored.header.enforced
+    taken, columns, enforced = stored.keys.taken(), stored.stored_columns, stored.header.enforced
     # Under a bound, an id's events in one key decide whether it is kept in another.
-    keys = tuple(names[0]) if names and len(names) == 1 and not enforced.is_sampled else None
+    keys = taken[0] if len(taken) == 1 and not enforced.is_sampled else None
     if columns and enforced.spans is not None:
         key_column = ", ".join(columns)
     else:  # Only the same files are sure to share a key column.
         key_column = hashlib.sha256(json.dumps(files).encode()).hexdigest()
     # Only a period says by which zone's clocks a stated range was enforced.
     span = stored.span if stored.stored_period else stored.selection.span
-    return Coverage(keys, span, key_column, stored.built_in_zone)
+    named = finest(stored.header.provenance.clocks)
+    # Files that mix several clocks are as if by another.
+    detail = json.dumps(named) if len(named) > 1 else "".join(named)
+    return Coverage(keys, span, key_column, refined(stored.built_in_zone, detail))
 
 
 def _joined(coverages: list[Coverage]) -> Coverage:
@@ -117,9 +121,10 @@ def _joined(coverages: list[Coverage]) -> Coverage:
     keys = span = None
     if all(each.keys and each.key_column == first.key_column for each in coverages):
         keys = tuple(dict.fromkeys(key for each in coverages for key in each.keys or ()))
-    if all(each.span and each.clock == first.clock for each in coverages):
+    clock, *others = finest([each.clock for each in coverages])
+    if not others and len(spans) == len(coverages):
         span = Window(min(each.start for each in spans), max(each.end for each in spans))
-    return dataclasses.replace(first, keys=keys, span=span)
+    return dataclasses.replace(first, keys=keys, span=span, clock=clock)
 
 
 def _marked(result: bytes, recorded_at: str) -> bytes:

@@ -79,14 +79,16 @@ def sketch(
     if source.period is None and start is None:
         columns["time"] = None
     with quiet_beam():
-        from dpsketch_beam.transforms import BuildSketch, BuildVectorSketch, WriteSketches
+        from dpsketch_beam.transforms import BuildSketch, BuildVectorSketch
+        from dpsketch_beam.transforms.write_sketches import WriteSketchesOfFiles
 
         if family == Family.SJLT:
             columns |= {"feature": source.feature_column, "value": source.value_column}
         else:
             columns |= {"weight": source.value_column}
         kind = BuildVectorSketch if family == Family.SJLT else BuildSketch
-        source.run([kind.FromBatches(template, **columns), WriteSketches(out)], context.obj or ())
+        writing = WriteSketchesOfFiles(out, source.provenance())
+        source.run([kind.FromBatches(template, **columns), writing], context.obj or ())
     tell(f"Wrote {out}. Raw sketches are as sensitive as the ids.")
 
 

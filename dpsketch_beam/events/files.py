@@ -19,6 +19,7 @@ from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Slot
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.provenance import IdForm
 
 # Event data packs 3 to 30 times; a decompression bomb, about 1,000 times.
 MAX_EXPANSION = 250
@@ -55,6 +56,9 @@ class EventSource:
     table_version: int | None = None  # Only a Delta table has one.
     # The cell that each row gets from a folder named as column=value.
     folder_cells: tuple[tuple[Slot, str | None], ...] = ()
+    # What its schema says, once its reading is planned.
+    id_form: IdForm | None = None
+    boolean_keys: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return self.path if self.member is None else f"{self.path} (member {self.member!r})"

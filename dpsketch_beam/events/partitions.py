@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from dpsketch_beam.events.columns import Slot, Wanted
+from dpsketch_beam.events.declared import with_declared
 from dpsketch_beam.events.files import EventSource
 from dpsketch_beam.events.formats.detection import Format
 from dpsketch_beam.events.names import MissingColumnError, find_name
@@ -37,16 +38,18 @@ def with_folder_cells(
     }
     own = {slot: name for slot, name in wanted.items() if slot not in cells}
     try:
-        form.check(source, own, options)
+        declared = form.check(source, own, options)
     except MissingColumnError as error:
         also = f" Its folders give {', '.join(map(repr, names))} (not for --id)." if names else ""
         raise MissingColumnError(f"{error}{also}") from None
     for slot in [] if form.rows_name_their_fields else list(cells):
         try:
-            form.check(source, own | {slot: wanted[slot]}, options)
+            found = form.check(source, own | {slot: wanted[slot]}, options)
         except MissingColumnError:
             continue
         del cells[slot]
+        declared = found and (declared or {}) | found
+    source = with_declared(source, declared, wanted, options)
     return dataclasses.replace(source, folder_cells=tuple(cells.items()))
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.events.cleaning import Cleaner, Tally
 from dpsketch_beam.events.columns import EventColumns
+from dpsketch_beam.events.declared import id_forms_of
 from dpsketch_beam.events.files import EventSource, sources_in
 from dpsketch_beam.events.finding import is_delta_table
 from dpsketch_beam.events.formats.delta_rows import delta_source
@@ -18,6 +19,7 @@ from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.partitions import columns_in_file, read_with_folders, with_folder_cells
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.provenance import check_id_forms
 
 _FEWEST_ROWS = 1 << 16
 _MOST_ROWS = 1 << 18
@@ -34,7 +36,9 @@ def plan_reads(
     with ThreadPoolExecutor(_REMOTE_CHECKS_AT_ONCE) as pool:
         each_of = pool.map if any(map(places.is_remote, paths)) else map
         planned = each_of(partial(_plan_file, columns=columns, options=options), paths)
-        return [source for sources in planned for source in sources]
+        sources = [source for of_file in planned for source in of_file]
+    check_id_forms(id_forms_of(sources))
+    return sources
 
 
 def read_events(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 from dpsketch_beam.periods import Window
+from dpsketch_beam.storage.clocks import refines
 
 _ALL_TIME = Window(-(2**63), 2**63 - 1)
 
@@ -28,11 +29,12 @@ class Coverage:
 def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:
     """The highest total on any one key at any one time within `wanted`."""
     by_clock: dict[str, list[tuple[Coverage, float]]] = {}
+    taken_for = _identified([*(covered.clock for covered, _ in releases), wanted.clock])
     for release in releases:
-        by_clock.setdefault(release[0].clock, []).append(release)
+        by_clock.setdefault(taken_for[release[0].clock], []).append(release)
     any_time = dataclasses.replace(wanted, span=None)
     peaks = (
-        _most_by_one_clock(wanted if clock == wanted.clock else any_time, own)
+        _most_by_one_clock(wanted if clock == taken_for[wanted.clock] else any_time, own)
         for clock, own in by_clock.items()
     )
     return sum(peaks, Fraction(0))
@@ -41,6 +43,20 @@ def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> 
 def as_written(amount: float) -> Fraction:
     """Three releases at 0.1 fit a budget of 0.3."""
     return Fraction(repr(float(amount)))
+
+
+def _identified(clocks: Iterable[str]) -> dict[str, str]:
+    """A clock of which less is known is taken for the first that it could be.
+
+    Otherwise a daily job would be refused for good once its files began to name their time column.
+    """
+    in_order = list(dict.fromkeys(clocks))
+
+    def taken_for(clock: str) -> str:
+        finer = next((each for each in in_order if refines(each, clock)), None)
+        return clock if finer is None else taken_for(finer)
+
+    return {clock: taken_for(clock) for clock in in_order}
 
 
 def _most_by_one_clock(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from dpsketch_beam import events
 from dpsketch_beam.errors import DpSketchError, FormatError
+from dpsketch_beam.events.declared import check_listed_booleans, id_forms_of
 from dpsketch_beam.periods import find_zone
 from dpsketch_beam.reports import settings
 from dpsketch_beam.reports.folder import Folder
@@ -19,6 +20,7 @@ from dpsketch_beam.reports.releasing import Releaser
 from dpsketch_beam.reports.report_file import read_report, with_fields_for_flags
 from dpsketch_beam.reports.sources import Source, check_patterns, find_sources, is_dated
 from dpsketch_beam.reports.stored_days import Sketched, StoredDays, remove_files
+from dpsketch_beam.storage.provenance import check_id_forms
 
 
 class Operator(Protocol):
@@ -137,7 +139,16 @@ def _survey(
             if not days.holds(source, version := source.version()):
                 parts = events.plan_reads(source.paths, reading.columns, reading.reading)
                 unread.append(_Unread(source, version, parts))
+        _check_schemas(plan, days, unread)
     return record, days, unread
+
+
+def _check_schemas(plan: ReportPlan, days: StoredDays, unread: list[_Unread]) -> None:
+    parts = [part for each in unread for part in each.parts]
+    check_listed_booleans(parts, plan.report.keys)
+    replaced = {each.source.name for each in unread}
+    kept = (stored for name, stored in days.sources.items() if name not in replaced)
+    check_id_forms(id_forms_of(parts).union(*(stored.id_forms for stored in kept)))
 
 
 def _checked_through(plan: ReportPlan, through: date | None, empty: Collection[date]) -> date:

@@ -15,6 +15,7 @@ from typing import Any
 
 from dpsketch_beam import events
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.declared import id_forms_of
 from dpsketch_beam.reports.day_files import DaySketcher, read_day, suffix_of
 from dpsketch_beam.reports.folder import Folder, read_json, sync_folders, write_json
 from dpsketch_beam.reports.plans import Breakdown, ReportPlan
@@ -35,6 +36,7 @@ class Stored:
     """For each breakdown's name, the days that have a file."""
     is_quiet: bool = False
     """Whether its own date has a file only to show that the day is covered."""
+    id_forms: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +104,7 @@ class StoredDays:
             written[breakdown.name] = sorted(map(str, days))
             sync_folders(self._folder.days / breakdown.name, self._folder.days)
         self.sources[source.name] = Stored(
-            version, self.revision + 1, written, source.day not in found
+            version, self.revision + 1, written, source.day not in found, sorted(id_forms_of(parts))
         )
         self._save()
         for path in before - self._paths(source.name):

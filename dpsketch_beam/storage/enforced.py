@@ -12,6 +12,7 @@ from typing import NamedTuple
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, Window, format_instant
 from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling, Unpatterned
+from dpsketch_beam.storage.provenance import Provenance
 
 _DAY = Period(1, "d").length
 _HIGHEST_BOUND = 2**63
@@ -71,9 +72,10 @@ class Source:
 
     layout: Layout | None
     enforced: Enforced
+    provenance: Provenance = dataclasses.field(default_factory=Provenance)
 
     def voided(self) -> "Source":
-        return Source(None, self.enforced.voided())
+        return Source(None, self.enforced.voided(), self.provenance)
 
 
 UNKNOWN_SOURCE = Source(None, Enforced())

@@ -8,13 +8,13 @@ from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.sketches.base import merged_template
 from dpsketch_beam.storage.enforced import Enforced, Source
-from dpsketch_beam.storage.sketch_files import FileHeader
+from dpsketch_beam.storage.provenance import joined_provenance
+from dpsketch_beam.storage.sketch_files import BLANK_HEADER, FileHeader
 
 ALL = "all"
 # Enough to meet every length of month, change of the clocks and first weekday of a year.
 _SAMPLE_YEARS = Window(parse_instant("2023-01-01"), parse_instant("2063-01-01"))
 _SAMPLE_WINDOWS = 1000
-_BLANK = FileHeader(published=False, keyed=False, windowed=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,25 +100,26 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
 
     It states nothing as enforced: that depends on the windows that they go into.
     """
-    # A writer that was given no records and knew nothing of them leaves a blank header.
-    remaining = ((name, header) for name, header in headers if header != _BLANK)
-    name, common = next(remaining, ("", _BLANK))
+    remaining = ((name, header) for name, header in headers if header != BLANK_HEADER)
+    name, common = next(remaining, ("", BLANK_HEADER))
     common = common._replace(template=merged_template([common.template]))
     for other_name, other in remaining:
         try:
             _check_alike(common, other)
+            provenance = joined_provenance([common.provenance, other.provenance])
         except MismatchError as error:
             raise MismatchError(f"cannot merge {name} with {other_name}: {error}") from None
         common = common._replace(
             period=common.period if common.period == other.period else None,
             template=merged_template([common.template, other.template]),
             key_columns=common.key_columns if common.key_columns == other.key_columns else None,
+            provenance=provenance,
         )
     return common._replace(enforced=Enforced())
 
 
 def sources_of(headers: Iterable[FileHeader]) -> tuple[Source, ...]:
-    return tuple(header.source for header in headers if header != _BLANK)
+    return tuple(header.source for header in headers if header != BLANK_HEADER)
 
 
 def _check_alike(first: FileHeader, second: FileHeader) -> None:

@@ -34,13 +34,16 @@ class Selection:
 class KeyChoice:
     """From stored keys to the keys of groups, which are text, or text for each of several columns.
 
-    As text, a stored key 7 and a stored key "7" are one key.
+    As text, a stored key 7 and a stored key "7" are one key. Python stores a boolean as 1 or 0,
+    and files spell it as a word, so a listed true also takes the integer 1, unless 1 is listed.
     """
 
     def __init__(self, selection: Selection, stored: FileHeader) -> None:
         self._lists, self._columns = selection.keys, len(stored.key_columns or ()) or 1
         self.names: list[dict[str, str]] | None = None
         """For each column, from a stored value that is taken to the listed one that takes it."""
+        self._booleans: list[dict[str, str]] = []
+        """The same, for stored integers alone."""
         if (lists := selection.keys) is None:
             return
         if not stored.keyed:
@@ -59,23 +62,36 @@ class KeyChoice:
             dict(zip(spelled, keys, strict=True)) | {key: key for key in keys}
             for spelled, keys in zip(selection.spellings or lists, lists, strict=True)
         ]
+        self._booleans = [
+            {digit: word for digit, word in (("1", "true"), ("0", "false")) if word in names}
+            for names in self.names
+        ]
 
     def listed(self) -> tuple[Any, ...] | None:
         if self._lists is None:
             return None
         return tuple(itertools.product(*self._lists) if self._columns > 1 else self._lists[0])
 
+    def taken(self) -> list[tuple[str, ...]]:
+        """For each column, the stored values that can be taken, as text. Empty if all are."""
+        return [tuple(a | b) for a, b in zip(self.names or (), self._booleans, strict=True)]
+
     def most_stored(self) -> int | None:
         """How many stored keys can be taken, as text."""
-        return (self.names and math.prod(map(len, self.names))) or None
+        return math.prod(map(len, self.taken())) if self.names else None
 
     def name_of(self, key: Key) -> Any:
         """NO_KEY if it is not taken."""
         if self._columns == 1:
-            return key_text(key) if self.names is None else self.names[0].get(key_text(key), NO_KEY)
+            return key_text(key) if self.names is None else self._listed_as(key, 0)
         assert isinstance(key, tuple)
-        texts = tuple(map(key_text, key))
         if self.names is None:
-            return texts
-        listed = tuple(names.get(text) for names, text in zip(self.names, texts, strict=True))
-        return NO_KEY if None in listed else listed
+            return tuple(map(key_text, key))
+        listed = tuple(map(self._listed_as, key, range(self._columns)))
+        return NO_KEY if NO_KEY in listed else listed
+
+    def _listed_as(self, value: Key, column: int) -> Any:
+        assert self.names is not None
+        text = key_text(value)
+        as_boolean = self._booleans[column].get(text, NO_KEY) if type(value) is int else NO_KEY
+        return self.names[column].get(text, as_boolean)

@@ -21,6 +21,7 @@ from dpsketch_beam.storage.enforced import Enforced, Source, joined_spans
 from dpsketch_beam.storage.frames import damaged, read_frames, write_frames
 from dpsketch_beam.storage.keys import read_key, write_key
 from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.provenance import IdForm, Provenance
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import FORMAT_VERSION, check_version
 
@@ -46,6 +47,7 @@ class FileHeader(NamedTuple):
     template: RawSketch | None = None
     key_columns: tuple[str, ...] | None = None
     enforced: Enforced = Enforced()
+    provenance: Provenance = Provenance()
 
     @property
     def layout(self) -> Layout | None:
@@ -55,7 +57,11 @@ class FileHeader(NamedTuple):
 
     @property
     def source(self) -> Source:
-        return Source(self.layout, self.enforced)
+        return Source(self.layout, self.enforced, self.provenance)
+
+
+BLANK_HEADER = FileHeader(published=False, keyed=False, windowed=False)
+"""Left by a writer that was given no records and knew nothing of them."""
 
 
 def read_sketches(path: Path) -> Iterator[SketchRecord]:
@@ -74,7 +80,7 @@ def write_sketches(
     """
     remaining = (SketchRecord(key, _window_of(window), s) for key, window, s in records)
     first = list(itertools.islice(remaining, 1))
-    header = header_like(first[0]) if first else FileHeader(False, False, False)
+    header = header_like(first[0]) if first else BLANK_HEADER
     write_sketch_file(path, header, itertools.chain(first, remaining))
 
 
@@ -111,7 +117,7 @@ def read_header(path: Path) -> FileHeader:
 
 def check_unchanged(header: FileHeader, planned: Source, path: Path) -> None:
     """A plan rests on what the header stated when it was first read."""
-    if header.enforced != planned.enforced or (
+    if (header.enforced, header.provenance) != (planned.enforced, planned.provenance) or (
         planned.enforced.keys_per_id and header.source != planned
     ):
         raise DpSketchError(f"{os.fspath(path)} was replaced while it was in use. Run this again.")
@@ -187,6 +193,8 @@ def _header_frame(header: FileHeader) -> bytes:
         spans=[sketch_pb2.Window(start=a, end=b) for a, b in header.enforced.spans or ()],
         max_keys_per_id=header.enforced.keys_per_id,
         sampled=header.enforced.is_sampled,
+        clocks=sorted(header.provenance.clocks),
+        id_forms=[sketch_pb2.FileHeader.IdForm.Name(n) for n in sorted(header.provenance.id_forms)],
     ).SerializeToString()
 
 
@@ -206,9 +214,13 @@ def _read_header(frame: bytes) -> FileHeader:
         raise damaged("corrupt: the times in its header are out of order")
     bound = message.max_keys_per_id or None
     enforced = Enforced(spans or None, bound, message.sampled or bound is not None)
-    return FileHeader(
+    header = FileHeader(
         message.published, message.keyed, message.windowed, period, empty, columns, enforced
     )
+    forms = frozenset[int](message.id_forms).intersection(IdForm)
+    if message.format_version == 1 and header != BLANK_HEADER:
+        forms = frozenset([IdForm.VERSION_1])
+    return header._replace(provenance=Provenance(frozenset(message.clocks), forms))
 
 
 def _record_frame(record: SketchRecord) -> bytes:

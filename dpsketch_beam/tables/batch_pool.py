@@ -25,7 +25,7 @@ class BatchPool:
 
     def add(self, batch: Any, tally: Tally, window: Window | None = None) -> Iterator[Rows]:
         """Gives rows whenever the pool is full. `window` is the batch's own, if it has one."""
-        table = self._grouping.columns.selected(batch)
+        table = self._grouping.selected(batch)
         if self._tables and (window != self._window or table.schema != self._tables[0].schema):
             yield from self.drain(tally)
         self._window = window

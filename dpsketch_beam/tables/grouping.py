@@ -20,6 +20,7 @@ from dpsketch_beam.tables.codes import Codes, dictionary_codes, joint_codes
 from dpsketch_beam.tables.filters import Filter, apply_filters
 from dpsketch_beam.tables.group_table import GroupTable, edges_of, label_array
 from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.key_types import check_listed_in_type
 from dpsketch_beam.tables.tally import Tally, warn_once
 from dpsketch_beam.tables.windowing import assign_windows, micros_in
 
@@ -95,6 +96,16 @@ class Grouping:
     """Whether a key is a tuple even with one key column, as it is under a rollup."""
     rows_at_once: int = 2**20
     """About how many rows to pool for each call."""
+
+    def selected(self, batch: Any) -> Any:
+        """A table of the columns in use. Refuses by the schema alone, with rows or without."""
+        table = self.columns.selected(batch)
+        for place, name in enumerate(self.columns.keys if self.listing.keys else ()):
+            kind = table[name].type
+            if (name, str(kind)) not in self._checked_types:
+                check_listed_in_type(name, kind, self._listed_parts(place))
+                self._checked_types.add((name, str(kind)))
+        return table
 
     def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
         """None if no row is left."""
@@ -179,6 +190,10 @@ class Grouping:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
+    def _checked_types(self) -> set[tuple[str, str]]:
+        return set()
+
+    @functools.cached_property
     def _listed_labels(self) -> Any:
         return label_array(self.listing.keys or ())
 
@@ -187,6 +202,12 @@ def warn_if_listed_as_another_type(listing: Listing, key: Any) -> None:
     """Of an unlisted key. A key 1 that is listed as "1" would leave every count at zero."""
     if key is not None and (listed := listing.key_that_reads_as(key)) is not None:
         kinds = [_kind_of(each) for each in (key, listed)]
+        if kinds[0] == kinds[1]:
+            warn_once(
+                "Keys are being dropped that are listed in another spelling, such as 1 or True "
+                "for true. List them as the events spell them."
+            )
+            return
         warn_once(
             f"Keys of type {kinds[0]} are being dropped, though keys that read the same are "
             f"listed as {kinds[1]}. Give both one type."

@@ -12,12 +12,15 @@ from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.privacy.parameters import check_integer
 from dpsketch_beam.release.groups import NO_KEY, Group, Listing
 from dpsketch_beam.release.keys import canonical_key
+from dpsketch_beam.release.layout import timezone_of
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.clocks import clock_of
 from dpsketch_beam.storage.enforced import Enforced, Source
+from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.tables.feed import Hasher
-from dpsketch_beam.tables.grouping import Rows
+from dpsketch_beam.tables.grouping import Rows, column_names
 from dpsketch_beam.tables.part_bytes import decode_part
 from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketch_gatherer, sketches_of
@@ -146,12 +149,13 @@ class BuildSketch:
             # Each of a stream's files holds only part of the range.
             spans = (span,) if span and pcoll.is_bounded else None
             enforced = Enforced(spans, self._bounds.keys, bool(self._bounds))
+            clock = clock_of(column_names(source.columns.time), timezone_of(layout))
             return tagged(
                 sketches,
                 self._template,
                 source.keyed,
                 key_columns=source.key_columns,
-                made_from=(Source(layout, enforced),),
+                made_from=(Source(layout, enforced, Provenance.of(clock)),),
             )
 
         def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:

@@ -15,13 +15,16 @@ from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.labels import key_of, label_of
-from dpsketch_beam.release.layout import Layout
+from dpsketch_beam.release.layout import Layout, timezone_of
 from dpsketch_beam.sketches.projection import SjltSketch
 from dpsketch_beam.sketches.projection.clipping import Clipping, clip
 from dpsketch_beam.sketches.projection.features import feature_hashes
 from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, value_array
+from dpsketch_beam.storage.clocks import clock_of
+from dpsketch_beam.storage.enforced import Enforced, Source
+from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.tables.codes import split_by_code
-from dpsketch_beam.tables.grouping import Grouping, Rows
+from dpsketch_beam.tables.grouping import Grouping, Rows, column_names
 from dpsketch_beam.tables.part import Part, as_records, joined_rows
 from dpsketch_beam.tables.part_bytes import decode_part, encode_part
 from dpsketch_beam.tables.sampling import IdHash
@@ -192,8 +195,15 @@ class BuildVectorSketch:
             parts = with_windowing(pcoll | "ByIdShard" >> pooler, batch.windowing)
             clipping = beam.FlatMap(_clip_shard, self._template).with_output_types(_OfGroup)
             clipped = parts | "Shards" >> beam.GroupByKey() | "Clip" >> clipping
+            clock = clock_of(column_names(source.columns.time), timezone_of(layout))
+            lots = (Source(layout, Enforced(), Provenance.of(clock)),)
             return self._summed(
-                clipped, batch, windowing, source.keyed, key_columns=source.key_columns
+                clipped,
+                batch,
+                windowing,
+                source.keyed,
+                key_columns=source.key_columns,
+                made_from=lots,
             )
 
 

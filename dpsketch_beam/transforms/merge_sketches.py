@@ -6,6 +6,7 @@ import apache_beam as beam
 
 from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.storage.enforced import Source, together
+from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.transforms.coders import SketchCoder
 from dpsketch_beam.transforms.combiners import MergeFn, checked_raw
@@ -32,7 +33,8 @@ class _Merge(NamespacedTransform):
         columns = lineage.key_columns if self._keyed else None
         layout = layout_in(pcoll.windowing.windowfn)
         enforced = together(lineage.made_from, layout)
-        lot = Source(layout, enforced if self._keyed else enforced.without_bound())
+        provenance = joined_provenance(each.provenance for each in lineage.made_from)
+        lot = Source(layout, enforced if self._keyed else enforced.without_bound(), provenance)
         return tagged(
             sketches, lineage.template, self._keyed, key_columns=columns, made_from=(lot,)
         )

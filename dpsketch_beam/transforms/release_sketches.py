@@ -18,6 +18,7 @@ from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.storage.enforced import Source, missing_error, together
+from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.feed import Feed
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
@@ -124,6 +125,7 @@ class _ReleaseSketches(beam.PTransform):
         if not may_merge and (lineage.is_joined or is_spread):
             raise repeats_would_cancel_error()
 
+        provenance = joined_provenance(each.provenance for each in lineage.made_from)
         enforced = together(lineage.made_from, layout, span)
         if not self._allow_missing and (gaps := enforced.gaps(layout, span)):
             raise missing_error(gaps, "UTC", "allow_missing=True")
@@ -151,7 +153,7 @@ class _ReleaseSketches(beam.PTransform):
         released = release_parts(parts, job, pcoll.windowing.windowfn, covered)
         if self._measure is Measure.SKETCH:
             columns = None if self._rollup else lineage.key_columns
-            lot = Source(layout, enforced.once_published(span))
+            lot = Source(layout, enforced.once_published(span), provenance)
             return tagged(
                 released, None, lineage.keyed, published=True, key_columns=columns, made_from=(lot,)
             )

@@ -16,10 +16,11 @@ from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.sketches.base import Sketch
 from dpsketch_beam.storage import sketch_files
 from dpsketch_beam.storage.enforced import Enforced, joined_spans, together
+from dpsketch_beam.storage.provenance import Provenance, joined_provenance
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
 from dpsketch_beam.transforms.steps import files, sinks
 from dpsketch_beam.transforms.steps.blocks import Entry
-from dpsketch_beam.transforms.steps.lineage import lineage_of
+from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of
 from dpsketch_beam.transforms.steps.pooling import split_key
 from dpsketch_beam.transforms.steps.windows import (
     bounds_of,
@@ -56,6 +57,7 @@ class WriteSketches(beam.PTransform):
             lineage.template,
             lineage.key_columns or None,
             enforced if pcoll.is_bounded else enforced.voided(),
+            self._provenance(lineage),
         )
 
         def write_all(blocks: Iterable[bytes]) -> str:
@@ -78,6 +80,20 @@ class WriteSketches(beam.PTransform):
         if not lineage.published and not lineage.as_built:
             return pcoll | "WritePanes" >> untyped(beam.ParDo(_WritePanes(header, path)))
         return sinks.each_release(pcoll, _checked) | "Write" >> beam.Map(write_once)
+
+    def _provenance(self, lineage: Lineage) -> Provenance:
+        return joined_provenance(each.provenance for each in lineage.made_from)
+
+
+class WriteSketchesOfFiles(WriteSketches):
+    """For a caller that read the events from files, and so knows more than their batches show."""
+
+    def __init__(self, path: str | os.PathLike[str], provenance: Provenance) -> None:
+        super().__init__(path)
+        self._stated = provenance
+
+    def _provenance(self, lineage: Lineage) -> Provenance:
+        return self._stated
 
 
 class _WritePanes(beam.DoFn):

@@ -200,7 +200,19 @@ class PublishedSecretHash(_message.Message):
     def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., sampling_rate: _Optional[float] = ..., phantoms: _Optional[int] = ...) -> None: ...
 
 class FileHeader(_message.Message):
-    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template", "key_columns", "spans", "max_keys_per_id", "sampled")
+    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template", "key_columns", "spans", "max_keys_per_id", "sampled", "clocks", "id_forms")
+    class IdForm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ID_FORM_UNSPECIFIED: _ClassVar[FileHeader.IdForm]
+        TEXT: _ClassVar[FileHeader.IdForm]
+        UUID_AS_TEXT: _ClassVar[FileHeader.IdForm]
+        SIXTEEN_BYTES: _ClassVar[FileHeader.IdForm]
+        VERSION_1: _ClassVar[FileHeader.IdForm]
+    ID_FORM_UNSPECIFIED: FileHeader.IdForm
+    TEXT: FileHeader.IdForm
+    UUID_AS_TEXT: FileHeader.IdForm
+    SIXTEEN_BYTES: FileHeader.IdForm
+    VERSION_1: FileHeader.IdForm
     FORMAT_VERSION_FIELD_NUMBER: _ClassVar[int]
     PUBLISHED_FIELD_NUMBER: _ClassVar[int]
     KEYED_FIELD_NUMBER: _ClassVar[int]
@@ -212,6 +224,8 @@ class FileHeader(_message.Message):
     SPANS_FIELD_NUMBER: _ClassVar[int]
     MAX_KEYS_PER_ID_FIELD_NUMBER: _ClassVar[int]
     SAMPLED_FIELD_NUMBER: _ClassVar[int]
+    CLOCKS_FIELD_NUMBER: _ClassVar[int]
+    ID_FORMS_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     published: bool
     keyed: bool
@@ -223,7 +237,9 @@ class FileHeader(_message.Message):
     spans: _containers.RepeatedCompositeFieldContainer[Window]
     max_keys_per_id: int
     sampled: bool
-    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ..., key_columns: _Optional[_Iterable[str]] = ..., spans: _Optional[_Iterable[_Union[Window, _Mapping]]] = ..., max_keys_per_id: _Optional[int] = ..., sampled: bool = ...) -> None: ...
+    clocks: _containers.RepeatedScalarFieldContainer[str]
+    id_forms: _containers.RepeatedScalarFieldContainer[FileHeader.IdForm]
+    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ..., key_columns: _Optional[_Iterable[str]] = ..., spans: _Optional[_Iterable[_Union[Window, _Mapping]]] = ..., max_keys_per_id: _Optional[int] = ..., sampled: bool = ..., clocks: _Optional[_Iterable[str]] = ..., id_forms: _Optional[_Iterable[_Union[FileHeader.IdForm, str]]] = ...) -> None: ...
 
 class Record(_message.Message):
     __slots__ = ("key", "window", "sketch")

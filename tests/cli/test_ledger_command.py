@@ -5,11 +5,18 @@ import math
 import shutil
 import sqlite3
 from contextlib import closing
+from datetime import datetime
 from pathlib import Path
 
+import apache_beam as beam
+import pyarrow as pa
 import pytest
 
 import dpsketch_beam as dps
+from dpsketch_beam.storage.provenance import Provenance
+from dpsketch_beam.storage.sketch_files import open_sketch_file, write_sketch_file
+from dpsketch_beam.transforms import BuildSketch, MergeSketches, WriteSketches
+from tests.beam_runs import run
 from tests.fixtures.v1 import commands
 from tests.fixtures.v2.ledger import PATH as VERSION_2
 
@@ -80,3 +87,69 @@ def test_a_version_2_ledger_keeps_its_limit_and_its_spending(tmp_path):
     assert ledger.private_estimate(dps.KorSketch(), 0.2, name="estimate").value == 103.272796646508
     with pytest.raises(dps.PrivacyError, match="adding up rho"):
         ledger.private_estimate(dps.KorSketch(), 0.4, name="another")
+
+
+JANUARY, FEBRUARY, MARCH = (
+    f"--start 2013-0{month}-01 --end 2013-0{month + 1}-01 --epsilon 1 --budget 1"
+    for month in (1, 2, 3)
+)
+
+
+@pytest.fixture
+def orders(dpsketch):
+    """One order, in January or in February by the clock that is asked."""
+    Path("o.csv").write_text("user,ordered,shipped,paid\n1,2013-01-20,2013-02-03,01/02/2013\n")
+
+    def sketch(name, time):
+        dpsketch(f"sketch o.csv --id user --window 1d --out {name} --time {time}")
+
+    return sketch
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("ordered", "shipped"), ("paid --date-order mdy", "paid --date-order dmy")],
+)
+def test_times_by_two_clocks_do_not_count_apart(dpsketch, refused, orders, first, second):
+    orders("a", first)
+    orders("b", second)
+    dpsketch("merge b --window 1mo --out months")
+    dpsketch(f"estimate a {JANUARY}")
+    for command in ("estimate b", "estimate months", "estimate a b"):
+        assert "over the budget" in refused(f"{command} {FEBRUARY}")
+    dpsketch(f"estimate a {FEBRUARY}")
+    count = "count o.csv --id user --ledger counts --time"
+    dpsketch(f"{count} {first} {JANUARY}")
+    assert "over the budget" in refused(f"{count} {second} {FEBRUARY}")
+    dpsketch(f"{count} {first} {FEBRUARY}")
+
+
+def test_a_merge_into_another_zone_keeps_the_clock(dpsketch, refused, orders):
+    dpsketch("sketch o.csv --id user --time ordered --window 1h --timezone Asia/Tokyo --out hours")
+    dpsketch("merge hours --window 1d --timezone UTC --out a")
+    orders("b", "ordered")
+    dpsketch(f"estimate a {JANUARY}")
+    assert "over the budget" in refused(f"estimate b {FEBRUARY}")
+
+
+def test_a_monthly_job_goes_on_once_its_files_name_their_clock(dpsketch, refused, orders):
+    orders("named", "ordered")
+    orders("other", "shipped")
+    with open_sketch_file("named") as (header, records):
+        write_sketch_file("unnamed", header._replace(provenance=Provenance()), records)
+    dpsketch(f"estimate unnamed {JANUARY}")
+    assert "over the budget" in refused(f"estimate named {JANUARY}")
+    dpsketch(f"estimate named unnamed {FEBRUARY}")
+    assert "over the budget" in refused(f"estimate other {MARCH}")
+    dpsketch(f"estimate named {MARCH}")
+    sides = "--start-a 2013-04-01 --end-a 2013-05-01 --start-b 2013-05-01 --end-b 2013-06-01"
+    dpsketch(f"compare unnamed named {sides} --epsilon 1 --budget 1")
+
+
+def test_sketches_from_beam_name_their_clock(dpsketch, refused, orders):
+    orders("a", "ordered")
+    table = pa.table({"user": [1], "shipped": [datetime(2013, 2, 3)]})
+    build = BuildSketch.FromBatches(id="user", time="shipped", window="1d")
+    run(lambda p: p | beam.Create([table]) | build | MergeSketches.Globally() | WriteSketches("b"))
+    dpsketch(f"estimate a {JANUARY}")
+    assert "over the budget" in refused(f"estimate b {FEBRUARY}")

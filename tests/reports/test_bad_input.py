@@ -2,6 +2,8 @@
 
 import shutil
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.reports.shop import METRICS, day, metric
@@ -153,3 +155,23 @@ def test_anything_may_change_before_the_first_release(shop):
     shop.edit("[privacy]", "wait_days = 1\n[privacy]")
     shop.night(0).edit('"user"', '"device"')
     assert shop.night(1).counts("Daily", "NO") == [1]
+
+
+def write_parquet_day(shop, at, **columns):
+    row = {"user": ["u1"], "country": ["NO"], "device": ["web"], "seen": [day(at)]} | columns
+    (folder := shop.root / "events" / day(at)).mkdir(parents=True)
+    pq.write_table(pa.table(row), folder / "a.csv")  # Its first bytes tell its format.
+
+
+def test_a_day_whose_ids_are_bytes_does_not_join_days_of_text(new_shop):
+    shop = new_shop("shop")
+    write_parquet_day(shop, 0)
+    write_parquet_day(shop, 1, user=pa.array([bytes(16)], pa.binary(16)))
+    assert "would count twice" in shop.night(0).refused("--through", day(1))
+
+
+def test_a_boolean_key_listed_in_another_spelling_is_refused(new_shop):
+    shop = new_shop("shop")
+    shop.edit('"NO"', '"True"')
+    write_parquet_day(shop, 0, country=[True])
+    assert "List it as true" in shop.refused("--through", day(0))

@@ -57,24 +57,43 @@ def test_times_in_milliseconds_get_one_warning(warnings):
     assert "in seconds" in message
 
 
-@pytest.mark.parametrize("in_batches", [False, True])
-@pytest.mark.parametrize(("listed", "warned"), [("71", 1), (71, 0), ("72", 0)])
-def test_a_key_listed_as_another_type_gets_a_warning(listed, warned, in_batches, warnings):
-    settings = {"epsilon": 1.0, "keys": [listed], "max_keys_per_id": 1}
-    if in_batches:
-        step = CountDistinct.FromBatches(id="id", key="key", **settings)
-        run(lambda p: p | beam.Create([pa.table({"key": [71, 71], "id": [1, 2]})]) | step)
-    else:
-        run(lambda p: p | beam.Create([(71, 1), (71, 2)]) | CountDistinct.PerKey(**settings))
+@pytest.mark.parametrize(
+    ("key", "listed", "warned"), [(71, "71", 1), (71, 71, 0), (71, "72", 0), (True, "true", 1)]
+)
+def test_a_key_listed_as_another_type_gets_a_warning(key, listed, warned, warnings):
+    step = CountDistinct.PerKey(1.0, keys=[listed], max_keys_per_id=1)
+    run(lambda p: p | beam.Create([(key, 1), (key, 2)]) | step)
     assert len(warnings()) == warned
     assert all("type int" in message and "71" not in message for message in warnings())
 
 
-def test_a_boolean_key_listed_as_a_word_gets_a_warning(warnings):
-    step = CountDistinct.FromBatches(1.0, id="id", key="key", keys=["true"], max_keys_per_id=1)
-    run(lambda p: p | beam.Create([pa.table({"key": [True], "id": [1]})]) | step)
-    (message,) = warnings()
-    assert "listed as str" in message
+def count_column(column, keys):
+    table = pa.table({"key": column, "id": pa.array(range(len(column)), pa.int64())})
+    step = CountDistinct.FromBatches(NO_NOISE, id="id", key="key", keys=keys, max_keys_per_id=1)
+    return counts(run(lambda p: p | beam.Create([table]) | step))
+
+
+@pytest.mark.parametrize(
+    ("column", "wrong", "right"),
+    [
+        (pa.array([True]), "true", True),
+        (pa.array([71]).dictionary_encode(), "71", 71),
+        (pa.array([1.5]), "1.5", 1.5),
+        (pa.array([0.1], pa.float32()), 0.1, 0.10000000149011612),
+        (pa.array([None], pa.int64()), "", None),
+        (pa.array(["71"]), 71, "71"),
+        (pa.array([b"a"]), "a", b"a"),
+    ],
+)
+def test_a_batch_refuses_a_listed_key_that_its_type_cannot_match(column, wrong, right):
+    for rows in (column, column[:0]):
+        with pytest.raises(Exception, match=f"List it as {right!r}"):
+            count_column(rows, [wrong])
+    assert count_column(column, [wrong, right]) == {(wrong, None): 0, (right, None): 1}
+
+
+def test_a_listed_key_that_reads_as_no_number_is_just_empty():
+    assert count_column([7], [7, "other"]) == {(7, None): 1, ("other", None): 0}
 
 
 @pytest.mark.parametrize("in_batches", [False, True])

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_contents
 from dpsketch_beam.events.formats.avro_blocks import Block, damaged_avro, read_blocks, read_header
 from dpsketch_beam.events.formats.avro_schema import AvroSchema
@@ -19,9 +20,11 @@ from dpsketch_beam.events.rows import RawRows, row_after
 _BATCH_ROWS = 1 << 12
 
 
-def check_avro(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
+def check_avro(source: EventSource, wanted: Wanted, options: ReadOptions) -> Declared:
     with open_contents(source) as contents:
-        find_paths(list(AvroSchema(read_header(contents).schema).leaves), wanted)
+        schema = AvroSchema(read_header(contents).schema)
+    paths = find_paths(list(schema.leaves), wanted)
+    return {slot: schema.type_of(path) for slot, path in paths.items()}
 
 
 def read_avro(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:

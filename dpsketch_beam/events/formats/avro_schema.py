@@ -81,6 +81,12 @@ class AvroSchema:
             return _as_texts(cells)
         raise _no_column_error(path)
 
+    def type_of(self, path: FieldPath) -> pa.DataType:
+        """Of `column`, but with the size of bytes that are as long as a UUID."""
+        kind = self.column(path, []).type
+        is_sixteen = kind == pa.binary() and self.leaves[path][0].get("size") == 16
+        return pa.binary(16) if is_sixteen else kind
+
     def _walk(self, schema: Any, path: FieldPath | None, depth: int) -> bool:
         """Note the leaves, unless `path` is None. True if a value takes at least one byte."""
         self._types_seen += 1

@@ -14,9 +14,15 @@ import pyarrow.compute as pc
 
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource
 from dpsketch_beam.events.formats.isolation import run_isolated
-from dpsketch_beam.events.formats.nested_columns import cells_at, outer_names, paths_in_schema
+from dpsketch_beam.events.formats.nested_columns import (
+    cells_at,
+    outer_names,
+    paths_in_schema,
+    types_in_schema,
+)
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows, row_after
 from dpsketch_beam.storage import places
@@ -32,9 +38,9 @@ def delta_source(path: str) -> EventSource:
     return source
 
 
-def check_delta(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
+def check_delta(source: EventSource, wanted: Wanted, options: ReadOptions) -> Declared:
     (schema,) = run_isolated(_schema, source, on_crash=_unreadable())
-    paths_in_schema(schema, wanted)
+    return types_in_schema(schema, wanted)
 
 
 def read_delta(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:

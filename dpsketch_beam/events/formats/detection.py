@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_contents, packing_of
 from dpsketch_beam.events.formats import avro_blocks, log_rows
 from dpsketch_beam.events.formats.avro_rows import check_avro, read_avro
@@ -21,9 +22,12 @@ from dpsketch_beam.events.splitting import Read, keep_whole, split_at_lines, wit
 
 
 class Format(NamedTuple):
-    """`check` fails if a wanted column is absent. `split` gives the parts of a large file."""
+    """`check` fails if a wanted column is absent, and gives their types if there is a schema.
 
-    check: Callable[[EventSource, Wanted, ReadOptions], None]
+    `split` gives the parts of a large file.
+    """
+
+    check: Callable[[EventSource, Wanted, ReadOptions], Declared | None]
     read: Read
     split: Callable[[EventSource, Wanted, ReadOptions], list[range]] = keep_whole
     rows_name_their_fields: bool = False

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Slot, Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.names import find_name, missing_column
 
 MAX_NESTING = 100
@@ -26,7 +27,12 @@ def find_paths(paths: Sequence[FieldPath], wanted: Wanted) -> dict[Slot, FieldPa
 
 
 def paths_in_schema(schema: pa.Schema, wanted: Wanted) -> dict[Slot, FieldPath]:
-    return find_paths([path for field in schema for path in _leaf_paths(field, ())], wanted)
+    return find_paths([path for field in schema for path, _ in _leaves(field, ())], wanted)
+
+
+def types_in_schema(schema: pa.Schema, wanted: Wanted) -> Declared:
+    types = dict(leaf for field in schema for leaf in _leaves(field, ()))
+    return {slot: types[path] for slot, path in paths_in_schema(schema, wanted).items()}
 
 
 def outer_names(paths: dict[Slot, FieldPath]) -> list[str]:
@@ -46,11 +52,11 @@ def too_deep_error() -> FormatError:
     return FormatError(f"its schema is nested deeper than the limit of {MAX_NESTING}. Flatten it.")
 
 
-def _leaf_paths(field: pa.Field, outer: FieldPath) -> Iterator[FieldPath]:
+def _leaves(field: pa.Field, outer: FieldPath) -> Iterator[tuple[FieldPath, pa.DataType]]:
     if len(outer) >= MAX_NESTING:
         raise too_deep_error()
     if not pa.types.is_struct(field.type):
-        yield (*outer, field.name)
+        yield (*outer, field.name), field.type
         return
     for inner in field.type:
-        yield from _leaf_paths(inner, (*outer, field.name))
+        yield from _leaves(inner, (*outer, field.name))

@@ -9,9 +9,15 @@ import pyarrow as pa
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_seekable
 from dpsketch_beam.events.formats.isolation import run_isolated
-from dpsketch_beam.events.formats.nested_columns import cells_at, outer_names, paths_in_schema
+from dpsketch_beam.events.formats.nested_columns import (
+    cells_at,
+    outer_names,
+    paths_in_schema,
+    types_in_schema,
+)
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows, row_after
 
@@ -21,23 +27,27 @@ MAX_STRIPE_ROWS = 50_000_000
 _BATCH_ROWS = 1 << 17
 
 
-def check_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    (row_count,) = run_isolated(_rows_per_stripe, source, wanted, on_crash=_damaged())
+def check_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> Declared:
+    ((types, row_count),) = run_isolated(
+        _types_and_rows_per_stripe, source, wanted, on_crash=_damaged()
+    )
     if row_count > MAX_STRIPE_ROWS:
         raise FormatError(
             f"its stripes hold more than the limit of {MAX_STRIPE_ROWS:,} rows on average. "
             "Write it with smaller stripes."
         )
+    return types
 
 
 def read_orc(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
     return run_isolated(_stretches, source, wanted, on_crash=_damaged())
 
 
-def _rows_per_stripe(source: EventSource, wanted: Wanted) -> Iterator[float]:
+def _types_and_rows_per_stripe(
+    source: EventSource, wanted: Wanted
+) -> Iterator[tuple[Declared, float]]:
     with _opened(source) as orc:
-        paths_in_schema(orc.schema, wanted)
-        yield orc.nrows / max(orc.nstripes, 1)
+        yield types_in_schema(orc.schema, wanted), orc.nrows / max(orc.nstripes, 1)
 
 
 def _stretches(source: EventSource, wanted: Wanted) -> Iterator[RawRows]:

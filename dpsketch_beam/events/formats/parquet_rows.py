@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_contents, open_seekable
-from dpsketch_beam.events.formats.nested_columns import cells_at, paths_in_schema
+from dpsketch_beam.events.formats.nested_columns import cells_at, paths_in_schema, types_in_schema
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows, row_after
 from dpsketch_beam.events.splitting import MAX_PARTS
@@ -25,9 +26,18 @@ _ROWS_TO_A_LARGE_DICTIONARY = 1 << 20
 _BUFFER_BYTES = 1 << 20
 
 
-def check_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
+def check_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> Declared:
     with _opened(source) as file:
-        paths_in_schema(pq.ParquetFile(file).schema_arrow, wanted)
+        footer = pq.ParquetFile(file)
+        schema = footer.schema_arrow
+        types, declared = (
+            types_in_schema(schema, wanted),
+            {each.path: each for each in footer.schema},
+        )
+        for slot, path in paths_in_schema(schema, wanted).items():
+            if _is_unmarked_uuid(types[slot], declared.get(".".join(path))):
+                types[slot] = pa.uuid()
+        return types
 
 
 def split_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[range]:
@@ -84,9 +94,14 @@ def _as_declared(cells: pa.Array, column: pq.ColumnSchema | None) -> pa.Array:
         return cells
     if column.physical_type == "INT96":  # Spark's and Hive's instants, which cannot say "UTC".
         return cells.cast(pa.timestamp("us")).view(pa.timestamp("us", "UTC"))
-    if column.logical_type.type == "UUID" and cells.type == pa.binary(16):  # In older Arrow.
+    if _is_unmarked_uuid(cells.type, column):
         return pa.ExtensionArray.from_storage(pa.uuid(), cells)
     return cells
+
+
+def _is_unmarked_uuid(kind: pa.DataType, column: pq.ColumnSchema | None) -> bool:
+    """Older Arrow reads a UUID column as plain bytes."""
+    return column is not None and kind == pa.binary(16) and column.logical_type.type == "UUID"
 
 
 def _has_large_dictionary(parquet: pq.ParquetFile, groups: range, names: list[str]) -> bool:

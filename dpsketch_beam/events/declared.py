@@ -1,0 +1,58 @@
+"""What files' schemas say of their ids and keys, and the mistakes that this shows."""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import pyarrow as pa
+
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.columns import Slot, Wanted
+from dpsketch_beam.events.files import EventSource
+from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.storage.provenance import IdForm
+from dpsketch_beam.tables.key_types import BOOLEAN_WORDS
+
+Declared = dict[Slot, pa.DataType]
+"""The type of each slot's column, in a format that has a schema."""
+
+
+def with_declared(
+    source: EventSource, declared: Declared | None, wanted: Wanted, options: ReadOptions
+) -> EventSource:
+    types = {
+        slot: kind.value_type if pa.types.is_dictionary(kind) else kind
+        for slot, kind in (declared or {}).items()
+    }
+    # A vector's sketch holds the hashes of its features, and not of its ids.
+    hashed = Slot("feature") if Slot("feature") in wanted else Slot("id")
+    keys = (slot for slot, kind in types.items() if slot.role == "key" and kind == pa.bool_())
+    return dataclasses.replace(
+        source,
+        id_form=_id_form(types.get(hashed, pa.string()), options),
+        boolean_keys=tuple(wanted[slot] for slot in keys),
+    )
+
+
+def id_forms_of(sources: Iterable[EventSource]) -> set[int]:
+    return {source.id_form for source in sources if source.id_form}
+
+
+def check_listed_booleans(
+    sources: Sequence[EventSource], listed: Mapping[str, Collection[str]]
+) -> None:
+    """`listed` has the values of each key column. One that no cell can match would count 0."""
+    for name in sorted({name for source in sources for name in source.boolean_keys}):
+        for value in listed.get(name, ()):
+            if (word := BOOLEAN_WORDS.get(value.lower())) and word not in listed[name]:
+                raise DpSketchError(
+                    f"the key column {name!r} holds booleans, so the listed key {value} would "
+                    f"count nobody. List it as {word}."
+                )
+
+
+def _id_form(kind: pa.DataType, options: ReadOptions) -> IdForm | None:
+    if kind == pa.uuid():
+        return IdForm.SIXTEEN_BYTES if options.uuid_bytes else IdForm.UUID_AS_TEXT
+    if kind == pa.binary(16):
+        return IdForm.SIXTEEN_BYTES
+    return IdForm.TEXT if kind in (pa.string(), pa.large_string(), pa.string_view()) else None
