@@ -1,12 +1,20 @@
 import collections
+import time
 
+import apache_beam as beam
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.worker import statesampler
 
+from dpsketch_beam import transforms
+from dpsketch_beam.release.running_total import RunningTotal
+from dpsketch_beam.transforms.runners.kinds import may_be_prism
 from dpsketch_beam.transforms.steps import schedule
 from engines.prism import start_prism
+from engines.scripted import scripted
+from tests.beam_runs import DAY, NO_NOISE
 from tests.engines import batch_job, example_runs, failing, stream_job
-from tests.engines.observed import wait_until
+from tests.engines.observed import SEEN, keep, wait_until
 
 pytestmark = pytest.mark.engine
 
@@ -27,6 +35,32 @@ def test_a_failure_after_the_noise_shows_no_second_value(prism):
     with pytest.raises(RuntimeError, match="the test asked for"):
         failing.run_batch(prism.pipeline_args(), "failing batch")
     assert {len(shown) for shown in failing.values_shown("failing batch").values()} == {1}
+
+
+def test_slow_timers_beside_new_events_release_each_total_once(prism, monkeypatch):
+    """Each day half of the keys have events and half only a timer, and they share bundles."""
+    keys, days, draw_next = list("abcdef"), 5, RunningTotal.draw_next
+
+    def slowly(total, cells):
+        time.sleep(0.25)  # Prism splits a bundle that has made no progress for a tenth of a second.
+        return draw_next(total, cells)
+
+    monkeypatch.setattr(RunningTotal, "draw_next", slowly)
+    steps = []
+    for day in range(days):
+        steps += [[(day * DAY, (key, day)) for key in keys[day % 2 :: 2]], (day + 1) * DAY + 1]
+    public = {"keys": keys, "start": 0, "end": days * DAY, "max_keys_per_id": None}
+    with beam.Pipeline(options=PipelineOptions(prism.pipeline_args(streaming=True))) as pipeline:
+        assert may_be_prism(pipeline)
+        events = scripted(pipeline, *steps) | beam.WindowInto(beam.window.FixedWindows(DAY))
+        keep(events | transforms.RunningDistinct.PerKey(NO_NOISE, **public), "slow")
+    shown = [(key, end / DAY, round(total.value)) for (key, total), (_, end), _ in SEEN["slow"]]
+    assert sorted(shown) == [
+        (key, day, (day + 1 - at % 2) // 2)
+        for at, key in enumerate(keys)
+        for day in range(1, days + 1)
+    ]
+    assert "split on a bundle with timers" not in prism.log.read_text()
 
 
 class _Tapped:

@@ -13,6 +13,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.spark_runner import SparkRunner
+from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.window import FixedWindows
 
 from dpsketch_beam import PrivacyError
@@ -134,6 +135,29 @@ def test_running_totals_close_with_the_stream_on_a_subclass(monkeypatch):
     assert [round(total.value) for total in beam_runs.values(lambda p: p | events | totals)] == [
         1
     ] * 3
+
+
+def running_totals_on(pipeline):
+    ticks = pipeline | PeriodicImpulse(0, 1) | beam.WindowInto(FixedWindows(60))
+    return ticks | RunningDistinct.Globally(1.0, start=0, end=180)
+
+
+@pytest.mark.parametrize("runner", ["DirectRunner", "PrismRunner"])
+def test_prism_may_not_split_bundles_with_timers(runner, monkeypatch):
+    monkeypatch.setattr(beam, "__version__", "2.78.0")
+    options = running_totals_on(on(runner, "--experiments=own")).pipeline.options
+    assert {"own", "prism_disable_sdf_split"} <= set(options.get_all_options()["experiments"])
+    monkeypatch.setattr(beam, "__version__", "2.77.0")
+    with pytest.raises(PrivacyError, match=r"upgrade Beam to 2\.78"):
+        running_totals_on(on(runner))
+
+
+def test_an_older_beam_keeps_its_timers_on_other_runners(monkeypatch):
+    monkeypatch.setattr(beam, "__version__", "2.72.0")
+    with job_server("flink_master") as flink, job_server() as prism:
+        running_totals_on(on("PortableRunner", flink))
+        with pytest.raises(PrivacyError, match="Prism"):
+            running_totals_on(on("PortableRunner", prism))
 
 
 def test_checkpointed_values_keep_their_windows_and_times():

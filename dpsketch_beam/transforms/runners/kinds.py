@@ -20,6 +20,7 @@ _SWITCHING = "runners.direct.direct_runner.SwitchingDirectRunner"
 _DASK = "runners.dask.dask_runner.DaskRunner"
 _FN_API = "runners.portability.fn_api_runner.fn_runner.FnApiRunner"
 _PORTABLE = "runners.portability.portable_runner.PortableRunner"
+_PRISM = "runners.portability.prism_runner.PrismRunner"
 _SPARK = "runners.portability.spark_runner.SparkRunner"
 _BUNDLE_BASED_SOURCES = "testing.test_stream.TestStream", "io.gcp.pubsub.ReadFromPubSub"
 _AT_LEAST_ONCE = "streaming_mode_at_least_once"
@@ -64,6 +65,13 @@ def is_bundle_based(pipeline: beam.Pipeline) -> bool:
         return True
     steps = _steps(pipeline.transforms_stack[0])
     return _has_runner(pipeline, _SWITCHING) and any(map(_needs_bundle_based, steps))
+
+
+def may_be_prism(pipeline: beam.Pipeline) -> bool:
+    """DirectRunner prefers Prism. Of job servers, Prism alone lists no options."""
+    if _has_runner(pipeline, _SWITCHING):
+        return not is_bundle_based(pipeline)
+    return _has_runner(pipeline, _PRISM) or _server_options(pipeline) == []
 
 
 def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
@@ -127,12 +135,15 @@ def _is_spark(pipeline: beam.Pipeline) -> bool:
     spark = pipeline.options.view_as(pipeline_options.SparkRunnerOptions)
     if spark.get_all_options(drop_default=True, current_only=True):
         return True
-    # Any portable runner submits to this endpoint if there is one.
+    return any(name.startswith("spark_") for name in _server_options(pipeline) or ())
+
+
+def _server_options(pipeline: beam.Pipeline) -> list[str] | None:
+    """Any portable runner submits to --job_endpoint. None if there is no such server."""
     server = pipeline.options.view_as(pipeline_options.PortableOptions)
-    if server.job_endpoint in (None, "", "embed"):
-        return False
-    names = _option_names(server.job_endpoint, server.job_server_timeout)
-    return any(name.startswith("spark_") for name in names)
+    if not _has_runner(pipeline, _PORTABLE) or server.job_endpoint in (None, "", "embed"):
+        return None
+    return _option_names(server.job_endpoint, server.job_server_timeout)
 
 
 @functools.cache
