@@ -64,10 +64,16 @@ class Cluster:
 
     def stop_with_savepoint(self, folder: Path) -> str:
         """Stop the one job that is running. Gives the path for `--savepoint_path`."""
-        (job,) = (each["id"] for each in self._ask("jobs")["jobs"] if each["status"] == "RUNNING")
         # Draining would move the watermark to infinity, and release the windows that are open.
-        request = {"targetDirectory": folder.as_uri(), "drain": False}
-        status = f"jobs/{job}/savepoints/{self._ask(f'jobs/{job}/stop', request)['request-id']}"
+        return self._save("stop", {"targetDirectory": folder.as_uri(), "drain": False})
+
+    def savepoint(self, folder: Path) -> str:
+        """Of the one job that is running, which runs on."""
+        return self._save("savepoints", {"target-directory": folder.as_uri()})
+
+    def _save(self, action: str, request: object) -> str:
+        (job,) = (each["id"] for each in self._ask("jobs")["jobs"] if each["status"] == "RUNNING")
+        status = f"jobs/{job}/savepoints/{self._ask(f'jobs/{job}/{action}', request)['request-id']}"
         while (answer := self._ask(status))["status"]["id"] != "COMPLETED":
             time.sleep(0.1)
         if "location" not in answer["operation"]:

@@ -23,6 +23,16 @@ class Output(NamedTuple):
     time: float
 
 
+class Remote(beam.runners.PipelineRunner):
+    """Like a cluster, it runs nothing in this process."""
+
+    submissions = 0
+
+    def run_pipeline(self, pipeline, options):
+        self.submissions += 1
+        return beam.runners.runner.PipelineResult("DONE")
+
+
 def _keep(value, name, held_in=beam.DoFn.WindowParam, time=beam.DoFn.TimestampParam):
     from tests import beam_runs  # Beam pickles this function, and would copy the globals.
 

@@ -89,18 +89,23 @@ class Plan:
         label = f"{self.run_name},{group.window and tuple(group.window)},".encode()
         return template._for_group(label + label_of(group.key), self.budget.epsilon)
 
-    def claim_run(self) -> None:
-        """Refuse this process a second run of a plan whose secret key or share is good for one."""
-        if getattr(self.shape.template, "_has_secret_hash", False):
-            claim_release(self.run_name)
+    def claim_run(self, stage: str = "begun") -> None:
+        """Refuse this process a second run of a plan whose secret key or share is good for one.
+
+        A run passes each `stage` once.
+        """
+        name = f"{self.run_name} {stage}"
+        has_fresh_keys = self.derives_keys and self.shape.is_stream
+        if getattr(self.shape.template, "_has_secret_hash", False) and not has_fresh_keys:
+            claim_release(name)
         elif self.request.budget is not None:
             with _RUNNING:
-                if self.run_name in _runs_with_shares:
+                if name in _runs_with_shares:
                     raise PrivacyError(
                         "this pipeline has already run, and a second run would spend its share of "
                         "the budget again. Call run() once, or leave it to the `with` block."
                     )
-                _runs_with_shares.add(self.run_name)
+                _runs_with_shares.add(name)
 
     def digest(self, *more: int) -> bytes:
         """Of all that saved state depends on. It must stay the same from release to release."""

@@ -12,11 +12,13 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
+from dpsketch_beam.transforms.steps import schedule
 from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE
 
 DAYS, KEYS, TOPIC = 4, list("abcd"), "events"
 NAMES = ["noisy", "exact", "bounded", "first day", "hll", "running", "noisy running"]
+UNLISTED = ["unlisted", "unlisted running"]
 
 
 def events(day, ids, keys=KEYS):
@@ -31,6 +33,8 @@ BEFORE += events(2, range(3000), ["many"])
 AFTER += events(2, range(1000, 4000), ["many"])
 BEFORE += [(0, ("back", id)) for id in range(50)]
 AFTER += [(3 * DAY, ("back", id)) for id in range(70)]
+# These are the first events after the restart, when Flink has no watermark.
+REOPENING = events(0, range(50))
 
 
 def releases(folder, epsilon):
@@ -49,6 +53,8 @@ def releases(folder, epsilon):
         "hll": count(NO_NOISE, max_keys_per_id=None, sketch=hll, **with_key("many")),
         "running": running(NO_NOISE, max_keys_per_id=None, **public),
         "noisy running": running(epsilon, max_keys_per_id=None, **public),
+        "unlisted": count(NO_NOISE, 1e-6, max_keys_per_id=None),
+        "unlisted running": running(NO_NOISE, 1e-6, max_keys_per_id=None, start=0, end=DAYS * DAY),
     }
 
 
@@ -64,8 +70,10 @@ def show(element, path, window=beam.DoFn.WindowParam):
 
 
 def run(folder, epsilon, arguments):
+    schedule._COUNTING_GRACE = 3600 * 10**6  # So that the runner has forgotten the first day.
     with beam.Pipeline(options=PipelineOptions(arguments)) as pipeline:
-        steps = BEFORE, 2 * DAY + DAY // 2, (folder / "go on").exists, AFTER, 9 * DAY, lambda: False
+        go_on, rest = (folder / "go on").exists, [*REOPENING, *AFTER]
+        steps = BEFORE, 2 * DAY + DAY // 2, go_on, rest, 9 * DAY, lambda: False
         windows = beam.WindowInto(beam.window.FixedWindows(DAY), allowed_lateness=DAY // 2)
         days = scripted(pipeline, *steps) | windows
         for name, release in releases(folder, epsilon).items():

@@ -16,7 +16,7 @@ from engines.server import child
 from tests.engines.failing import EPSILON
 from tests.engines.observed import PATIENCE_SECONDS, wait_until, written_rows
 from tests.engines.reference import kor_count
-from tests.engines.resumable_job import DAYS, KEYS, NAMES, TOPIC
+from tests.engines.resumable_job import DAYS, KEYS, NAMES, TOPIC, UNLISTED
 from tests.tolerances import normal_reach
 
 pytestmark = pytest.mark.engine
@@ -25,6 +25,7 @@ pytestmark = pytest.mark.engine
 class Resumed(NamedTuple):
     folder: Path
     with_other_epsilon: Path
+    refusals: dict[str, str]
 
 
 def noted(folder, name):
@@ -39,10 +40,18 @@ def running(folder, epsilon, *arguments):
         yield job
 
 
+def last_words(folder, *arguments):
+    with running(folder, EPSILON, *arguments) as job:
+        assert job.wait(PATIENCE_SECONDS)
+    return (folder / "output").read_text()[-1000:]
+
+
 def wait_for(job, folder, days, messages):
     def is_there():
         assert job.poll() is None, (folder / "output").read_text()[-3000:]
-        written = all(len(written_rows(folder / name)) >= days * len(KEYS) for name in NAMES)
+        written = all(
+            len(written_rows(folder / name)) >= days * len(KEYS) for name in NAMES + UNLISTED
+        )
         return written and len(noted(folder, "read")) >= messages
 
     wait_until(is_there, f"{days} days are released")
@@ -57,21 +66,27 @@ def resumed(tmp_path_factory):
         kafka.create_topic(TOPIC, 2)
         (folder / "brokers").write_text(kafka.bootstrap_servers)
         kafka.send(TOPIC, [b'{"id": "before", "time": "2025-01-01"}'])
+        other, refusals = tmp_path_factory.mktemp("other"), {}
+        for name in ("key", "brokers"):
+            shutil.copy(folder / name, other)
         with running(folder, EPSILON, *arguments) as job:
             wait_for(job, folder, 2, 1)
+            in_passing = cluster.savepoint(folder / "savepoints")
             resume = f"--savepoint_path={cluster.stop_with_savepoint(folder / 'savepoints')}"
             job.wait(PATIENCE_SECONDS)
+        refusals["ran on"] = last_words(other, *arguments, f"--savepoint_path={in_passing}")
         kafka.send(TOPIC, [b'{"id": "after", "time": "2025-01-01"}'])
-        (folder / "go on").touch()
+        for each in (folder, other):
+            (each / "go on").touch()
         with running(folder, EPSILON, *arguments, resume) as job:
             wait_for(job, folder, DAYS, 2)
             cluster.stop_with_savepoint(folder / "savepoints")
-        other = tmp_path_factory.mktemp("other")
-        for name in ("key", "brokers", "go on"):
-            shutil.copy(folder / name, other)
+        refusals["twice"] = last_words(other, *arguments, resume)
+        (record,) = folder.glob("savepoints/*/_dpsketch_resumed")
+        record.unlink()
         with running(other, 2 * EPSILON, *arguments, resume) as job:
             job.wait(PATIENCE_SECONDS)
-    return Resumed(folder, other)
+    return Resumed(folder, other, refusals)
 
 
 def shown(resumed, name):
@@ -89,6 +104,19 @@ GROUPS = [(key, day) for key in KEYS for day in range(1, DAYS + 1)]
 @pytest.mark.parametrize("name", NAMES)
 def test_each_group_is_shown_once(resumed, name):
     assert len(noted(resumed.folder, name)) == len(shown(resumed, name)) == len(GROUPS)
+
+
+@pytest.mark.parametrize("name", UNLISTED)
+def test_old_events_reopen_no_window_while_flink_has_no_watermark(resumed, name):
+    counts = shown(resumed, name)
+    assert len(noted(resumed.folder, name)) == len(counts)
+    assert [round(counts[key, 1]) for key in KEYS] == [100] * len(KEYS)
+    assert set(GROUPS) <= counts.keys()
+
+
+def test_a_savepoint_that_is_out_of_date_is_refused(resumed):
+    assert "not taken by a plain `flink stop`" in resumed.refusals["ran on"]
+    assert "has already resumed" in resumed.refusals["twice"]
 
 
 def test_the_open_window_keeps_its_events(resumed):

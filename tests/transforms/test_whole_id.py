@@ -10,7 +10,7 @@ from apache_beam.transforms import window
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms as t
-from tests.beam_runs import DAY, NO_NOISE, counts, new_pipeline, run, stream, timed, values
+from tests.beam_runs import DAY, NO_NOISE, Remote, counts, new_pipeline, run, stream, timed, values
 from tests.tolerances import normal_reach
 
 DAYS = window.FixedWindows(DAY)
@@ -173,6 +173,24 @@ def test_what_is_good_for_one_release_is_good_for_one_run(steps):
     pipeline.run().wait_until_finish()
     with pytest.raises(Exception, match=r"already run|one release"):
         pipeline.run().wait_until_finish()
+
+
+@pytest.mark.parametrize(
+    "source", [lambda: beam.Create([1]), lambda: stream([(1, 1)])], ids=["batch", "stream"]
+)
+@pytest.mark.parametrize("kind", [t.CountDistinct, t.RunningDistinct])
+def test_a_share_is_submitted_to_a_cluster_once(source, kind):
+    def run_inside_the_block(cluster, **spending):
+        with beam.Pipeline(cluster) as pipeline:
+            events = pipeline | source() | beam.WindowInto(window.FixedWindows(10))
+            _ = events | kind.Globally(start=0, end=20, **spending)
+            pipeline.run()
+
+    with pytest.raises(dps.PrivacyError, match="already run"):
+        run_inside_the_block(cluster := Remote(), budget=dps.Budget(1.0).share(1))
+    assert cluster.submissions == 1
+    run_inside_the_block(cluster, epsilon=1.0)  # A plain epsilon is for each run.
+    assert cluster.submissions == 3
 
 
 def test_sketches_roll_by_the_minute_and_only_from_windows_with_a_pattern():

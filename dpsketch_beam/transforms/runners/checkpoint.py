@@ -17,6 +17,7 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.transforms.runners import kinds
+from dpsketch_beam.transforms.runners.submission import before_each_run
 from dpsketch_beam.transforms.steps.windows import bounds_of, interval, with_windowing
 
 _Ticketed = tuple[bytes, bytes]
@@ -34,6 +35,8 @@ def checkpointed(drawn: Any) -> Any:
     Call `check_runner` first.
     """
     pipeline, is_stream = drawn.pipeline, not drawn.is_bounded
+    if savepoint := kinds.restarts_of(pipeline).savepoint:
+        before_each_run(pipeline, "savepoint", savepoint.claim)
     if kinds.replays_from_checkpoints(pipeline, is_stream):
         return _after_next_checkpoint(drawn)
     # This runner commits each step's output. Its timers hold no watermark, so a shuffle would add

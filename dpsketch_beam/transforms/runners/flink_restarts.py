@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.transforms.runners.savepoints import Savepoint
 
 _INTERVAL, _RETRIES = "checkpointing_interval", "number_of_execution_retries"
 _MODE, _EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
@@ -19,6 +20,7 @@ class Restarts:
     retries: int = _UNSET
     mode: str = _EXACTLY_ONCE
     finishes_bundles: bool = False
+    savepoint: Savepoint | None = None
 
     @classmethod
     def of(cls, options: Any) -> "Restarts":
@@ -37,10 +39,9 @@ class Restarts:
                 f"with --{_FORGETS}, a step that was renamed would forget its open "
                 "windows and what it has released. Leave it out, and keep the steps' labels."
             )
-        if settings.get(_SAVEPOINT) is not None:
-            _check_savepoint(settings)
+        savepoint = None if settings.get(_SAVEPOINT) is None else _savepoint(settings)
         interval, retries = _integer(settings, _INTERVAL), _integer(settings, _RETRIES)
-        return cls(interval > 0, retries, mode, bool(settings.get(FINISH_BUNDLES)))
+        return cls(interval > 0, retries, mode, bool(settings.get(FINISH_BUNDLES)), savepoint)
 
     def check(self, runs_as_stream: bool) -> None:
         if runs_as_stream and self.has_checkpoints:
@@ -57,7 +58,7 @@ class Restarts:
             )
 
 
-def _check_savepoint(settings: dict[str, Any]) -> None:
+def _savepoint(settings: dict[str, Any]) -> Savepoint:
     """Beam hands a savepoint only to a cluster that it reaches by its address."""
     is_named = (
         not settings["flink_master"].startswith("[") and not settings["flink_submit_uber_jar"]
@@ -68,6 +69,7 @@ def _check_savepoint(settings: dict[str, Any]) -> None:
             f"of the noise. Give --{_SAVEPOINT}=PATH with --flink_master=HOST:PORT, and without "
             "--flink_submit_uber_jar."
         )
+    return Savepoint(settings[_SAVEPOINT], settings["flink_master"])
 
 
 def _check_spellings(spellings: list[str]) -> bool:

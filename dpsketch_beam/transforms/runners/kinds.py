@@ -18,6 +18,7 @@ from dpsketch_beam.transforms.runners.flink_restarts import FINISH_BUNDLES, Rest
 _BUNDLE_BASED = "runners.direct.direct_runner.BundleBasedDirectRunner"
 _SWITCHING = "runners.direct.direct_runner.SwitchingDirectRunner"
 _DASK = "runners.dask.dask_runner.DaskRunner"
+_FLINK = "runners.portability.flink_runner.FlinkRunner"
 _FN_API = "runners.portability.fn_api_runner.fn_runner.FnApiRunner"
 _PORTABLE = "runners.portability.portable_runner.PortableRunner"
 _PRISM = "runners.portability.prism_runner.PrismRunner"
@@ -42,7 +43,7 @@ def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
             "durable, so it could show a second draw of the noise. Run streams on Flink, or give "
             "Spark bounded input without --streaming."
         )
-    _restarts(pipeline).check(replays)
+    restarts_of(pipeline).check(replays)
 
 
 def check_endless_source(pipeline: beam.Pipeline) -> None:
@@ -52,7 +53,7 @@ def check_endless_source(pipeline: beam.Pipeline) -> None:
             "Beam's in-process runners do not follow this source's watermark, so its windows "
             "would never be released. Use PrismRunner or FlinkRunner."
         )
-    if (restarts := _restarts(pipeline)).has_checkpoints and not restarts.finishes_bundles:
+    if (restarts := restarts_of(pipeline)).has_checkpoints and not restarts.finishes_bundles:
         raise DpSketchError(
             "Flink keeps the output of a bundle that a checkpoint has ended until more input "
             f"comes, which can stall this source for good. Give --{FINISH_BUNDLES}."
@@ -76,7 +77,14 @@ def may_be_prism(pipeline: beam.Pipeline) -> bool:
 
 def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
     """Whether a failure takes the whole job back to a checkpoint, through its shuffles."""
-    return _runs_as_stream(pipeline, is_stream) and _restarts(pipeline).has_checkpoints
+    return _runs_as_stream(pipeline, is_stream) and restarts_of(pipeline).has_checkpoints
+
+
+def may_resume(pipeline: beam.Pipeline) -> bool:
+    """Whether a stream can go on from saved state. Flink takes a savepoint of any job."""
+    restarts = restarts_of(pipeline)
+    is_flink = _has_runner(pipeline, _FLINK) or "flink_master" in (_server_options(pipeline) or ())
+    return is_flink or restarts.has_checkpoints or restarts.savepoint is not None
 
 
 def _runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
@@ -84,7 +92,7 @@ def _runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
     return is_stream or bool(pipeline.options.view_as(pipeline_options.StandardOptions).streaming)
 
 
-def _restarts(pipeline: beam.Pipeline) -> Restarts:
+def restarts_of(pipeline: beam.Pipeline) -> Restarts:
     is_in_process = _is_a(pipeline.runner, _FN_API)
     return Restarts() if is_in_process else Restarts.of(pipeline.options)
 

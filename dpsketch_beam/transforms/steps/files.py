@@ -33,7 +33,7 @@ def matches(patterns: list[str]) -> list[str]:
     """The sketch files that these globs name, each once."""
     paths: dict[str, None] = {}
     for pattern in patterns:
-        if not (found := sorted(filter(_is_whole_file, _matching(pattern)))):
+        if not (found := sorted(filter(_is_whole_file, matching(pattern)))):
             raise DpSketchError(f"no sketch file matches {pattern}. Check the path.")
         paths.update(dict.fromkeys(found))
     return list(paths)
@@ -94,7 +94,7 @@ def _store(scheme: str) -> ObjectStore:
     return GcsStore(GcsIO(pipeline_options=options or PipelineOptions([])).client)
 
 
-def _matching(pattern: str) -> list[str]:
+def matching(pattern: str) -> list[str]:
     try:
         return [each.path for each in FileSystems.match([pattern])[0].metadata_list]
     except BeamIOError as error:

@@ -18,13 +18,16 @@ from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.tables.feed import Feed, Hasher
 from dpsketch_beam.tables.sampling import IdHash
+from dpsketch_beam.transforms.runners import kinds
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.runners.submission import before_each_run
 from dpsketch_beam.transforms.steps import bounds, gather
 from dpsketch_beam.transforms.steps.blocks import Block
 from dpsketch_beam.transforms.steps.estimates_guard import guarded
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
 from dpsketch_beam.transforms.steps.lineage import Release, marked
+from dpsketch_beam.transforms.steps.reopened import first_closings
 from dpsketch_beam.transforms.steps.running import running_totals
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule
 from dpsketch_beam.transforms.steps.windows import (
@@ -80,6 +83,7 @@ def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | 
     `covered` is the range outside which events were left out.
     """
     plan, schedule = job.plan, job.schedule
+    before_each_run(parts.pipeline, plan.run_name, functools.partial(plan.claim_run, "submitted"))
     window_fn, lateness = declared(plan.shape.layout, given_window_fn), schedule.lateness
     delay = schedule.delay
     if plan.shape.measure is Measure.TOTAL and plan.listing.span:
@@ -93,7 +97,10 @@ def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | 
         drawn = running_totals(gather.closed_windows(parts, job, first_only=True), job)
     else:
         step = beam.FlatMap(_draw_window, job).with_output_types(bytes)
-        drawn = gather.closed_windows(parts, job) | "DrawNoise" >> step
+        closed = gather.closed_windows(parts, job)
+        if not plan.is_public and kinds.may_resume(parts.pipeline):
+            closed = first_closings(closed, job)
+        drawn = closed | "DrawNoise" >> step
     blocks = checkpointed(drawn)
     windowing = Windowing(window_fn, allowed_lateness=Duration(micros=lateness + delay))
     released = with_windowing(unblocked(blocks), windowing)
