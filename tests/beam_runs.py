@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+from importlib import resources
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -57,6 +58,18 @@ def run(build, streaming=False, counters=None):
         name_of = counter.key.metric.name
         counters[name_of] = counters.get(name_of, 0) + counter.result
     return _outputs.pop(name, [])
+
+
+def run_yaml(**steps):
+    """A chain of steps, each a type with its config."""
+    import yaml
+    from apache_beam.yaml import main
+
+    chain = [{"type": name, "config": config} for name, config in steps.items()]
+    providers = resources.files("dpsketch_beam.transforms") / "providers.yaml"
+    spec = {"pipeline": {"type": "chain", "transforms": chain}}
+    spec["providers"] = [{"include": str(providers)}]
+    main.run([f"--yaml_pipeline={yaml.dump(spec)}", "--runner=FnApiRunner"])
 
 
 def values(build):

@@ -12,14 +12,13 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import yaml
 from apache_beam.yaml import main as beam_yaml
 
 import dpsketch_beam as dps
 from dpsketch_beam.cli.main import run
 from dpsketch_beam.privacy.integer_noise import IntegerNoise
 from dpsketch_beam.transforms import CountDistinct, WriteEstimates
-from tests.beam_runs import new_pipeline
+from tests.beam_runs import new_pipeline, run_yaml
 
 pytestmark = pytest.mark.filterwarnings("ignore:count_distinct is being")
 
@@ -109,24 +108,20 @@ def rows():
     return of_table(pq.read_table("out"))
 
 
-def run_yaml(**steps):
+def read_in_yaml(**steps):
     # Beam's own reader has no type for decimals.
     pq.write_table(TABLE.set_column(3, "price", pa.array(["1.50", "2"] * 200)), "events.parquet")
-    steps = {"ReadFromParquet": {"path": "events.parquet"}, **steps}
-    chain = [{"type": name, "config": config} for name, config in steps.items()]
-    spec = {"pipeline": {"type": "chain", "transforms": chain}}
-    spec["providers"] = [{"include": str(ROOT / "dpsketch_beam/transforms/providers.yaml")}]
-    beam_yaml.run([f"--yaml_pipeline={yaml.dump(spec)}", "--runner=FnApiRunner"])
+    run_yaml(ReadFromParquet={"path": "events.parquet"}, **steps)
 
 
 def in_yaml():
-    run_yaml(CountDistinct=IN_BEAM, WriteEstimates={"path": "out.jsonl"})
+    read_in_yaml(CountDistinct=IN_BEAM, WriteEstimates={"path": "out.jsonl"})
     return of_lines()
 
 
 def stored_from_yaml():
     reading = {name: OPTIONS[name] for name in ("id", "key", "time", "window", "where")}
-    run_yaml(BuildSketch=reading, WriteSketches={"path": "raw"})
+    read_in_yaml(BuildSketch=reading, WriteSketches={"path": "raw"})
     return commands(f"estimate raw {RELEASING}")
 
 

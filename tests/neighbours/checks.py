@@ -74,11 +74,15 @@ def check_neighbours(plan, with_unit, without_unit):
     assert delta <= stated.delta * (1 + 1e-9)
 
 
-def check_every_unit(scenario, plan, counts_of):
-    """`counts_of` releases a scenario."""
+def check_route(counts_of, scenario, plans):
+    """`counts_of` releases a scenario. It must equal the reference, and hide its busiest unit."""
     whole = counts_of(scenario)
-    for events in units(scenario, plan):
-        check_neighbours(plan, whole, counts_of(scenario.without(events)))
+    assert whole == reference.counts(scenario), scenario
+    plan = plans[-1]
+    busiest, *others = units(scenario, plan)
+    check_neighbours(plan, whole, counts_of(scenario.without(busiest)))
+    for events in [busiest, *others]:
+        check_neighbours(plan, whole, reference.counts(scenario.without(events)))
 
 
 def _id_hash(is_stream):

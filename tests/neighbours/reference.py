@@ -35,7 +35,7 @@ def listed_groups(scenario):
     if scenario.keys is None or (scenario.span_micros is None and scenario.windows.kind != "none"):
         return []
     keys = {start for key in scenario.keys for start in _with_subtotals(scenario, key)}
-    windows = _listed_windows(scenario)
+    windows = listed_windows(scenario)
     if scenario.is_running:
         return [(key, (scenario.span_micros[0], end), None) for key in keys for _, end in windows]
     return [(key, at, until) for key in keys for at in windows for until, _ in _cuts(scenario, at)]
@@ -66,7 +66,7 @@ def _groups_of(scenario, person, events):
     }
     if not scenario.is_running:
         return groups
-    ends = [end for _, end in _listed_windows(scenario)]
+    ends = [end for _, end in listed_windows(scenario)]
     start = scenario.span_micros[0]
     return {(key, (start, end), None) for key, at, _ in groups for end in ends if end >= at[1]}
 
@@ -144,10 +144,10 @@ def _cuts(scenario, window):
 def _windows_at(scenario, micros):
     if scenario.windows.kind == "none":
         return [None]
-    return [window for window in _listed_windows(scenario) if window[0] <= micros < window[1]]
+    return [window for window in listed_windows(scenario) if window[0] <= micros < window[1]]
 
 
-def _listed_windows(scenario):
+def listed_windows(scenario):
     """With no range, all that an event can be in."""
     windows = scenario.windows
     if windows.kind == "none":

@@ -46,11 +46,7 @@ def counts_in_beam(scenario):
 
 
 def check(scenario, plans):
-    whole = counts_in_beam(scenario)
-    assert whole == reference.counts(scenario), scenario
-    neighbour = scenario.without(checks.units(scenario, plans[-1])[0])
-    checks.check_neighbours(plans[-1], whole, counts_in_beam(neighbour))
-    checks.check_every_unit(scenario, plans[-1], reference.counts)
+    checks.check_route(counts_in_beam, scenario, plans)
 
 
 @pytest.mark.parametrize("seed", range(36))
