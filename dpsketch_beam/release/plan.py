@@ -70,6 +70,15 @@ class Plan:
         template = self.shape.template
         return self.shape.has_ids and isinstance(template, IdSketch) and template._has_secret_hash
 
+    @property
+    def is_good_for_one_run(self) -> bool:
+        return self._spends_secret_key or self.request.budget is not None
+
+    @property
+    def _spends_secret_key(self) -> bool:
+        has_fresh_keys = self.derives_keys and self.shape.is_stream
+        return getattr(self.shape.template, "_has_secret_hash", False) and not has_fresh_keys
+
     def listed_keys(self) -> list[Any]:
         """With their subtotals."""
         keys: list[Any] = list(self.listing.keys or [NO_KEY]) if self.shape.keyed else [NO_KEY]
@@ -95,8 +104,7 @@ class Plan:
         A run passes each `stage` once.
         """
         name = f"{self.run_name} {stage}"
-        has_fresh_keys = self.derives_keys and self.shape.is_stream
-        if getattr(self.shape.template, "_has_secret_hash", False) and not has_fresh_keys:
+        if self._spends_secret_key:
             claim_release(name)
         elif self.request.budget is not None:
             with _RUNNING:

@@ -133,7 +133,7 @@ class ToOutbox:
 
 
 def all_readings(parts: Any, job: Job) -> Any:
-    """In batch: one element, even for no input, with lists of all the readings."""
+    """In batch: one element with lists of all the readings. Listed groups get it with no input."""
 
     def read(_: bytes, shard: Iterable[bytes], choice: Any = None) -> Iterator[Any]:
         readings = job.settled(choice).feed.all_readings(job.decoded(shard))
@@ -150,9 +150,11 @@ def all_readings(parts: Any, job: Job) -> Any:
     pair = tuple[int, Any]
     shards = parts | "ByKey" >> beam.GroupByKey()
     readings = shards | "Read" >> beam.FlatMapTuple(read, *job.side_inputs).with_output_types(pair)
-    spare = parts.pipeline | "EvenIfEmpty" >> beam.Impulse()
-    spare |= "NoReadings" >> beam.Map(begin).with_output_types(pair)
-    return (readings, spare) | "AllReadings" >> beam.Flatten() | "ToGate" >> beam.GroupByKey()
+    if job.plan.is_public or job.plan.is_good_for_one_run:
+        spare = parts.pipeline | "EvenIfEmpty" >> beam.Impulse()
+        spare |= "NoReadings" >> beam.Map(begin).with_output_types(pair)
+        readings = (readings, spare) | "AllReadings" >> beam.Flatten()
+    return readings | "ToGate" >> beam.GroupByKey()
 
 
 def readings_in(lists: Iterable[Iterable[Any]]) -> Iterator[tuple[Group, Any]]:
