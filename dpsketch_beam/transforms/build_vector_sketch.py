@@ -31,8 +31,9 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.tables.tally import Tally
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps.blocks import Block
-from dpsketch_beam.transforms.steps.bounds import BATCH_SHARDS
+from dpsketch_beam.transforms.steps.bounds import BATCH_SHARDS, STREAM_SHARDS
 from dpsketch_beam.transforms.steps.inputs import Batches, Elements
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import tagged
@@ -123,6 +124,7 @@ class _BuildFromElements(_Build):
         schedule = Schedule.of(pcoll, layout)
         by_id = beam.FlatMap(_by_id, self._keyed, layout, schedule).with_output_types(_OfGroup)
         records = with_windowing(pcoll | "ById" >> by_id, schedule.windowing_by_id)
+        records = still_open(records, schedule, layout, lambda _: 1, STREAM_SHARDS)
         of_id = records | "RecordsOfId" >> beam.GroupByKey()
         if schedule.is_stream:
             of_id = schedule.on_time(of_id, lambda _: 1, "IdOnTime")

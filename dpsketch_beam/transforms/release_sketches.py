@@ -24,6 +24,7 @@ from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
 from dpsketch_beam.tables.part import Part
 from dpsketch_beam.transforms.combiners import checked_raw, checked_template
+from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps.counters import count, counted
 from dpsketch_beam.transforms.steps.gather import Job, Outbox
 from dpsketch_beam.transforms.steps.inputs import input_layout
@@ -148,6 +149,7 @@ class _ReleaseSketches(beam.PTransform):
         cuts_at_end = built_in != own and own is not None and own.overlap > 1
         to_parts = beam.ParDo(_ToParts(job, own, cuts_at_end)).with_output_types(Keyed)
         parts = with_windowing(pcoll | "ToParts" >> to_parts, schedule.windowing)
+        parts = still_open(parts, schedule, layout, job.inputs_in, shards=1)
         covered = span and span._replace(start=-(2**63)) if cuts_at_end else None
         covered = covered if span or layout is None else enforced.hull
         released = release_parts(parts, job, pcoll.windowing.windowfn, covered)

@@ -99,6 +99,7 @@ def test_a_silent_job_server_is_not_trusted():
         ("--savepoint_path=saved", "ignore the savepoint"),
         ("--savepoint_path= --flink_master=host:1", "ignore the savepoint"),
         ("--savepoint_path=saved --flink_master=host:1 --flink_submit_uber_jar", "ignore the"),
+        ("--savepoint_path=saved --flink_master=host:1 --output_executable_path=j", "many times"),
         ("--savepointPath=saved --flink_master=host:1", "as --savepoint_path"),
         ("--checkpointing_interval=1s", "whole number"),
         ("--checkpointing-interval=1000", "as --checkpointing_interval"),

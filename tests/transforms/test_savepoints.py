@@ -3,6 +3,7 @@
 import contextlib
 import http.server
 import json
+import shutil
 import threading
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def cluster_with(jobs):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             state = jobs.get(self.path.removeprefix("/jobs/"))
-            self.send_response(200 if state else 404)
+            self.send_response({None: 404, "failing over": 503}.get(state, 200))
             self.end_headers()
             self.wfile.write(json.dumps({"state": state}).encode())
 
@@ -105,17 +106,23 @@ def test_a_savepoint_out_of_reach_is_refused(tmp_path, path):
 
 @pytest.mark.parametrize("jobs", [{}, {JOB: "FAILED"}], ids=["forgotten", "failed"])
 def test_only_the_newest_checkpoint_of_an_ended_job_will_do(tmp_path, jobs):
-    old, newest = (snapshot(tmp_path / JOB / f"chk-{number}", "checkpoint") for number in (9, 10))
-    (tmp_path / JOB / "chk-11").mkdir()  # It was never completed.
-    with pytest.raises(PrivacyError, match=r"There is .*chk-10\."):
+    folder = tmp_path / "[not a glob]" / JOB
+    old, newest = (snapshot(folder / f"chk-{number}", "checkpoint") for number in (9, 10))
+    (folder / "chk-11").mkdir()  # It was never completed.
+    with pytest.raises(PrivacyError, match=r"There is chk-10\."):
         resume(old, jobs)
     with pytest.raises(PrivacyError, match="is RUNNING"):
         resume(newest, {JOB: "RUNNING"})
+    with pytest.raises(PrivacyError, match="did not say"):
+        resume(newest, {JOB: "failing over"})
     with pytest.raises(PrivacyError, match="outside its job's folder"):
         resume(snapshot(tmp_path / "copy", "checkpoint"), jobs)
     resume(newest, jobs)
     with pytest.raises(PrivacyError, match="already resumed"):
         resume(newest, jobs)
+    shutil.rmtree(newest)
+    with pytest.raises(PrivacyError, match="already resumed"):
+        resume(old, jobs)
 
 
 def test_a_job_that_draws_no_noise_resumes_from_anything(tmp_path):

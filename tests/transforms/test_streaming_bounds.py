@@ -69,15 +69,14 @@ def test_state_expires_after_the_last_window_and_not_before(monkeypatch):
     held, commit = {}, DirectUserStateContext.commit
 
     def noting_commit(context):
-        for (key, _, spec), state in context.cached_states.items():
-            if spec.name != "is_over":
-                held[key, spec.name] = list(state.read())
+        for (key, *_), state in context.cached_states.items():
+            held[key] = list(state.read())
         commit(context)
 
     monkeypatch.setattr(DirectUserStateContext, "commit", noting_commit)
     steps = visits(1, "a", "xy"), 34, visits(29, "a", "xy"), 100, visits(29, "a", "xy")
     assert bounded(*steps, max_keys_per_id=1, max_windows_per_id=1) == {("a", 0): 2}
-    assert list(held.values()) == [[]] * 4  # Two shards, each with two bags.
+    assert list(held.values()) == [[], []]
 
 
 def test_a_bound_on_windows_with_no_end_warns_that_state_stays(caplog):

@@ -69,6 +69,11 @@ def _savepoint(settings: dict[str, Any]) -> Savepoint:
             f"of the noise. Give --{_SAVEPOINT}=PATH with --flink_master=HOST:PORT, and without "
             "--flink_submit_uber_jar."
         )
+    if settings.get("output_executable_path"):
+        raise PrivacyError(
+            "a jar that holds a savepoint's path can be run many times, and each run would draw "
+            "the noise again. Leave out --output_executable_path, and submit the job itself."
+        )
     return Savepoint(settings[_SAVEPOINT], settings["flink_master"])
 
 

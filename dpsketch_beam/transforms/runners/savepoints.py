@@ -3,13 +3,14 @@
 From anything older, it would draw again for the windows that were released since.
 """
 
-import contextlib
 import dataclasses
+import glob
 import io
 import json
 import re
 import secrets
 import urllib.request
+from http import HTTPStatus
 
 from apache_beam.io.filesystems import FileSystems
 
@@ -39,8 +40,10 @@ class Savepoint:
         return files.anchored(path.removesuffix(_METADATA).rstrip("/"))
 
     def claim(self) -> None:
-        properties = self._properties()
+        properties, record = self._properties(), FileSystems.join(self._folder, _RECORD)
         if _IS_CHECKPOINT in properties:
+            # Flink may delete the checkpoint once it has a newer one, and older ones may remain.
+            record = FileSystems.join(FileSystems.split(self._folder)[0], _RECORD)
             self._check_is_last_checkpoint()
         elif _WAS_STOPPED not in properties:
             raise PrivacyError(
@@ -48,7 +51,7 @@ class Savepoint:
                 "been drained, and what it then released would get a second draw of the noise. "
                 "Resume from `flink stop` without --drain, or from the job's newest checkpoint."
             )
-        self._record()
+        self._write_first(record)
 
     def _properties(self) -> bytes:
         try:
@@ -67,13 +70,16 @@ class Savepoint:
                 f"{self.path} is a checkpoint outside its job's folder, so it may not be the "
                 "newest. Give the path at which Flink wrote it, which ends in JOB_ID/chk-NUMBER."
             )
-        for path in files.matching(FileSystems.join(f"{own['all']}*", _METADATA)):
-            other = _CHECKPOINT.fullmatch(FileSystems.split(path)[0])
-            if other and int(other["number"]) > int(own["number"]):
-                raise PrivacyError(
-                    f"{self.path} is not its job's newest checkpoint, and the windows that were "
-                    f"released since would get a second draw of the noise. There is {other[0]}."
-                )
+        found = files.matching(FileSystems.join(f"{glob.escape(own['all'])}*", _METADATA))
+        folders = (_CHECKPOINT.fullmatch(FileSystems.split(path)[0]) for path in found)
+        numbers = [int(each["number"]) for each in folders if each]
+        if int(own["number"]) not in numbers:
+            raise self._out_of_reach("its job's checkpoints cannot be listed")
+        if max(numbers) > int(own["number"]):
+            raise PrivacyError(
+                f"{self.path} is not its job's newest checkpoint, and the windows that were "
+                f"released since would get a second draw of the noise. There is chk-{max(numbers)}."
+            )
         if (state := self._state_of(own["job"])) and state not in _ENDED:
             raise PrivacyError(
                 f"the job of {self.path} is {state}, and two jobs would each draw noise for the "
@@ -81,19 +87,23 @@ class Savepoint:
             )
 
     def _state_of(self, job: str) -> str | None:
-        """None if the cluster does not say: it forgets ended jobs, and may be a new one."""
+        """None if the cluster does not know it: it forgets ended jobs, and may be a new one."""
         scheme = "" if "://" in self.flink_master else "http://"
         url = f"{scheme}{self.flink_master}/jobs/{job}"
-        with (
-            contextlib.suppress(OSError, ValueError, KeyError),
-            urllib.request.urlopen(url, timeout=_PATIENCE_SECONDS) as answer,
-        ):
-            return str(json.load(answer)["state"])
-        return None
+        try:
+            with urllib.request.urlopen(url, timeout=_PATIENCE_SECONDS) as answer:
+                return str(json.load(answer)["state"])
+        except (OSError, ValueError, KeyError) as error:
+            if getattr(error, "code", None) == HTTPStatus.NOT_FOUND:
+                return None
+            raise PrivacyError(
+                f"{self.flink_master} did not say whether the job of {self.path} still runs: "
+                f"{error}. Submit the job from a machine that reaches it, once it answers."
+            ) from error
 
-    def _record(self) -> None:
+    def _write_first(self, record: str) -> None:
         """Of two submissions, even at once, only the first finds its own token there."""
-        record, token = FileSystems.join(self._folder, _RECORD), secrets.token_hex(16).encode()
+        token = secrets.token_hex(16).encode()
         try:
             with files.whole_file(record, replace=False) as output:
                 output.write(token)
@@ -108,8 +118,9 @@ class Savepoint:
                 f"Only if it has ended and released nothing, delete {record}."
             )
 
-    def _out_of_reach(self, error: Exception) -> PrivacyError:
+    def _out_of_reach(self, cause: object) -> PrivacyError:
         return PrivacyError(
-            f"cannot check that {self.path} is safe to resume from: {error}. Submit the job from "
-            "a machine that can read and write that folder."
+            f"cannot check that {self.path} is safe to resume from: {cause}. Keep savepoints on a "
+            "file system that Beam's Python SDK has, such as a shared disk, S3 or GCS, and submit "
+            "the job from a machine that can read and write that folder."
         )

@@ -162,13 +162,11 @@ def _to_owner(
 class _AdmitInOrder(beam.DoFn):
     """Takes a shard's windows in the order in which they close, whatever order they arrive in.
 
-    Only on-time panes come here, but after a restart Flink takes old ones for such. So a shard
-    that has forgotten its ids admits no more.
+    Only on-time panes come here, so nothing can arrive after its shard's state has expired.
     """
 
     _WAITING = userstate.BagStateSpec("waiting", beam.coders.BytesCoder())
     _ADMITTED = userstate.BagStateSpec("admitted", beam.coders.BytesCoder())
-    _IS_OVER = userstate.ReadModifyWriteStateSpec("is_over", beam.coders.BooleanCoder())
     _TURN = userstate.TimerSpec("turn", beam.TimeDomain.WATERMARK)
     _EXPIRY = userstate.TimerSpec("expiry", beam.TimeDomain.WATERMARK)
 
@@ -180,12 +178,9 @@ class _AdmitInOrder(beam.DoFn):
         self,
         element: Keyed,
         waiting: Any = beam.DoFn.StateParam(_WAITING),
-        is_over: Any = beam.DoFn.StateParam(_IS_OVER),
         turn: Any = beam.DoFn.TimerParam(_TURN),
         expiry: Any = beam.DoFn.TimerParam(_EXPIRY),
     ) -> Iterator[Any]:
-        if is_over.read():
-            return
         (closes,) = _CLOSES.unpack_from(element[1])
         waiting.add(element[1])
         turn.set(Timestamp(micros=closes), dynamic_timer_tag=str(closes))
@@ -222,13 +217,11 @@ class _AdmitInOrder(beam.DoFn):
         self,
         waiting: Any = beam.DoFn.StateParam(_WAITING),
         admitted: Any = beam.DoFn.StateParam(_ADMITTED),
-        is_over: Any = beam.DoFn.StateParam(_IS_OVER),
         now: Any = beam.DoFn.TimestampParam,
     ) -> Iterator[Any]:
         # Timers that are due together may fire in any order.
         yield from self.admit(now, waiting, admitted)
         admitted.clear()
-        is_over.write(True)
 
 
 def _expiry(job: Job) -> int | None:

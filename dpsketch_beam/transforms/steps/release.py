@@ -18,16 +18,15 @@ from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.tables.feed import Feed, Hasher
 from dpsketch_beam.tables.sampling import IdHash
-from dpsketch_beam.transforms.runners import kinds
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.runners.submission import before_each_run
+from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps import bounds, gather
 from dpsketch_beam.transforms.steps.blocks import Block
 from dpsketch_beam.transforms.steps.estimates_guard import guarded
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
 from dpsketch_beam.transforms.steps.lineage import Release, marked
-from dpsketch_beam.transforms.steps.reopened import first_closings
 from dpsketch_beam.transforms.steps.running import running_totals
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule
 from dpsketch_beam.transforms.steps.windows import (
@@ -69,6 +68,7 @@ def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shard
         )
     pooler = source.pooler(grouping, schedule, new_consumer)
     parts = with_windowing(pcoll | "Hash" >> pooler.with_output_types(Keyed), schedule.windowing)
+    parts = still_open(parts, schedule, plan.shape.layout, job.inputs_in, job.id_shards)
     if feed.samples:
         shards_of_ids = bounds.by_shard(parts, schedule)
         if plan.candidates:
@@ -97,10 +97,7 @@ def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | 
         drawn = running_totals(gather.closed_windows(parts, job, first_only=True), job)
     else:
         step = beam.FlatMap(_draw_window, job).with_output_types(bytes)
-        closed = gather.closed_windows(parts, job)
-        if not plan.is_public and kinds.may_resume(parts.pipeline):
-            closed = first_closings(closed, job)
-        drawn = closed | "DrawNoise" >> step
+        drawn = gather.closed_windows(parts, job) | "DrawNoise" >> step
     blocks = checkpointed(drawn)
     windowing = Windowing(window_fn, allowed_lateness=Duration(micros=lateness + delay))
     released = with_windowing(unblocked(blocks), windowing)

@@ -72,10 +72,7 @@ class _ByKey(_WithPeriods):
 
 
 class _CloseEachPeriod(_WithPeriods):
-    """A timer steps through the periods, quiet ones too, and never steps back.
-
-    After the last, only `due` is left, so that the key cannot begin a second series.
-    """
+    """A timer steps through the periods, quiet ones too, and leaves no state after the last."""
 
     _WAITING = userstate.BagStateSpec("waiting", beam.coders.BytesCoder())
     _TOTAL = userstate.ReadModifyWriteStateSpec("total", beam.coders.BytesCoder())
@@ -86,17 +83,13 @@ class _CloseEachPeriod(_WithPeriods):
         self,
         element: Keyed,
         waiting: Any = beam.DoFn.StateParam(_WAITING),
-        stored: Any = beam.DoFn.StateParam(_TOTAL),
         due: Any = beam.DoFn.StateParam(_DUE),
         timer: Any = beam.DoFn.TimerParam(_CLOSE),
     ) -> Iterator[Any]:
         # A period's sketch holds the watermark back, so it is here before its timer can fire.
         (period,), earliest = _PERIOD.unpack_from(element[1]), due.read()
-        is_earliest = earliest is None or period < earliest
-        if is_earliest and (earliest == len(self._periods) or stored.read()):
-            return  # Its total is out. Only a runner that has lost its watermark brings it again.
         waiting.add(element[1])
-        if is_earliest:
+        if earliest is None or period < earliest:
             yield self._set(period, due, timer)
 
     @userstate.on_timer(_CLOSE)
@@ -109,7 +102,7 @@ class _CloseEachPeriod(_WithPeriods):
         timer: Any = beam.DoFn.TimerParam(_CLOSE),
     ) -> Iterator[Any]:
         job, period, saved = self._job, due.read(), stored.read()
-        if period is None or period == len(self._periods):
+        if period is None:
             return
         parts = {_PERIOD.unpack_from(data)[0]: data for data in waiting.read()}
         for state in (waiting, stored, due):
@@ -128,9 +121,7 @@ class _CloseEachPeriod(_WithPeriods):
             assert span is not None
             group = Group(key, Window(span.start, self._periods[period].end))
             yield from Block([(group, estimate)]).encoded()
-        if period + 1 == len(self._periods):
-            due.write(period + 1)
-        else:
+        if period + 1 < len(self._periods):
             for data in parts.values():
                 waiting.add(data)
             state = state_pb2.RunningTotal(

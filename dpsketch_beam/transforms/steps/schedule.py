@@ -19,7 +19,7 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.release.layout import TICK, Grid, Layout
+from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout
 from dpsketch_beam.transforms.steps.counters import count
 from dpsketch_beam.transforms.steps.windows import DeclaredWindows, interval
 
@@ -74,6 +74,13 @@ class Schedule:
         cuts = {first + ticks * step // self.releases for step in range(1, self.releases)}
         last = -(-(window.end + self.lateness) // TICK)
         return [tick * TICK for tick in (*sorted(cuts - {first}), last)]
+
+    def next_closing(self, layout: Grid | Calendar, micros: int) -> int:
+        """The first time after this one at which a release of any window closes."""
+        reach = layout.step if isinstance(layout, Grid) else 2 * layout.period.length
+        near = (Window(at, at + reach + 1) for at in (micros - self.lateness, micros))
+        windows = {window for span in near for window in layout.windows_in(span)}
+        return min(at for window in windows for at in self.closings(window) if at > micros)
 
     def first_release(self, window: Window | None, micros: int) -> int:
         """The index of the first release that counts an event at this time."""
