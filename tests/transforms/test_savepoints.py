@@ -104,6 +104,7 @@ def test_a_savepoint_out_of_reach_is_refused(tmp_path, path):
         resume(path.format(tmp_path))
 
 
+@pytest.mark.filterwarnings("ignore:Possible nested set")  # From Beam's own globs.
 @pytest.mark.parametrize("jobs", [{}, {JOB: "FAILED"}], ids=["forgotten", "failed"])
 def test_only_the_newest_checkpoint_of_an_ended_job_will_do(tmp_path, jobs):
     folder = tmp_path / "[not a glob]" / JOB
