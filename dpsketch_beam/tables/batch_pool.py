@@ -11,6 +11,7 @@ from dpsketch_beam.tables.tally import Tally
 
 _POOLED_ROWS_A_GROUP = 100
 _POOLED_BYTES_A_ROW = 64
+_LEAST_BYTE_LIMIT = 2**26
 
 
 class BatchPool:
@@ -18,7 +19,7 @@ class BatchPool:
 
     def __init__(self, grouping: Grouping) -> None:
         self._grouping, self._row_limit = grouping, grouping.rows_at_once
-        self._byte_limit = _POOLED_BYTES_A_ROW * grouping.rows_at_once
+        self._byte_limit = max(_POOLED_BYTES_A_ROW * grouping.rows_at_once, _LEAST_BYTE_LIMIT)
         self._tables: list[Any] = []
         self._rows = self._bytes = 0
         self._window: Window | None = None

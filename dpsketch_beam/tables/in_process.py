@@ -1,6 +1,7 @@
 """Runs the steps of `feed` over Arrow tables in this process, where no shuffle is needed."""
 
 import collections
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ from dpsketch_beam.tables.tally import Tally
 
 _SHARDS = 16
 _PARTS_BEFORE_TIDYING = 32
+# A larger pool only saves work where it drops repeats, or where groups are many, and then it grows.
+_UNSAMPLED_ROWS_AT_ONCE = 2**18
 _UNBOUNDED = Bounds()
 
 
@@ -34,6 +37,8 @@ def release_tables(
     template, feed, tally = plan.shape.template, Feed(plan), Tally()
     assert isinstance(template, IdSketch)
     grouping = Grouping(columns, plan.shape.layout, plan.listing, plan.shape.rollup)
+    if not feed.samples:
+        grouping = dataclasses.replace(grouping, rows_at_once=_UNSAMPLED_ROWS_AT_ONCE)
     rows = _rows(grouping, tables, tally)
     if feed.samples:
         shards = _shards(template, columns.id, weight, rows)

@@ -72,6 +72,7 @@ def test_elements_and_batches_give_the_sketches_of_one_pass(family, window_fn):
 
 def test_sketches_that_outgrow_memory_are_let_go_and_merged_later(monkeypatch):
     monkeypatch.setattr(batch_pool, "_POOLED_BYTES_A_ROW", 0)
+    monkeypatch.setattr(batch_pool, "_LEAST_BYTE_LIMIT", 0)
     monkeypatch.setattr(build_sketch, "HELD_BYTES", 1)
     build = BuildSketch.FromBatches(id="who", key="site", time="when")
     found = run(lambda p: p | beam.Create(TABLE.to_batches(7)) | beam.WindowInto(DAYS) | build)

@@ -95,14 +95,14 @@ class _DropClosed(beam.DoFn):
         ladder: Any = beam.DoFn.TimerParam(_LADDER),
     ) -> Iterator[Any]:
         (name, value), watermark = element[1], passed.read()
-        if not name:
+        if name:
+            closing, key = interval(_EDGES.unpack_from(name)), name[_EDGES.size :]
+            if watermark is None or closing.end.micros > watermark:
+                yield WindowedValue((key, value), time, [closing])
+            elif self._schedule.until(window_in(key), closing) is None:
+                count("dropped_late", self._inputs_in(value))
+        else:
             self._set(ladder, self._rungs, _FIRST if watermark is None else watermark)
-            return
-        closing, key = interval(_EDGES.unpack_from(name)), name[_EDGES.size :]
-        if watermark is None or closing.end.micros > watermark:
-            yield WindowedValue((key, value), time, [closing])
-        elif self._schedule.until(window_in(key), closing) is None:
-            count("dropped_late", self._inputs_in(value))
 
     @userstate.on_timer(_LADDER)
     def climb(
