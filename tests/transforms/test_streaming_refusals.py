@@ -2,7 +2,7 @@
 
 import apache_beam as beam
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import PipelineOptions, ProfilingOptions
 from apache_beam.portability import common_urns
 from apache_beam.transforms import trigger
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
@@ -10,6 +10,7 @@ from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
 from dpsketch_beam.transforms import BuildSketch, CountDistinct, ReleaseEstimates, RunningDistinct
+from tests import beam_runs
 from tests.beam_runs import new_pipeline, stream, timed
 
 MODES = trigger.AccumulationMode
@@ -90,6 +91,36 @@ def test_accumulating_panes_of_a_sum():
 def test_a_flink_job_that_would_restart_from_its_sources(flags):
     with pytest.raises(dps.PrivacyError, match="second draw"):
         _ = timed(with_flags(*flags), [(1, "a")]) | CountDistinct.Globally(1.0)
+
+
+def test_flags_that_beam_takes_from_the_command_line(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["job.py", "--number_of_execution_retries=1"])
+    pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(streaming=True))
+    with pytest.raises(dps.PrivacyError, match="second draw"):
+        _ = windowed(pipeline=pipeline) | CountDistinct.Globally(1.0, 1e-8)
+
+
+def test_a_flag_whose_default_the_program_declares(monkeypatch):
+    declare_its_own = ProfilingOptions._add_argparse_args
+
+    def declare(_, parser):
+        declare_its_own(parser)
+        parser.add_argument("--number_of_execution_retries", default=3)
+
+    # Beam would keep a new class of options for the rest of the process.
+    monkeypatch.setattr(ProfilingOptions, "_add_argparse_args", classmethod(declare))
+    with pytest.raises(dps.PrivacyError, match="second draw"):
+        _ = windowed() | CountDistinct.Globally(1.0, 1e-8)
+
+
+@pytest.mark.parametrize("runner", ["DirectRunner", "BundleBasedDirectRunner"])
+def test_a_flink_job_that_is_tried_in_process_loses_nothing(runner, monkeypatch):
+    options = PipelineOptions(["--streaming", "--checkpointing_interval=1000"])
+    monkeypatch.setattr(beam_runs, "new_pipeline", lambda _: beam.Pipeline(runner, options))
+    events = stream([(1, id) for id in range(60)], 3, 11, 16, 90)
+    count = BuildSketch.Globally() | ReleaseEstimates(beam_runs.NO_NOISE, start=0, end=10)
+    (shown,) = beam_runs.values(lambda p: p | events | beam.WindowInto(FixedWindows(10)) | count)
+    assert round(shown.value) == 60
 
 
 @pytest.mark.parametrize("flags", [[], ["--checkpointing_interval=1000"]])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import sys
 from typing import Any
 
 from dpsketch_beam.errors import PrivacyError
@@ -28,10 +29,12 @@ class Restarts:
 
         Any spelling that the two could read differently is refused.
         """
-        flags = [flag.partition("=")[0] for flag in options._flags or () if flag.startswith("-")]
-        spellings = [*flags, *(f"--{name}" for name in options._all_options)]
-        if not _check_spellings(spellings):
-            return cls()  # Parsing every option takes a tenth of a second.
+        arguments = sys.argv[1:] if options._flags is None else options._flags  # As Beam does.
+        flags = [flag.partition("=")[0] for flag in arguments if flag.startswith("-")]
+        # A program's own class of options can declare one, with a default.
+        names = {*options._all_options, *options.get_all_options()}
+        if not _check_spellings([*flags, *(f"--{name}" for name in sorted(names))]):
+            return cls()  # Beam would warn of the program's own arguments.
         settings = options.get_all_options(retain_unknown_options=True)
         mode = str(settings.get(_MODE) or _EXACTLY_ONCE)
         if f"--{_FORGETS}" in flags or settings.get(_FORGETS):

@@ -82,6 +82,8 @@ def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
 
 def may_resume(pipeline: beam.Pipeline) -> bool:
     """Whether a stream can go on from saved state. Flink takes a savepoint of any job."""
+    if any(_has_runner(pipeline, local) for local in (_FN_API, _BUNDLE_BASED, _SWITCHING, _PRISM)):
+        return False  # A Flink job that is tried here still has its flags.
     restarts = restarts_of(pipeline)
     is_flink = _has_runner(pipeline, _FLINK) or "flink_master" in (_server_options(pipeline) or ())
     return is_flink or restarts.has_checkpoints or restarts.savepoint is not None
