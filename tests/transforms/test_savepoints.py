@@ -28,13 +28,15 @@ def snapshot(folder, kind):
 
 
 @contextlib.contextmanager
-def cluster_with(jobs):
+def cluster_with(jobs, last_savepoint=None):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
-            state = jobs.get(self.path.removeprefix("/jobs/"))
+            state = jobs.get(self.path.split("/")[2])
             self.send_response({None: 404, "failing over": 503}.get(state, 200))
             self.end_headers()
-            self.wfile.write(json.dumps({"state": state}).encode())
+            is_list = self.path.endswith("/checkpoints")
+            page = {"latest": {"savepoint": last_savepoint}} if is_list else {"state": state}
+            self.wfile.write(json.dumps(page).encode())
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
@@ -56,8 +58,8 @@ def built(path, master, steps=counts):
     return pipeline
 
 
-def resume(path, jobs=None, steps=counts):
-    with cluster_with(jobs or {}) as master:
+def resume(path, jobs=None, steps=counts, last_savepoint=None):
+    with cluster_with(jobs or {}, last_savepoint) as master:
         pipeline = built(path, master, steps)
         try:
             pipeline.run(False)
@@ -112,8 +114,9 @@ def test_only_the_newest_checkpoint_of_an_ended_job_will_do(tmp_path, jobs):
     (folder / "chk-11").mkdir()  # It was never completed.
     with pytest.raises(PrivacyError, match=r"There is chk-10\."):
         resume(old, jobs)
-    with pytest.raises(PrivacyError, match="is RUNNING"):
-        resume(newest, {JOB: "RUNNING"})
+    for state in ("RUNNING", "FINISHED"):
+        with pytest.raises(PrivacyError, match=f"is {state}"):
+            resume(newest, {JOB: state})
     with pytest.raises(PrivacyError, match="did not say"):
         resume(newest, {JOB: "failing over"})
     with pytest.raises(PrivacyError, match="outside its job's folder"):
@@ -124,6 +127,15 @@ def test_only_the_newest_checkpoint_of_an_ended_job_will_do(tmp_path, jobs):
     shutil.rmtree(newest)
     with pytest.raises(PrivacyError, match="already resumed"):
         resume(old, jobs)
+
+
+def test_a_job_that_failed_while_stopping_resumes_from_its_savepoint(tmp_path):
+    newest, failed = snapshot(tmp_path / JOB / "chk-9", "checkpoint"), {JOB: "FAILED"}
+    stop = {"id": 10, "checkpoint_type": "SYNC_SAVEPOINT", "external_path": "file:/saved"}
+    with pytest.raises(PrivacyError, match="Resume from file:/saved"):
+        resume(newest, failed, last_savepoint=stop)
+    # A savepoint in passing lets nothing out.
+    resume(newest, failed, last_savepoint=stop | {"checkpoint_type": "SAVEPOINT"})
 
 
 def test_a_job_that_draws_no_noise_resumes_from_anything(tmp_path):

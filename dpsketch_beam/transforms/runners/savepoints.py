@@ -11,6 +11,7 @@ import re
 import secrets
 import urllib.request
 from http import HTTPStatus
+from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 
@@ -22,7 +23,8 @@ _METADATA, _RECORD = "_metadata", "_dpsketch_resumed"
 _PROPERTIES, _TAIL_BYTES = b"org.apache.flink.runtime.checkpoint.CheckpointProperties", 4096
 _IS_CHECKPOINT, _WAS_STOPPED = b"checkpoint.CheckpointType", b"Suspend Savepoint"
 _CHECKPOINT = re.compile(r"(?P<all>.*[/\\](?P<job>[0-9a-f]{32})[/\\]chk-)(?P<number>[0-9]+)")
-_ENDED = ("FINISHED", "CANCELED", "FAILED")
+# A job that is FINISHED has released what came after its last checkpoint.
+_CUT_SHORT = ("CANCELED", "FAILED")
 _PATIENCE_SECONDS = 10
 
 
@@ -70,6 +72,8 @@ class Savepoint:
                 f"{self.path} is a checkpoint outside its job's folder, so it may not be the "
                 "newest. Give the path at which Flink wrote it, which ends in JOB_ID/chk-NUMBER."
             )
+        # Only then is the list of its checkpoints final.
+        self._check_was_cut_short(own["job"], int(own["number"]))
         found = files.matching(FileSystems.join(f"{glob.escape(own['all'])}*", _METADATA))
         folders = (_CHECKPOINT.fullmatch(FileSystems.split(path)[0]) for path in found)
         numbers = [int(each["number"]) for each in folders if each]
@@ -80,24 +84,35 @@ class Savepoint:
                 f"{self.path} is not its job's newest checkpoint, and the windows that were "
                 f"released since would get a second draw of the noise. There is chk-{max(numbers)}."
             )
-        if (state := self._state_of(own["job"])) and state not in _ENDED:
+
+    def _check_was_cut_short(self, job: str, checkpoint: int) -> None:
+        if (state := self._asked(job, "", "state")) is None:
+            return
+        if state not in _CUT_SHORT:
             raise PrivacyError(
                 f"the job of {self.path} is {state}, and two jobs would each draw noise for the "
                 "same windows. Stop it with `flink stop`, and resume from that savepoint."
             )
+        # A job can fail after `flink stop` has saved it and let its waiting values out.
+        saved = (self._asked(job, "/checkpoints", "latest") or {}).get("savepoint")
+        if saved and saved["id"] > checkpoint and saved["checkpoint_type"] != "SAVEPOINT":
+            raise PrivacyError(
+                f"the job of {self.path} was stopped after it, and what it released since would "
+                f"get a second draw of the noise. Resume from {saved['external_path']}."
+            )
 
-    def _state_of(self, job: str) -> str | None:
-        """None if the cluster does not know it: it forgets ended jobs, and may be a new one."""
+    def _asked(self, job: str, page: str, field: str) -> Any:
+        """None if the cluster does not know the job: it forgets ended ones, and may be new."""
         scheme = "" if "://" in self.flink_master else "http://"
-        url = f"{scheme}{self.flink_master}/jobs/{job}"
+        url = f"{scheme}{self.flink_master}/jobs/{job}{page}"
         try:
             with urllib.request.urlopen(url, timeout=_PATIENCE_SECONDS) as answer:
-                return str(json.load(answer)["state"])
+                return json.load(answer)[field]
         except (OSError, ValueError, KeyError) as error:
             if getattr(error, "code", None) == HTTPStatus.NOT_FOUND:
                 return None
             raise PrivacyError(
-                f"{self.flink_master} did not say whether the job of {self.path} still runs: "
+                f"{self.flink_master} did not say how the job of {self.path} ended: "
                 f"{error}. Submit the job from a machine that reaches it, once it answers."
             ) from error
 
