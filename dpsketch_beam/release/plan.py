@@ -1,8 +1,6 @@
 """The plan of a release: its groups, bounds, noise and guarantee, fixed before any row is read."""
 
 import dataclasses
-import hashlib
-import json
 import secrets
 import threading
 from collections.abc import Sequence
@@ -27,6 +25,7 @@ from dpsketch_beam.release.request import AUTO, Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, check_publishing_options
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.wire.state import digest_of
 
 _runs_with_shares: set[str] = set()
 _RUNNING = threading.Lock()
@@ -129,7 +128,7 @@ class Plan:
             [self.request.budget and self.request.budget.fraction, self.tree and self.tree.height],
             more,
         ]
-        return hashlib.blake2b(json.dumps(facts).encode(), digest_size=8).digest()
+        return digest_of(facts)
 
     def draw_bounds(self, census: Census) -> tuple[int, int]:
         """Spend a tenth of the budget on the bounds that are "auto": (keys, windows), or 0."""

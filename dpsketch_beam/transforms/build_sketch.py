@@ -12,7 +12,8 @@ from dpsketch_beam.hashing.ids import id_text
 from dpsketch_beam.privacy.parameters import check_integer
 from dpsketch_beam.release.groups import NO_KEY, Group, Listing
 from dpsketch_beam.release.keys import canonical_key
-from dpsketch_beam.release.layout import timezone_of
+from dpsketch_beam.release.labels import label_of
+from dpsketch_beam.release.layout import Layout, timezone_of
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
@@ -26,6 +27,7 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketch_gatherer, sketches_of
 from dpsketch_beam.transforms.combiners import WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.merge_sketches import merged
+from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps import bounds
 from dpsketch_beam.transforms.steps.counters import counted
 from dpsketch_beam.transforms.steps.gather import HELD_BYTES
@@ -34,7 +36,7 @@ from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import tagged
 from dpsketch_beam.transforms.steps.pooling import key_and_value
 from dpsketch_beam.transforms.steps.release import checked_shards
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, is_default_trigger
+from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, is_default_trigger, key_in
 from dpsketch_beam.transforms.steps.windows import (
     Instant,
     check_uncut,
@@ -58,9 +60,9 @@ class _BuildFromElements(NamespacedTransform):
         return self._combine_fn.display_data()
 
     def expand(self, pcoll: Any) -> Any:
-        Elements(self._keyed).layout(pcoll, None)
+        layout = Elements(self._keyed).layout(pcoll, None)
         if self._template._repeats_cancel:
-            pcoll = _without_repeats(pcoll, self._keyed)
+            pcoll = _without_repeats(pcoll, self._keyed, layout)
         if self._keyed:
             combine = beam.CombinePerKey(self._combine_fn)
         else:
@@ -219,7 +221,7 @@ def _id_template(sketch: IdSketch | None) -> Any:
     return KorSketch() if sketch is None else checked_template(sketch, IdSketch)
 
 
-def _without_repeats(pcoll: Any, keyed: bool) -> Any:
+def _without_repeats(pcoll: Any, keyed: bool, layout: Layout | None) -> Any:
     windowing = pcoll.windowing
     fires_late = not pcoll.is_bounded and windowing.allowed_lateness != 0
     if fires_late or not is_default_trigger(windowing.triggerfn):
@@ -228,13 +230,15 @@ def _without_repeats(pcoll: Any, keyed: bool) -> Any:
             "Use the default trigger with no allowed lateness."
         )
 
-    def by_id(element: Any) -> tuple[Any, Any]:
+    def by_id(element: Any) -> tuple[bytes, Any]:
         key, value = key_and_value(element) if keyed else (None, element)
-        return (canonical_key(key), id_text(value)), element
+        label = label_of(canonical_key(key))
+        return key_in(None, b"%d,%b%b" % (len(label), label, id_text(value))), element
 
+    # With no lateness, an element's own window is its closing window.
+    schedule, pairs = Schedule.of(pcoll, layout), pcoll | "ById" >> beam.Map(by_id)
     return (
-        pcoll
-        | "ById" >> beam.Map(by_id)
+        still_open(pairs, schedule, layout, lambda _: 1, bounds.STREAM_SHARDS, {})
         | "OneOfEach" >> beam.GroupByKey()
         | "First" >> beam.MapTuple(lambda _, elements: next(iter(elements)))
     )

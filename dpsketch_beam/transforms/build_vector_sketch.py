@@ -124,7 +124,8 @@ class _BuildFromElements(_Build):
         schedule = Schedule.of(pcoll, layout)
         by_id = beam.FlatMap(_by_id, self._keyed, layout, schedule).with_output_types(_OfGroup)
         records = with_windowing(pcoll | "ById" >> by_id, schedule.windowing_by_id)
-        records = still_open(records, schedule, layout, lambda _: 1, STREAM_SHARDS)
+        settings = self._template.parameters
+        records = still_open(records, schedule, layout, lambda _: 1, STREAM_SHARDS, settings)
         of_id = records | "RecordsOfId" >> beam.GroupByKey()
         if schedule.is_stream:
             of_id = schedule.on_time(of_id, lambda _: 1, "IdOnTime")

@@ -24,13 +24,12 @@ from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.tables.grouping import warn_if_listed_as_another_type
 from dpsketch_beam.tables.part import Part
 from dpsketch_beam.transforms.combiners import checked_raw, checked_template
-from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps.counters import count, counted
 from dpsketch_beam.transforms.steps.gather import Job, Outbox
 from dpsketch_beam.transforms.steps.inputs import input_layout
 from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of, tagged
 from dpsketch_beam.transforms.steps.pooling import split_key
-from dpsketch_beam.transforms.steps.release import release_parts
+from dpsketch_beam.transforms.steps.release import open_parts, release_parts
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, check_fires_once
 from dpsketch_beam.transforms.steps.windows import (
     Instant,
@@ -149,7 +148,7 @@ class _ReleaseSketches(beam.PTransform):
         cuts_at_end = built_in != own and own is not None and own.overlap > 1
         to_parts = beam.ParDo(_ToParts(job, own, cuts_at_end)).with_output_types(Keyed)
         parts = with_windowing(pcoll | "ToParts" >> to_parts, schedule.windowing)
-        parts = still_open(parts, schedule, layout, job.inputs_in, shards=1)
+        parts = open_parts(parts, job)
         covered = span and span._replace(start=-(2**63)) if cuts_at_end else None
         covered = covered if span or layout is None else enforced.hull
         released = release_parts(parts, job, pcoll.windowing.windowfn, covered)

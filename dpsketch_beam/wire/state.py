@@ -1,11 +1,18 @@
 """The checks on what a stream reads back from its checkpoints."""
 
+import hashlib
+import json
 from typing import Any, TypeVar
 
 from dpsketch_beam.errors import FormatError, PrivacyError
 
 STATE_VERSION = 1
 _Message = TypeVar("_Message")
+
+
+def digest_of(facts: list[Any]) -> bytes:
+    """Of the settings that saved state depends on. It must stay the same in every release."""
+    return hashlib.blake2b(json.dumps(facts).encode(), digest_size=8).digest()
 
 
 def read_state(message: _Message, data: bytes, settings: bytes | None = None) -> _Message:

@@ -41,6 +41,14 @@ class Admitted(_message.Message):
     entries: bytes
     def __init__(self, version: _Optional[int] = ..., settings: _Optional[bytes] = ..., entries: _Optional[bytes] = ...) -> None: ...
 
+class Watch(_message.Message):
+    __slots__ = ("version", "settings")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    settings: bytes
+    def __init__(self, version: _Optional[int] = ..., settings: _Optional[bytes] = ...) -> None: ...
+
 class TreeNoise(_message.Message):
     __slots__ = ("given", "level_sums", "ahead")
     GIVEN_FIELD_NUMBER: _ClassVar[int]

@@ -17,7 +17,7 @@ from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE
 
 DAYS, KEYS, TOPIC = 4, list("abcd"), "events"
-NAMES = ["noisy", "exact", "bounded", "first day", "hll", "running", "noisy running"]
+NAMES = ["noisy", "exact", "bounded", "first day", "hll", "running", "noisy running", "built"]
 UNLISTED = ["unlisted", "unlisted running"]
 
 
@@ -53,6 +53,7 @@ def releases(folder, epsilon):
         "hll": count(NO_NOISE, max_keys_per_id=None, sketch=hll, **with_key("many")),
         "running": running(NO_NOISE, max_keys_per_id=None, **public),
         "noisy running": running(epsilon, max_keys_per_id=None, **public),
+        "built": transforms.BuildSketch.PerKey() | transforms.ReleaseEstimates(NO_NOISE, **public),
         "unlisted": count(NO_NOISE, 1e-6, max_keys_per_id=None),
         "unlisted running": running(NO_NOISE, 1e-6, max_keys_per_id=None, start=0, end=DAYS * DAY),
     }
@@ -69,6 +70,10 @@ def show(element, path, window=beam.DoFn.WindowParam):
     return element
 
 
+def show_group(element, path, window=beam.DoFn.WindowParam):
+    note(path, [element[0], int(window.end) // DAY])
+
+
 def run(folder, epsilon, arguments):
     schedule._COUNTING_GRACE = 3600 * 10**6  # So that the runner has forgotten the first day.
     with beam.Pipeline(options=PipelineOptions(arguments)) as pipeline:
@@ -81,6 +86,9 @@ def run(folder, epsilon, arguments):
                 days | name >> release | f"Show {name}" >> beam.Map(show, folder / f"{name}.log")
             )
             _ = shown | f"Write {name}" >> transforms.WriteEstimates(folder / name)
+        prompt = days | "No lateness" >> beam.WindowInto(beam.window.FixedWindows(DAY))
+        linear = prompt | "Linear" >> transforms.BuildSketch.PerKey(dps.LinearKorSketch())
+        _ = linear | "Show linear" >> beam.Map(show_group, folder / "linear.log")
         if (folder / "brokers").exists():
             read = transforms.ReadKafkaBatches(
                 TOPIC, (folder / "brokers").read_text(), id="id", time="time", dead_letters=None

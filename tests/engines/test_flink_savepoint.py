@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pytest
 
 import dpsketch_beam as dps
+from dpsketch_beam.transforms.runners import savepoints
 from engines.flink import start_cluster, start_flink
 from engines.kafka import start_kafka
 from engines.server import child
@@ -57,6 +58,15 @@ def wait_for(job, folder, days, messages):
     wait_until(is_there, f"{days} days are released")
 
 
+def refusal_had_it_failed(cluster):
+    """Of a checkpoint of the cluster's one job, which was stopped."""
+    (job,) = cluster._ask("jobs")["jobs"]
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(dps.PrivacyError) as refusal:
+        patch.setattr(savepoints, "_CUT_SHORT", ["RUNNING", "FINISHED"])
+        savepoints.Savepoint("chk-1", cluster.address)._check_was_cut_short(job["id"], 1)
+    return str(refusal.value)
+
+
 @pytest.fixture(scope="module")
 def resumed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
@@ -74,6 +84,7 @@ def resumed(tmp_path_factory):
             in_passing = cluster.savepoint(folder / "savepoints")
             resume = f"--savepoint_path={cluster.stop_with_savepoint(folder / 'savepoints')}"
             job.wait(PATIENCE_SECONDS)
+        refusals["stopped since"] = refusal_had_it_failed(cluster)
         refusals["ran on"] = last_words(other, *arguments, f"--savepoint_path={in_passing}")
         kafka.send(TOPIC, [b'{"id": "after", "time": "2025-01-01"}'])
         for each in (folder, other):
@@ -114,14 +125,21 @@ def test_old_events_reopen_no_window_while_flink_has_no_watermark(resumed, name)
     assert set(GROUPS) <= counts.keys()
 
 
+def test_old_events_make_no_second_linear_sketch(resumed):
+    groups = [tuple(group) for group in noted(resumed.folder, "linear") if group[0] in KEYS]
+    assert sorted(groups) == GROUPS
+
+
 def test_a_savepoint_that_is_out_of_date_is_refused(resumed):
     assert "not taken by a plain `flink stop`" in resumed.refusals["ran on"]
+    assert f"Resume from file:{resumed.folder}/savepoints/" in resumed.refusals["stopped since"]
     assert "has already resumed" in resumed.refusals["twice"]
 
 
-def test_the_open_window_keeps_its_events(resumed):
+@pytest.mark.parametrize("name", ["exact", "built"])
+def test_the_open_window_keeps_its_events(resumed, name):
     daily = {(key, day): kor_count(ids(day)) for key, day in GROUPS}
-    assert shown(resumed, "exact") == pytest.approx(daily, abs=0.5)
+    assert shown(resumed, name) == pytest.approx(daily, abs=0.5)
 
 
 def test_a_secret_hash_is_the_same_after_the_savepoint(resumed):

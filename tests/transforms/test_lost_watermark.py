@@ -1,22 +1,25 @@
 """After a restart Flink has no watermark, and takes old events for new ones. Here, so does Beam."""
 
+import collections
 import itertools
 
 import apache_beam as beam
 import pytest
-from apache_beam.transforms.window import FixedWindows
+from apache_beam.transforms.window import FixedWindows, IntervalWindow
 
-from dpsketch_beam import KorSketch
+from dpsketch_beam import KorSketch, LinearKorSketch, PrivacyError, SjltSketch
 from dpsketch_beam.periods import Period, Window
 from dpsketch_beam.release.layout import TICK, Calendar, Grid
 from dpsketch_beam.transforms import (
+    BuildSketch,
     BuildVectorSketch,
     CountDistinct,
     ReleaseEstimates,
     RunningDistinct,
 )
-from dpsketch_beam.transforms.runners import kinds
-from dpsketch_beam.transforms.steps.schedule import Schedule
+from dpsketch_beam.transforms.runners import kinds, watermark
+from dpsketch_beam.transforms.steps.schedule import Schedule, key_in
+from tests import beam_runs
 from tests.beam_runs import NO_NOISE, counts, run, stream
 
 HOUR = 3600 * 10**6
@@ -50,12 +53,12 @@ def test_a_window_is_not_released_again(listing):
 
 
 @pytest.mark.parametrize("delta", [None, 1e-6])
-@pytest.mark.parametrize("watermark", [25, 50], ids=["midway", "after the last"])
-def test_a_running_total_never_steps_back(delta, watermark):
+@pytest.mark.parametrize("passed", [25, 50], ids=["midway", "after the last"])
+def test_a_running_total_never_steps_back(delta, passed):
     listing = {"delta": delta} if delta else {"keys": ["a"]}
     total = RunningDistinct.PerKey(NO_NOISE, max_keys_per_id=None, **listing, **SPAN)
     keyed = beam.Map(lambda id: ("a", id)) | total | beam.Values()
-    steps = visits(1, range(5)), watermark, watermark + 1, visits(2, range(9))
+    steps = visits(1, range(5)), passed, passed + 1, visits(2, range(9))
     assert shown(keyed, *steps) == [(10, 5), (20, 5), (30, 5)]
 
 
@@ -84,6 +87,64 @@ def test_an_id_s_vector_is_clipped_once():
     windows, record = beam.WindowInto(FixedWindows(10)), ("ann", "feature", 1.0)
     events = stream([(1, record)], 10, [(2, record)], 90)
     assert len(run(lambda p: p | events | windows | BuildVectorSketch.Globally(), True)) == 1
+
+
+def test_an_old_repeat_makes_no_second_linear_sketch():
+    events = stream([(1, "ann")], 10, [(2, "ann")], 90)
+    build = beam.WindowInto(FixedWindows(10)) | BuildSketch.Globally(LinearKorSketch())
+    assert len(run(lambda p: p | events | build, True)) == 1
+
+
+def saved_digest(transform, lateness=0, size=10):
+    windows = beam.WindowInto(FixedWindows(size), allowed_lateness=lateness)
+    pipeline = beam_runs.new_pipeline(streaming=True)
+    _ = pipeline | stream() | windows | transform
+    dofns = (getattr(step, "dofn", None) for step in kinds._steps(pipeline.transforms_stack[0]))
+    (digest,) = (each._digest for each in dofns if isinstance(each, watermark._DropClosed))
+    return digest
+
+
+def test_each_setting_that_saved_state_depends_on_is_on_record():
+    def count(epsilon=1.0, **options):
+        return CountDistinct.PerKey(epsilon, 1e-6, max_keys_per_id=1, **options)
+
+    vector = BuildVectorSketch.Globally
+    digests = [
+        *map(saved_digest, [count(), count(2.0), count(shards=9), count(max_releases=2)]),
+        *map(saved_digest, [vector(), vector(SjltSketch(l1_bound=7.0))]),
+        *(saved_digest(make(), lateness=5) for make in (count, vector)),
+        *(saved_digest(make(), size=20) for make in (count, vector)),
+    ]
+    assert len(set(digests)) == len(digests)
+    assert saved_digest(count()) == digests[0]
+
+
+@pytest.mark.parametrize("later", [[], visits(12, range(9))], ids=["quiet", "more events"])
+def test_a_job_that_resumes_with_other_settings_shows_no_more(later, monkeypatch):
+    """State and timers stay. From the marker on, the job has another digest."""
+
+    def resume_at_marker(id):
+        from dpsketch_beam.transforms.runners import watermark  # Beam would copy the globals.
+
+        if id == "marker":
+            watermark._DropClosed._digest = property(lambda _: b"other")
+        return [] if id == "marker" else [id]
+
+    monkeypatch.setattr(watermark._DropClosed, "_digest", None, raising=False)
+    monkeypatch.setattr(beam_runs, "_outputs", outputs := collections.defaultdict(list))
+    count = beam.FlatMap(resume_at_marker) | CountDistinct.Globally(NO_NOISE, **SPAN)
+    with pytest.raises(PrivacyError, match="Resume with the same settings"):
+        shown(count, visits(1, range(5)), 11, 12, [(12, "marker")], 13, later, 14)
+    assert [[each.window for each in of_run] for of_run in outputs.values()] == [[(0, 10)]]
+
+
+def test_each_bundle_has_the_first_shard_check_the_settings():
+    """Shards that a resumed job has gained hold no record to check against."""
+    step, closing = watermark._ToShards(8), IntervalWindow(0, 10)
+    for _ in range(2):
+        step.start_bundle()
+        sent = (step.process((key_in(None, b"\5"), b""), closing, 1) for _ in range(2))
+        assert [each.value[0] for each in itertools.chain(*sent)] == [0, 5, 5]
 
 
 @pytest.mark.parametrize("leap", [10, 70, 12_340, 1_800_000_000])

@@ -9,7 +9,7 @@ they never close a window that this step still lets in. Step and state names are
 """
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
@@ -21,14 +21,17 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import parse_instant
-from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout, Rolling
+from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout, Rolling, layout_facts
 from dpsketch_beam.transforms.runners import kinds
 from dpsketch_beam.transforms.steps.counters import count
 from dpsketch_beam.transforms.steps.schedule import Schedule, name_in, window_in
 from dpsketch_beam.transforms.steps.windows import interval, with_windowing
+from dpsketch_beam.wire import state_pb2
+from dpsketch_beam.wire.state import STATE_VERSION, digest_of, read_state
 
 _Sharded = tuple[int, tuple[bytes, Any]]
-"""The key comes after its closing window's edges. An empty one starts the shard's timers."""
+"""The key comes after its closing window's edges. An empty one has an order for its value."""
+_START, _CHECK_SETTINGS = b"start", b"check"
 _EDGES = struct.Struct(">qq")
 _FIRST, _LAST = parse_instant("1900-01-01"), parse_instant("9000-01-01")
 
@@ -39,8 +42,12 @@ def still_open(
     layout: Layout | None,
     inputs_in: Callable[[Any], int],
     shards: int,
+    settings: Mapping[str, Any],
 ) -> Any:
-    """Of what `Schedule.placed` gave, all whose window has not closed in this or an earlier run."""
+    """Of what `Schedule.placed` gave, all whose window has not closed in this or an earlier run.
+
+    A job that resumes with other windows, shards or `settings` fails before any window closes.
+    """
     if not schedule.is_stream or not kinds.may_resume(placed.pipeline):
         return placed
     layout = Calendar(layout.pane) if isinstance(layout, Rolling) else layout
@@ -50,25 +57,40 @@ def still_open(
             "fixed, sliding or calendar windows."
         )
     pair, with_shard = placed.element_type, beam.typehints.Tuple[int, placed.element_type]
-    sharded = placed | "ToWatch" >> beam.FlatMap(_sharded, shards).with_output_types(with_shard)
-    starting = beam.FlatMap(lambda _: ((shard, (b"", b"")) for shard in range(shards)))
+    sharded = placed | "ToWatch" >> beam.ParDo(_ToShards(shards)).with_output_types(with_shard)
+    starting = beam.FlatMap(lambda _: ((shard, (b"", _START)) for shard in range(shards)))
     starts = placed.pipeline | "WatchFromTheStart" >> beam.Impulse()
     starts |= "EveryShard" >> starting.with_output_types(with_shard)
     both = (with_windowing(sharded, Windowing(GlobalWindows())), starts) | "Watch" >> beam.Flatten()
-    dropping = beam.ParDo(_DropClosed(schedule, layout, inputs_in)).with_output_types(pair)
+    timing = [layout_facts(layout), schedule.lateness, schedule.releases]
+    digest = digest_of([*timing, shards, sorted(settings.items())])
+    dropping = beam.ParDo(_DropClosed(schedule, layout, inputs_in, digest)).with_output_types(pair)
     return with_windowing(both | "DropClosed" >> dropping, placed.windowing)
 
 
-def _sharded(
-    element: tuple[bytes, Any],
-    shards: int,
-    closing: Any = beam.DoFn.WindowParam,
-    time: Any = beam.DoFn.TimestampParam,
-) -> Iterator[Any]:
-    key, value = element
-    edges = _EDGES.pack(closing.start.micros, closing.end.micros)
-    shard = int.from_bytes(name_in(key)[-4:]) % shards
-    yield GlobalWindows.windowed_value((shard, (edges + key, value)), time)
+class _ToShards(beam.DoFn):
+    """A resumed job may have gained shards, which know nothing. So each bundle asks the first."""
+
+    def __init__(self, shards: int) -> None:
+        super().__init__()
+        self._shards = shards
+
+    def start_bundle(self) -> None:
+        self._has_asked = False
+
+    def process(
+        self,
+        element: tuple[bytes, Any],
+        closing: Any = beam.DoFn.WindowParam,
+        time: Any = beam.DoFn.TimestampParam,
+    ) -> Iterator[Any]:
+        if not self._has_asked:
+            self._has_asked = True
+            yield GlobalWindows.windowed_value((0, (b"", _CHECK_SETTINGS)), time)
+        key, value = element
+        edges = _EDGES.pack(closing.start.micros, closing.end.micros)
+        shard = int.from_bytes(name_in(key)[-4:]) % self._shards
+        yield GlobalWindows.windowed_value((shard, (edges + key, value)), time)
 
 
 class _DropClosed(beam.DoFn):
@@ -76,13 +98,19 @@ class _DropClosed(beam.DoFn):
     about 2^k windows ahead, and a leap of the watermark is measured in a few rounds."""
 
     _PASSED = userstate.ReadModifyWriteStateSpec("passed", beam.coders.VarIntCoder())
+    _WATCH = userstate.ReadModifyWriteStateSpec("watch", beam.coders.BytesCoder())
     _LADDER = userstate.TimerSpec("ladder", beam.TimeDomain.WATERMARK)
 
     def __init__(
-        self, schedule: Schedule, layout: Grid | Calendar, inputs_in: Callable[[Any], int]
+        self,
+        schedule: Schedule,
+        layout: Grid | Calendar,
+        inputs_in: Callable[[Any], int],
+        digest: bytes,
     ) -> None:
         super().__init__()
         self._schedule, self._layout, self._inputs_in = schedule, layout, inputs_in
+        self._digest = digest
         step = layout.step if isinstance(layout, Grid) else layout.period.length
         self._step = -(-step // TICK) * TICK
         self._rungs = ((_LAST - _FIRST) // self._step).bit_length() + 1
@@ -92,6 +120,7 @@ class _DropClosed(beam.DoFn):
         element: _Sharded,
         time: Any = beam.DoFn.TimestampParam,
         passed: Any = beam.DoFn.StateParam(_PASSED),
+        watch: Any = beam.DoFn.StateParam(_WATCH),
         ladder: Any = beam.DoFn.TimerParam(_LADDER),
     ) -> Iterator[Any]:
         (name, value), watermark = element[1], passed.read()
@@ -101,7 +130,11 @@ class _DropClosed(beam.DoFn):
                 yield WindowedValue((key, value), time, [closing])
             elif self._schedule.until(window_in(key), closing) is None:
                 count("dropped_late", self._inputs_in(value))
-        else:
+            return
+        self._check_settings(watch)
+        if value == _START:
+            started = state_pb2.Watch(version=STATE_VERSION, settings=self._digest)
+            watch.write(started.SerializeToString())
             self._set(ladder, self._rungs, _FIRST if watermark is None else watermark)
 
     @userstate.on_timer(_LADDER)
@@ -110,13 +143,19 @@ class _DropClosed(beam.DoFn):
         now: Any = beam.DoFn.TimestampParam,
         rung: Any = beam.DoFn.DynamicTimerTagParam,
         passed: Any = beam.DoFn.StateParam(_PASSED),
+        watch: Any = beam.DoFn.StateParam(_WATCH),
         ladder: Any = beam.DoFn.TimerParam(_LADDER),
     ) -> None:
+        self._check_settings(watch)
         known = passed.read()
         watermark = max(now.micros + TICK, _FIRST if known is None else known)
         passed.write(watermark)
         if watermark < _LAST:
             self._set(ladder, int(rung) + 1, watermark)
+
+    def _check_settings(self, watch: Any) -> None:
+        if saved := watch.read():
+            read_state(state_pb2.Watch(), saved, self._digest)
 
     def _set(self, ladder: Any, rungs: int, watermark: int) -> None:
         closes = self._schedule.next_closing(self._layout, watermark)

@@ -68,13 +68,19 @@ def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shard
         )
     pooler = source.pooler(grouping, schedule, new_consumer)
     parts = with_windowing(pcoll | "Hash" >> pooler.with_output_types(Keyed), schedule.windowing)
-    parts = still_open(parts, schedule, plan.shape.layout, job.inputs_in, job.id_shards)
+    parts = open_parts(parts, job)
     if feed.samples:
         shards_of_ids = bounds.by_shard(parts, schedule)
         if plan.candidates:
             job = dataclasses.replace(job, side_inputs=(bounds.chosen_bounds(shards_of_ids, job),))
         parts = bounds.sampled(shards_of_ids, job)
     return release_parts(parts, job, pcoll.windowing.windowfn, plan.listing.span)
+
+
+def open_parts(parts: Any, job: Job) -> Any:
+    """Those whose window no run of this job has closed."""
+    layout, settings = job.plan.shape.layout, {"plan": job.settings.hex()}
+    return still_open(parts, job.schedule, layout, job.inputs_in, job.id_shards, settings)
 
 
 def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | None) -> Any:
