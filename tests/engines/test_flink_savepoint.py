@@ -6,6 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 
@@ -61,8 +62,8 @@ def wait_for(job, folder, days, messages):
 def refusal_had_it_failed(cluster):
     """Of a checkpoint of the cluster's one job, which was stopped."""
     (job,) = cluster._ask("jobs")["jobs"]
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(dps.PrivacyError) as refusal:
-        patch.setattr(savepoints, "_CUT_SHORT", ["RUNNING", "FINISHED"])
+    as_failed = mock.patch.object(savepoints, "_CUT_SHORT", ["RUNNING", "FINISHED"])
+    with as_failed, pytest.raises(dps.PrivacyError) as refusal:
         savepoints.Savepoint("chk-1", cluster.address)._check_was_cut_short(job["id"], 1)
     return str(refusal.value)
 
