@@ -4,7 +4,6 @@ from typing import Any
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
-from dpsketch_beam.cli.sketch_paths import find_sketch_files
 from dpsketch_beam.cli.terminal import printable
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.release.keys import key_text
@@ -12,7 +11,7 @@ from dpsketch_beam.sketches.base import PublishedSketch, Sketch
 from dpsketch_beam.storage.enforced import spans_text
 from dpsketch_beam.storage.regrouping import stored_timezone
 from dpsketch_beam.storage.results import Row
-from dpsketch_beam.storage.sketch_files import open_sketch_file
+from dpsketch_beam.storage.sketch_files import find_sketch_files, open_sketch_file
 
 _KEYS_SHOWN = 10
 _RAW_WARNING = "None. Raw sketches, and this summary of them, are as sensitive as the ids."

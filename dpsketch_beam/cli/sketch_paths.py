@@ -1,7 +1,7 @@
 """The sketch files that a command reads, and the one that it writes."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +16,7 @@ from dpsketch_beam.storage.enforced import joined_spans, missing_error, spans_te
 from dpsketch_beam.storage.frames import is_sketch_file
 from dpsketch_beam.storage.merging import Selection, StoredSketches
 from dpsketch_beam.storage.regrouping import stored_timezone
-from dpsketch_beam.storage.sketch_files import read_header
-
-
-def find_sketch_files(patterns: Sequence[str]) -> list[str]:
-    """Repeats stay, so that a sketch which must not count twice is caught."""
-    paths = []
-    for pattern in patterns:
-        # A folder among the matches is refused when it is read, not left out in silence.
-        found = places.match(pattern, folders=True)
-        if not found:
-            raise DpSketchError(f"no file matches {pattern}. Check the path.")
-        paths += found
-    return paths
+from dpsketch_beam.storage.sketch_files import find_sketch_files, read_header
 
 
 def open_stored(options: Mapping[str, Any], only_key: str | None = None) -> StoredSketches:

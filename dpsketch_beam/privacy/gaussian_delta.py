@@ -50,5 +50,20 @@ def rho_for_moves(epsilon: float, delta: float, moves: int) -> float:
     return low
 
 
+def rho_out_of_reach(epsilon: float, delta: float) -> float | None:
+    """A rho that even continuous noise cannot spend, so no calibration here gives as much.
+
+    It takes no call to OpenDP. None where floats could not tell.
+    """
+    if epsilon > _MOST_EPSILON or delta < _LEAST_DELTA:
+        return None
+    mu = epsilon / math.sqrt(-4 * math.log(delta) + epsilon)
+    while (mu := mu * 1.05) < _MOST_EPSILON:
+        first = epsilon / mu - mu / 2
+        if _tail(first) * (1 - _ROUNDING) - math.exp(epsilon) * _tail(first + mu) > delta:
+            return mu * mu / 2
+    return None
+
+
 def _tail(z: float) -> float:
     return math.erfc(z / math.sqrt(2)) / 2

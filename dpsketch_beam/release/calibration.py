@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy.budget import Allowance, divide_down
+from dpsketch_beam.privacy.gaussian_delta import rho_out_of_reach
 from dpsketch_beam.privacy.integer_noise import (
     GAUSSIAN,
     LAPLACE,
@@ -58,7 +59,10 @@ def _choices(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Itera
             epsilon = allowance.epsilon_each(draws.count)
             rho = concentrated.rho_of_pure(epsilon, draws.count)
             delta = allowance.delta_beside_laplace() * draws.is_thresholded
-            yield Calibration(laplace_noise(epsilon, moved), tree, rho, delta)
+            laplace = laplace_noise(epsilon, moved)
+            yield Calibration(laplace, tree, rho, delta)
+            if _beats_any_gaussian(laplace, allowance, draws.count * moved):
+                continue
         if GAUSSIAN in mechanisms:
             # A series that starts with one id needs both deltas at once.
             rho, delta = (
@@ -68,3 +72,9 @@ def _choices(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Itera
             )
             noise = gaussian_noise(rho, draws.count * moved)
             yield Calibration(noise, tree, rho, delta * draws.is_thresholded)
+
+
+def _beats_any_gaussian(laplace: IntegerNoise, allowance: Allowance, moves: int) -> bool:
+    """Spares a small release the Gaussian's calibration, which takes longer than its draws."""
+    rho = rho_out_of_reach(allowance.epsilon, allowance.delta)
+    return rho is not None and laplace.variance <= gaussian_noise(rho, moves).variance

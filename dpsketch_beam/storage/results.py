@@ -5,16 +5,18 @@ import functools
 import json
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dpsketch_beam.periods import Period, Window, format_instant
 from dpsketch_beam.privacy.guarantee import SAMPLED
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.release.layout import Grid, Rolling, timezone_of
-from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.estimate import Estimate
+
+if TYPE_CHECKING:  # Commands that release nothing start sooner without it.
+    from dpsketch_beam.release.plan import Plan
 
 Row = dict[str, Any]
 ROLLED_UP = "(all)"
@@ -36,7 +38,7 @@ class RowLabels:
     measure: str | None = None
 
     @classmethod
-    def of(cls, plan: Plan, covered: Window | None, timezone: str | None = None) -> "RowLabels":
+    def of(cls, plan: "Plan", covered: Window | None, timezone: str | None = None) -> "RowLabels":
         shape, layout = plan.shape, plan.shape.layout
         every = str(layout.every) if isinstance(layout, Rolling) else None
         if isinstance(layout, Grid) and layout.overlap > 1:

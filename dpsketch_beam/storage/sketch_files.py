@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import operator
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, TypeVar
 
 from google.protobuf.message import DecodeError, Message
@@ -108,6 +108,18 @@ def open_sketch_file(
         file = places.open_file(path)
     with file:
         yield read_records(file, path, advance)
+
+
+def find_sketch_files(patterns: Sequence[str]) -> list[str]:
+    """Repeats stay, so that a sketch which must not count twice is caught."""
+    paths = []
+    for pattern in patterns:
+        # A folder among the matches is refused when it is read, not left out in silence.
+        found = places.match(pattern, folders=True)
+        if not found:
+            raise DpSketchError(f"no file matches {pattern}. Check the path.")
+        paths += found
+    return paths
 
 
 def read_header(path: Path) -> FileHeader:
