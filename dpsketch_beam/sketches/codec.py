@@ -1,23 +1,27 @@
 """From bytes to the sketch that they hold, of whatever family."""
 
+import functools
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
 from dpsketch_beam.errors import DpSketchError, FormatError
-from dpsketch_beam.sketches.base import PublishedSketch, RawSketch, Sketch
-from dpsketch_beam.sketches.kor.linear import LinearKorSketch
-from dpsketch_beam.sketches.kor.published import PublishedKorSketch
-from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
-from dpsketch_beam.sketches.kor.sketch import KorSketch
-from dpsketch_beam.sketches.projection import PublishedProjection, SjltSketch
-from dpsketch_beam.sketches.secret_hash import PublishedSecretHashSketch, SecretHashSketch
+from dpsketch_beam.sketches.base import Sketch
 from dpsketch_beam.wire.envelope import corrupt, unseal
 
-_FAMILIES: list[tuple[type[RawSketch], type[PublishedSketch]]] = [
-    (KorSketch, PublishedKorSketch),
-    (LinearKorSketch, PublishedLinearKorSketch),
-    (SecretHashSketch, PublishedSecretHashSketch),
-    (SjltSketch, PublishedProjection),
-]
-_RAW = {raw._family: raw for raw, _ in _FAMILIES}
-_PUBLISHED = {published._family: published for _, published in _FAMILIES}
+# By name, so that a command loads only the families that it reads.
+_RAW = {
+    "kor": "kor.sketch:KorSketch",
+    "linear_kor": "kor.linear:LinearKorSketch",
+    "secret_hash": "secret_hash:SecretHashSketch",
+    "projection": "projection:SjltSketch",
+}
+_PUBLISHED = {
+    "kor": "kor.published:PublishedKorSketch",
+    "linear_kor": "kor.published_linear:PublishedLinearKorSketch",
+    "secret_hash": "secret_hash:PublishedSecretHashSketch",
+    "projection": "projection:PublishedProjection",
+}
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Sketch:
@@ -27,11 +31,18 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Sketch:
     message = unseal(bytes(data))
     try:
         if family := message.raw.WhichOneof("family"):
-            return _RAW[family]._from_message(message.raw)
+            return _reader_at(_RAW[family])(message.raw)
         if family := message.published.WhichOneof("family"):
-            return _PUBLISHED[family]._from_message(message.published)
+            return _reader_at(_PUBLISHED[family])(message.published)
     except FormatError:
         raise
     except DpSketchError as error:
         raise corrupt(str(error).rstrip(".")) from None
     raise FormatError("these bytes hold no kind of sketch that this release knows. Upgrade it.")
+
+
+@functools.cache
+def _reader_at(place: str) -> Callable[[Any], Sketch]:
+    kind = pkgutil.resolve_name(f"dpsketch_beam.sketches.{place}")
+    read: Callable[[Any], Sketch] = kind._from_message
+    return read

@@ -10,7 +10,6 @@ from dpsketch_beam.release.keys import Key, canonical_key
 from dpsketch_beam.release.layout import Layout, Rolling, layout_of
 from dpsketch_beam.sketches.base import RawSketch, Sketch
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.projection import PublishedProjection
 from dpsketch_beam.storage.enforced import Enforced, covered, together
 from dpsketch_beam.storage.regrouping import (
     ALL,
@@ -124,7 +123,7 @@ class StoredSketches:
                         continue
                     if span and window and not _is_inside(window, span, path):
                         continue
-                    if adds_releases and window and isinstance(sketch, PublishedProjection):
+                    if adds_releases and window and sketch._family == "projection":
                         self._check_released_once(ends, text, window, path)
                     if buckets and isinstance(sketch, KorSketch):
                         sketch = sketch.resized(buckets)

@@ -285,6 +285,7 @@ def test_offline_commands_import_nothing_heavy(dpsketch, days):
         "import sys; from dpsketch_beam.cli.main import run\n"
         "assert not run('merge days --out m'.split())\n"
         "assert not run('estimate m --epsilon 1'.split())\n"
-        "assert not {'apache_beam', 'pyarrow', 'scipy'} & set(sys.modules)"
+        "unread = {f'dpsketch_beam.sketches.{name}' for name in ('projection', 'secret_hash')}\n"
+        "assert not {'apache_beam', 'pyarrow', 'scipy', *unread} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -7,13 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from dpsketch_beam.errors import MismatchError
-from dpsketch_beam.sketches.base import check_combinable
+from dpsketch_beam.sketches.base import PublishedSketch, check_combinable
 from dpsketch_beam.sketches.estimate import Z_95, Estimate, count_estimate
 from dpsketch_beam.sketches.kor.level_fit import BLURRED_ERROR
 from dpsketch_beam.sketches.kor.published import PublishedKorSketch
 from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
 from dpsketch_beam.sketches.kor.union import fit_jointly, spread
-from dpsketch_beam.sketches.secret_hash.published import PublishedSecretHashSketch
 
 _Mix = Callable[[float, float, float], Estimate]
 """The estimate of x * |A| + y * |B| + z * (what the two sketches give together)."""
@@ -49,7 +48,7 @@ def compare_sets(
             mix(-0.5, 0.5, 0.5),
         )
         return within_sets(parts, first.estimate(), second.estimate())
-    if isinstance(a, PublishedSecretHashSketch):
+    if isinstance(a, PublishedSketch) and a._family == "secret_hash":
         raise MismatchError("secret-hash sketches cannot be compared. Publish KOR sketches.")
     mix = _inclusion_exclusion(*check_combinable([a, b], PublishedKorSketch))
     parts = SetComparison(mix(-1, -1, 2), mix(0, 0, 1), mix(1, 1, -1), mix(0, -1, 1), mix(-1, 0, 1))
