@@ -6,7 +6,6 @@ import shutil
 import sys
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import pytest
 
@@ -59,11 +58,10 @@ def wait_for(job, folder, days, messages):
     wait_until(is_there, f"{days} days are released")
 
 
-def refusal_had_it_failed(cluster):
-    """Of a checkpoint of the cluster's one job, which was stopped."""
+def refusal_of_a_checkpoint(cluster):
+    """Of the cluster's one job, which was stopped."""
     (job,) = cluster._ask("jobs")["jobs"]
-    as_failed = mock.patch.object(savepoints, "_CUT_SHORT", ["RUNNING", "FINISHED"])
-    with as_failed, pytest.raises(dps.PrivacyError) as refusal:
+    with pytest.raises(dps.PrivacyError) as refusal:
         savepoints.Savepoint("chk-1", cluster.address)._check_was_cut_short(job["id"], 1)
     return str(refusal.value)
 
@@ -85,7 +83,7 @@ def resumed(tmp_path_factory):
             in_passing = cluster.savepoint(folder / "savepoints")
             resume = f"--savepoint_path={cluster.stop_with_savepoint(folder / 'savepoints')}"
             job.wait(PATIENCE_SECONDS)
-        refusals["stopped since"] = refusal_had_it_failed(cluster)
+        refusals["stopped since"] = refusal_of_a_checkpoint(cluster)
         refusals["ran on"] = last_words(other, *arguments, f"--savepoint_path={in_passing}")
         kafka.send(TOPIC, [b'{"id": "after", "time": "2025-01-01"}'])
         for each in (folder, other):

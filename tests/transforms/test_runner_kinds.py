@@ -10,16 +10,21 @@ import apache_beam as beam
 import grpc
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
+from apache_beam.portability.api import (
+    beam_expansion_api_pb2,
+    beam_job_api_pb2,
+    beam_job_api_pb2_grpc,
+)
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability.expansion_service import ExpansionServiceServicer
 from apache_beam.runners.portability.spark_runner import SparkRunner
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.window import FixedWindows
 
 from dpsketch_beam import PrivacyError
-from dpsketch_beam.transforms import RunningDistinct
+from dpsketch_beam.transforms import CountDistinct, RunningDistinct
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
-from dpsketch_beam.transforms.runners.kinds import check_runner, is_bundle_based
+from dpsketch_beam.transforms.runners.kinds import check_runner, is_bundle_based, may_resume
 from tests import beam_runs
 
 
@@ -79,6 +84,46 @@ def test_a_job_server_is_asked_which_runner_it_has():
         check_runner(on("PortableRunner", flink), is_stream=True)
         with pytest.raises(PrivacyError, match="Spark"):
             check_runner(on("PortableRunner", spark), is_stream=True)
+
+
+def test_prism_s_runner_can_submit_to_flink():
+    with job_server("flink_master") as flink:
+        assert may_resume(on("PrismRunner", flink))
+    assert not may_resume(on("PrismRunner", "--checkpointing_interval=1000"))
+
+
+def test_direct_runner_with_a_job_server_is_refused_for_streams_alone():
+    with job_server("flink_master") as flink:
+        check_runner(on("DirectRunner", flink), is_stream=False)
+        with pytest.raises(PrivacyError, match="Give --runner"):
+            check_runner(on("DirectRunner", flink), is_stream=True)
+
+
+class Counted(beam.PTransform):
+    def expand(self, pipeline):
+        return pipeline | beam.Create(["ann"]) | CountDistinct.Globally(1.0)
+
+
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_an_expansion_service_is_refused_for_streams_alone(is_stream, monkeypatch):
+    monkeypatch.setitem(beam.PTransform._known_urns, "counted", (None, lambda *_: Counted()))
+    request = beam_expansion_api_pb2.ExpansionRequest(
+        transform={"unique_name": "Count", "spec": {"urn": "counted"}}
+    )
+    service = ExpansionServiceServicer(PipelineOptions([], streaming=is_stream))
+    error = service.Expand(request).error
+    assert "an expansion service is not told" in error if is_stream else not error
+
+
+@pytest.mark.parametrize("runner", ["DirectRunner", "BundleBasedDirectRunner", "PrismRunner"])
+def test_a_local_run_does_not_use_up_a_savepoint(runner):
+    with pytest.raises(PrivacyError, match="Resume with FlinkRunner"):
+        _ = on(runner, "--savepoint_path=saved", "--flink_master=host:1") | Counted()
+
+
+def test_a_program_s_own_arguments_are_not_logged(caplog):
+    check_runner(on("FlinkRunner", "daily", "--password=secret", token="secret"), is_stream=True)
+    assert "secret" not in caplog.text
 
 
 def test_a_silent_job_server_is_not_trusted():

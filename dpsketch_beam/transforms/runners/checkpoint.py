@@ -35,7 +35,7 @@ def checkpointed(drawn: Any) -> Any:
     Call `check_runner` first.
     """
     pipeline, is_stream = drawn.pipeline, not drawn.is_bounded
-    if savepoint := kinds.restarts_of(pipeline).savepoint:
+    if savepoint := kinds.savepoint_of(pipeline):
         before_each_run(pipeline, "savepoint", savepoint.claim)
     if kinds.replays_from_checkpoints(pipeline, is_stream):
         return _after_next_checkpoint(drawn)

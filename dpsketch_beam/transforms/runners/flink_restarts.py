@@ -5,6 +5,8 @@ import re
 import sys
 from typing import Any
 
+from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
+
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.transforms.runners.savepoints import Savepoint
 
@@ -31,8 +33,7 @@ class Restarts:
         """
         arguments = sys.argv[1:] if options._flags is None else options._flags  # As Beam does.
         flags = [flag.partition("=")[0] for flag in arguments if flag.startswith("-")]
-        # A program's own class of options can declare one, with a default.
-        names = {*options._all_options, *options.get_all_options()}
+        names = {*options._all_options, *_declared_names()}
         if not _check_spellings([*flags, *(f"--{name}" for name in sorted(names))]):
             return cls()  # Beam would warn of the program's own arguments.
         settings = options.get_all_options(retain_unknown_options=True)
@@ -59,6 +60,14 @@ class Restarts:
                 "Flink would restart this job from its sources, and show a second draw of the "
                 f"noise. Give --{_RETRIES}=0, or for a stream --{_INTERVAL}."
             )
+
+
+def _declared_names() -> list[str]:
+    """A program's own class of options can declare one of Flink's, with a default."""
+    parser = _BeamArgumentParser(conflict_handler="resolve")
+    for kind in PipelineOptions.__subclasses__():
+        kind._add_argparse_args(parser)
+    return [action.dest for action in parser._actions]
 
 
 def _savepoint(settings: dict[str, Any]) -> Savepoint:

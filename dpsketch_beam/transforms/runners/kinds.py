@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from apache_beam.transforms import userstate
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.transforms.runners.flink_restarts import FINISH_BUNDLES, Restarts
+from dpsketch_beam.transforms.runners.savepoints import Savepoint
 
 # Named by their place in Beam, since importing one may need a package that is not installed.
 _BUNDLE_BASED = "runners.direct.direct_runner.BundleBasedDirectRunner"
@@ -23,6 +25,7 @@ _FN_API = "runners.portability.fn_api_runner.fn_runner.FnApiRunner"
 _PORTABLE = "runners.portability.portable_runner.PortableRunner"
 _PRISM = "runners.portability.prism_runner.PrismRunner"
 _SPARK = "runners.portability.spark_runner.SparkRunner"
+_EXPANSION_SERVICE = "apache_beam.runners.portability.expansion_service"
 _BUNDLE_BASED_SOURCES = "testing.test_stream.TestStream", "io.gcp.pubsub.ReadFromPubSub"
 _AT_LEAST_ONCE = "streaming_mode_at_least_once"
 
@@ -37,6 +40,8 @@ def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
             f"show a second draw of the noise. Leave out {_AT_LEAST_ONCE}."
         )
     replays = _runs_as_stream(pipeline, is_stream)
+    if replays:
+        _check_runner_is_known(pipeline)
     if replays and _is_spark(pipeline):
         raise PrivacyError(
             "Spark's portable runner loses a stream's state and cannot hold values until they are "
@@ -44,6 +49,21 @@ def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
             "Spark bounded input without --streaming."
         )
     restarts_of(pipeline).check(replays)
+
+
+def _check_runner_is_known(pipeline: beam.Pipeline) -> None:
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    if _EXPANSION_SERVICE in callers:
+        raise PrivacyError(
+            "an expansion service is not told which runner has this stream, nor when it is run, so "
+            "a second draw of the noise cannot be ruled out. Apply the transform in a Python "
+            "pipeline; in YAML, use the package's own providers.yaml."
+        )
+    if _has_runner(pipeline, _SWITCHING) and _endpoint(pipeline) and not is_bundle_based(pipeline):
+        raise PrivacyError(
+            "DirectRunner may send this stream to --job_endpoint or run it itself, and each needs "
+            "other steps to draw the noise just once. Give --runner, or leave out --job_endpoint."
+        )
 
 
 def check_endless_source(pipeline: beam.Pipeline) -> None:
@@ -82,11 +102,26 @@ def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
 
 def may_resume(pipeline: beam.Pipeline) -> bool:
     """Whether a stream can go on from saved state. Flink takes a savepoint of any job."""
-    if any(_has_runner(pipeline, local) for local in (_FN_API, _BUNDLE_BASED, _SWITCHING, _PRISM)):
+    if _is_local(pipeline):
         return False  # A Flink job that is tried here still has its flags.
     restarts = restarts_of(pipeline)
     is_flink = _has_runner(pipeline, _FLINK) or "flink_master" in (_server_options(pipeline) or ())
     return is_flink or restarts.has_checkpoints or restarts.savepoint is not None
+
+
+def savepoint_of(pipeline: beam.Pipeline) -> Savepoint | None:
+    if (savepoint := restarts_of(pipeline).savepoint) and _is_local(pipeline):
+        raise PrivacyError(
+            "this runner would ignore the savepoint, start again from the sources and show a "
+            "second draw of the noise. Resume with FlinkRunner, or leave out --savepoint_path."
+        )
+    return savepoint
+
+
+def _is_local(pipeline: beam.Pipeline) -> bool:
+    if _has_runner(pipeline, _PRISM):
+        return not _server_options(pipeline)
+    return any(_has_runner(pipeline, kind) for kind in (_FN_API, _BUNDLE_BASED, _SWITCHING))
 
 
 def _runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
@@ -150,10 +185,15 @@ def _is_spark(pipeline: beam.Pipeline) -> bool:
 
 def _server_options(pipeline: beam.Pipeline) -> list[str] | None:
     """Any portable runner submits to --job_endpoint. None if there is no such server."""
-    server = pipeline.options.view_as(pipeline_options.PortableOptions)
-    if not _has_runner(pipeline, _PORTABLE) or server.job_endpoint in (None, "", "embed"):
+    if not _has_runner(pipeline, _PORTABLE) or not (endpoint := _endpoint(pipeline)):
         return None
-    return _option_names(server.job_endpoint, server.job_server_timeout)
+    timeout = pipeline.options.view_as(pipeline_options.PortableOptions).job_server_timeout
+    return _option_names(endpoint, timeout)
+
+
+def _endpoint(pipeline: beam.Pipeline) -> str | None:
+    endpoint: str | None = pipeline.options.view_as(pipeline_options.PortableOptions).job_endpoint
+    return None if endpoint == "embed" else endpoint
 
 
 @functools.cache

@@ -23,7 +23,6 @@ _METADATA, _RECORD = "_metadata", "_dpsketch_resumed"
 _PROPERTIES, _TAIL_BYTES = b"org.apache.flink.runtime.checkpoint.CheckpointProperties", 4096
 _IS_CHECKPOINT, _WAS_STOPPED = b"checkpoint.CheckpointType", b"Suspend Savepoint"
 _CHECKPOINT = re.compile(r"(?P<all>.*[/\\](?P<job>[0-9a-f]{32})[/\\]chk-)(?P<number>[0-9]+)")
-# A job that is FINISHED has released what came after its last checkpoint.
 _CUT_SHORT = ("CANCELED", "FAILED")
 _PATIENCE_SECONDS = 10
 
@@ -88,17 +87,22 @@ class Savepoint:
     def _check_was_cut_short(self, job: str, checkpoint: int) -> None:
         if (state := self._asked(job, "", "state")) is None:
             return
-        if state not in _CUT_SHORT:
-            raise PrivacyError(
-                f"the job of {self.path} is {state}, and two jobs would each draw noise for the "
-                "same windows. Stop it with `flink stop`, and resume from that savepoint."
-            )
         # A job can fail after `flink stop` has saved it and let its waiting values out.
         saved = (self._asked(job, "/checkpoints", "latest") or {}).get("savepoint")
         if saved and saved["id"] > checkpoint and saved["checkpoint_type"] != "SAVEPOINT":
             raise PrivacyError(
                 f"the job of {self.path} was stopped after it, and what it released since would "
                 f"get a second draw of the noise. Resume from {saved['external_path']}."
+            )
+        if state == "FINISHED":
+            raise PrivacyError(
+                f"the job of {self.path} is FINISHED, and what it released since would get a "
+                "second draw of the noise. Start a new job in its place."
+            )
+        if state not in _CUT_SHORT:
+            raise PrivacyError(
+                f"the job of {self.path} is {state}, and two jobs would each draw noise for the "
+                "same windows. Stop it with `flink stop`, and resume from that savepoint."
             )
 
     def _asked(self, job: str, page: str, field: str) -> Any:
