@@ -12,6 +12,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
+from dpsketch_beam.release.plan import counting_template
 from dpsketch_beam.transforms.steps import schedule
 from engines.scripted import scripted
 from tests.beam_runs import DAY, NO_NOISE
@@ -53,7 +54,8 @@ def releases(folder, epsilon):
         "hll": count(NO_NOISE, max_keys_per_id=None, sketch=hll, **with_key("many")),
         "running": running(NO_NOISE, max_keys_per_id=None, **public),
         "noisy running": running(epsilon, max_keys_per_id=None, **public),
-        "built": transforms.BuildSketch.PerKey() | transforms.ReleaseEstimates(NO_NOISE, **public),
+        "built": transforms.BuildSketch.PerKey(counting_template())
+        | transforms.ReleaseEstimates(NO_NOISE, **public),
         "unlisted": count(NO_NOISE, 1e-6, max_keys_per_id=None),
         "unlisted running": running(NO_NOISE, 1e-6, max_keys_per_id=None, start=0, end=DAYS * DAY),
     }
