@@ -7,11 +7,13 @@ from dpsketch_beam.events.columns import (
     TIME_COLUMN,
     VALUE_COLUMN,
     EventColumns,
+    mark_column,
 )
 from dpsketch_beam.events.files import EventSource
 from dpsketch_beam.events.finding import find_event_files
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.reader import plan_reads, read_events
+from dpsketch_beam.events.versions import FileChangedError
 
 __all__ = [
     "FEATURE_COLUMN",
@@ -20,9 +22,11 @@ __all__ = [
     "VALUE_COLUMN",
     "EventColumns",
     "EventSource",
+    "FileChangedError",
     "ReadOptions",
     "Tally",
     "find_event_files",
+    "mark_column",
     "plan_reads",
     "read_events",
 ]

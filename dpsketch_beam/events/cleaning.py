@@ -15,6 +15,7 @@ from dpsketch_beam.events.columns import (
     VALUE_COLUMN,
     EventColumns,
     Slot,
+    mark_column,
 )
 from dpsketch_beam.events.ids import read_ids
 from dpsketch_beam.events.options import ReadOptions
@@ -59,10 +60,12 @@ class Cleaner:
         whole_file: Callable[[], Iterable[RawRows]],
     ) -> None:
         self._names = columns.wanted()
-        self._filters = [
-            _Step((Slot("where", position),), condition.matches)
-            for position, condition in enumerate(columns.where)
-        ]
+        filters = {
+            condition: _Step((Slot("where", position),), condition.matches)
+            for position, condition in enumerate(columns.filters())
+        }
+        self._filters = [filters[condition] for condition in columns.where]
+        self._marks = [[filters[condition] for condition in mark] for mark in columns.marks]
         ids = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
         self._steps = {ID_COLUMN: _Step((Slot("id"),), ids)}
         for position, name in enumerate(columns.keys):
@@ -80,11 +83,17 @@ class Cleaner:
         """Filters come first, so that a row which is left out cannot stop the run."""
         tally.rows += len(rows.cells[Slot("id")])
         if self._filters:
-            passes = reduce(pc.and_, (self._run(step, rows) for step in self._filters))
+            passes = self._passing(self._filters, rows)
             tally.filtered += passes.false_count
             rows = rows.only(passes)
         cells = {name: self._run(step, rows) for name, step in self._steps.items()}
+        for index, filters in enumerate(self._marks):
+            cells[mark_column(index)] = self._passing(filters, rows)
         return _without_missing(pa.RecordBatch.from_pydict(cells), tally)
+
+    def _passing(self, filters: list[_Step], rows: RawRows) -> pa.Array:
+        masks = [self._run(step, rows) for step in filters]
+        return reduce(pc.and_, masks) if masks else pa.repeat(True, len(rows.cells[Slot("id")]))
 
     def _run(self, step: _Step, rows: RawRows) -> pa.Array:
         name = " with ".join(repr(self._names[slot]) for slot in step.slots)

@@ -1,6 +1,7 @@
 """Which columns to read from event files, and what they are called in the batches."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
@@ -11,6 +12,12 @@ ID_COLUMN = "dpsketch:id"
 TIME_COLUMN = "dpsketch:time"
 FEATURE_COLUMN = "dpsketch:feature"
 VALUE_COLUMN = "dpsketch:value"
+
+
+def mark_column(index: int) -> str:
+    """The name in the batches of the boolean column for `EventColumns.marks[index]`."""
+    return f"dpsketch:mark:{index}"
+
 
 Role = Literal["id", "key", "time", "feature", "value", "where"]
 
@@ -31,6 +38,7 @@ class EventColumns:
     """The files' name for each column to read. A dotted name reaches into nested fields.
 
     Several `times`, such as a date and a clock, are joined into one. Rows must pass all of `where`.
+    Each of `marks` drops no row, but adds a column that is true where all of its filters hold.
     """
 
     id: str
@@ -39,6 +47,7 @@ class EventColumns:
     feature: str | None = None
     value: str | None = None
     where: tuple[Filter, ...] = ()
+    marks: tuple[tuple[Filter, ...], ...] = ()
 
     def __post_init__(self) -> None:
         for flag, names in (("--key", self.keys), ("--time", self.times)):
@@ -49,8 +58,14 @@ class EventColumns:
         for slot, name in self.wanted().items():
             if not name.strip():
                 raise DpSketchError(f"--{slot.role} is empty. Give it the name of a column.")
-        if taken := {ID_COLUMN, TIME_COLUMN, FEATURE_COLUMN, VALUE_COLUMN} & set(self.keys):
+        reserved = {ID_COLUMN, TIME_COLUMN, FEATURE_COLUMN, VALUE_COLUMN}
+        reserved.update(map(mark_column, range(len(self.marks))))
+        if taken := reserved & set(self.keys):
             raise DpSketchError(f"the name {min(taken)!r} is reserved. Rename that key column.")
+
+    def filters(self) -> tuple[Filter, ...]:
+        """Every distinct filter of `where` and `marks`, in the order of their slots."""
+        return tuple(dict.fromkeys(chain(self.where, *self.marks)))
 
     def wanted(self) -> Wanted:
         names: dict[Role, tuple[str | None, ...]] = {
@@ -59,7 +74,7 @@ class EventColumns:
             "time": self.times,
             "feature": (self.feature,),
             "value": (self.value,),
-            "where": tuple(each.column for each in self.where),
+            "where": tuple(each.column for each in self.filters()),
         }
         return {
             Slot(role, position): name

@@ -54,6 +54,7 @@ class EventSource:
     member: str | None = None
     part: range | None = None  # Bytes of a text file, or row groups of a Parquet file.
     table_version: int | None = None  # Only a Delta table has one.
+    file_version: str | None = None  # The file had this version when its read was planned.
     # The cell that each row gets from a folder named as column=value.
     folder_cells: tuple[tuple[Slot, str | None], ...] = ()
     # What its schema says, once its reading is planned.

@@ -1,5 +1,6 @@
 """From paths, folders and globs to the files that hold committed events."""
 
+import glob
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -44,6 +45,8 @@ def _matches(pattern: str) -> list[str]:
                 "put the glob in quotes, and such files are left out."
             )
         return [pattern]
+    if not places.is_remote(pattern) and not os.path.exists(pattern):
+        _check_folders_searched(pattern)
     if places.is_folder(pattern):
         folders = [pattern]
     elif not places.is_remote(pattern) and os.path.exists(pattern):
@@ -70,6 +73,28 @@ def _finished_matches(pattern: str, folders: bool) -> Iterable[str]:
         is_unfinished = _UNFINISHED_FILE.fullmatch(name) and not wants_unfinished
         if not (is_staged or is_unfinished or JOB_MARKER.fullmatch(name)):
             yield path
+
+
+def _check_folders_searched(pattern: str) -> None:
+    """A glob passes in silence over a broken link to a folder, and over a folder it cannot list."""
+    spelled = _SEPARATOR.split(pattern)
+    for depth in range(1, len(spelled)):
+        for path in glob.iglob(os.sep.join(spelled[:depth]) or os.sep, recursive=True):
+            names = set(_SEPARATOR.split(path)).difference(spelled)
+            if any(map(_STAGING_FOLDER.fullmatch, names)):
+                continue
+            _check_link(path)
+            needs = os.R_OK | os.X_OK if glob.has_magic(spelled[depth]) else os.X_OK
+            if os.path.isdir(path) and not os.access(path, needs):
+                raise DpSketchError(f"cannot list the folder {path}. Check its permissions.")
+
+
+def _check_link(path: str) -> None:
+    if os.path.islink(path) and not os.path.exists(os.path.realpath(path)):
+        raise DpSketchError(
+            f"{path} is a broken link, so events may be missing. Restore what it points to, or "
+            "remove it."
+        )
 
 
 def _files_under(folder: str) -> Iterable[str]:
@@ -124,7 +149,11 @@ def _inside(folder: str, name: str) -> str:
 
 
 def _is_regular(path: str) -> bool:
-    return places.is_remote(path) or os.path.isfile(path)
+    """Whether this is a file, and not a pipe or a device. A broken link is refused."""
+    if places.is_remote(path) or os.path.isfile(path):
+        return True
+    _check_link(path)
+    return False
 
 
 def _identity(path: str) -> object:

@@ -17,6 +17,7 @@ from dpsketch_beam.events.formats.delta_rows import delta_source
 from dpsketch_beam.events.formats.detection import format_of
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.partitions import columns_in_file, read_with_folders, with_folder_cells
+from dpsketch_beam.events.versions import check_unchanged
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.object_stores import StoreError
 from dpsketch_beam.storage.provenance import check_id_forms
@@ -47,22 +48,28 @@ def read_events(
     """Batches without nulls, with each key under its own name, beside `ID_COLUMN` and its kin.
 
     The type of ids and features may differ from batch to batch. A key's dictionary may hold
-    texts that no row uses.
+    texts that no row uses. `FileChangedError` may follow the last batch, so keep nothing from a
+    source until it has been read to its end.
     """
+    check_unchanged(source.path, source.file_version)
+    failure = None
     try:
         yield from _regrouped(_clean_batches(source, columns, options, tally))
     except (DpSketchError, OSError) as error:
         failure = _naming(source, error)
-    else:
-        return
-    raise failure
+    # A file that was replaced midway often looks corrupt, so the change is reported first.
+    check_unchanged(source.path, source.file_version)
+    if failure is not None:
+        raise failure
 
 
 def _plan_file(path: str, columns: EventColumns, options: ReadOptions) -> list[EventSource]:
     planned, wanted = [], columns.wanted()
     place: object = path
+    version = None
     try:
-        for found in [delta_source(path)] if is_delta_table(path) else sources_in(path):
+        version = None if is_delta_table(path) else places.version(path)
+        for found in [delta_source(path)] if version is None else sources_in(path):
             place, form = found, format_of(found, options)
             source = with_folder_cells(found, form, wanted, options)
             parts = form.split(source, columns_in_file(source, form, wanted), options)
@@ -78,7 +85,8 @@ def _plan_file(path: str, columns: EventColumns, options: ReadOptions) -> list[E
     except (DpSketchError, OSError) as error:
         failure = _naming(place, error)
     else:
-        return planned
+        return [dataclasses.replace(source, file_version=version) for source in planned]
+    check_unchanged(path, version)
     raise failure
 
 
