@@ -1,1 +1,1 @@
-"""Sketch files and the budget ledger."""
+"""Sketch files, and one way to keep files on a disk or in a bucket."""

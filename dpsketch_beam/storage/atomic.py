@@ -1,6 +1,7 @@
 """Local files that appear whole or not at all."""
 
 import contextlib
+import errno
 import functools
 import os
 import secrets
@@ -16,6 +17,25 @@ _OWN_DESCRIPTORS = "/proc/self/fd"
 def unfinished_name() -> str:
     """A name for a file being written. The dot keeps it out of globs."""
     return f".dpsketch-{secrets.token_hex(8)}.part"
+
+
+def is_unfinished(name: str) -> bool:
+    """`name` is the last part of a path."""
+    return name.startswith(".dpsketch-") and name.endswith(".part")
+
+
+def sync_folder(folder: str) -> None:
+    """A new file's name survives a loss of power only once its folder is on the disk too."""
+    if os.name != "posix":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some network disks cannot do it.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 @contextlib.contextmanager

@@ -5,15 +5,21 @@ import functools
 import importlib
 import io
 import os
-from collections.abc import Iterator
-from typing import IO, Any, NamedTuple, Protocol
+import secrets
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple, Protocol, TypeVar
 
 from dpsketch_beam.errors import DpSketchError
 
 _CONNECT_SECONDS = 4
 _READ_SECONDS = 15
 _ATTEMPTS = 3
-_NOT_FOUND, _CONFLICT, _PRECONDITION_FAILED = 404, 409, 412
+_FORBIDDEN, _NOT_FOUND, _CONFLICT, _PRECONDITION_FAILED = 403, 404, 409, 412
+# A client repeats a write whose answer was lost, and is then told that the object exists. This
+# metadata holds a random mark, by which a write knows its own object.
+_WRITER = "dpsketch-writer"
+
+_T = TypeVar("_T")
 
 
 class StoreError(DpSketchError):
@@ -44,41 +50,51 @@ class StoredObject(NamedTuple):
 
 
 class ObjectStore(Protocol):
-    def names(self, prefix: Address) -> Iterator[str]:
-        """Of every object whose name starts so, at any depth."""
+    def names(self, prefix: Address, after: str = "") -> Iterator[str]:
+        """Lists every object whose name starts with the prefix and sorts after `after`."""
 
     def find(self, address: Address) -> StoredObject | None: ...
 
     def read(self, address: Address, version: str, start: int, stop: int) -> bytes: ...
 
+    def get(self, address: Address) -> bytes | None:
+        """Reads a whole object in one request. Returns None if it is absent."""
+
+    def delete(self, address: Address) -> None:
+        """An absent object is no error."""
+
     def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
-        """In one step, with no staged object. False if a file was there and had to stay."""
+        """Writes in one step, with no staged object. Returns False if another had to stay."""
 
 
 class S3Store:
     def __init__(self, client: Any) -> None:
         self._client = client
 
-    def names(self, prefix: Address) -> Iterator[str]:
+    def names(self, prefix: Address, after: str = "") -> Iterator[str]:
+        start = {"StartAfter": after} if after else {}
         with self._explaining(prefix):
             lister = self._client.get_paginator("list_objects_v2")
-            for page in lister.paginate(Bucket=prefix.bucket, Prefix=prefix.name):
+            for page in lister.paginate(Bucket=prefix.bucket, Prefix=prefix.name, **start):
                 yield from (each["Key"] for each in page.get("Contents", ()))
 
     def find(self, address: Address) -> StoredObject | None:
-        with self._explaining(address), self._allowing(_NOT_FOUND):
-            found = self._client.head_object(Bucket=address.bucket, Key=address.name)
-            return StoredObject(found["ContentLength"], found["ETag"])
-        return None
+        found = self._head(address)
+        return None if found is None else StoredObject(found["ContentLength"], found["ETag"])
 
     def read(self, address: Address, version: str, start: int, stop: int) -> bytes:
-        part = {"Range": f"bytes={start}-{stop - 1}", "IfMatch": version}
         with self._explaining(address):
-            found = self._client.get_object(Bucket=address.bucket, Key=address.name, **part)
-            return bytes(found["Body"].read())
+            return self._download(address, Range=f"bytes={start}-{stop - 1}", IfMatch=version)
+
+    def get(self, address: Address) -> bytes | None:
+        return self._unless_absent(address, lambda: self._download(address))
+
+    def delete(self, address: Address) -> None:
+        with self._explaining(address):
+            self._client.delete_object(Bucket=address.bucket, Key=address.name)
 
     def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
-        place = {"Bucket": address.bucket, "Key": address.name}
+        place, mark = {"Bucket": address.bucket, "Key": address.name}, secrets.token_hex(16)
         with self._explaining(address), self._allowing(_PRECONDITION_FAILED):
             if replace:
                 self._client.upload_fileobj(file, **place)
@@ -87,10 +103,55 @@ class S3Store:
                 # S3 answers a write that overlaps another with a conflict, and asks for a retry.
                 with self._allowing(_CONFLICT):
                     file.seek(0)
-                    self._client.put_object(Body=file, IfNoneMatch="*", **place)
+                    self._client.put_object(
+                        Body=file, IfNoneMatch="*", Metadata={_WRITER: mark}, **place
+                    )
                     return True
             raise StoreError(f"cannot write {address}: others keep writing it. Try again.")
-        return False
+        metadata = (self._head(address) or {}).get("Metadata", {})
+        return mark in metadata.values()
+
+    def _head(self, address: Address) -> dict[str, Any] | None:
+        return self._unless_absent(
+            address, lambda: self._client.head_object(Bucket=address.bucket, Key=address.name)
+        )
+
+    def _download(self, address: Address, **part: str) -> bytes:
+        """The client retries a request, but not a body that stops after its headers have come."""
+        from botocore import exceptions
+
+        def attempt() -> bytes:
+            found = self._client.get_object(Bucket=address.bucket, Key=address.name, **part)
+            return bytes(found["Body"].read())
+
+        for _ in range(_ATTEMPTS - 1):
+            with contextlib.suppress(
+                exceptions.IncompleteReadError, exceptions.ResponseStreamingError
+            ):
+                return attempt()
+        return attempt()
+
+    def _unless_absent(self, address: Address, ask: Callable[[], _T]) -> _T | None:
+        """Under rights that are limited to a prefix, S3 answers 403 for a key that is missing.
+
+        Only a listing can tell that from a real refusal. If the listing is refused too, that is
+        the error.
+        """
+        with self._explaining(address):
+            try:
+                return ask()
+            except self._client.exceptions.ClientError as error:
+                status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+                if status == _NOT_FOUND and error.response["Error"].get("Code") != "NoSuchBucket":
+                    return None
+                if status != _FORBIDDEN:
+                    raise
+            first = self._client.list_objects_v2(
+                Bucket=address.bucket, Prefix=address.name, MaxKeys=1
+            )
+            if address.name not in [each["Key"] for each in first.get("Contents", ())]:
+                return None
+            return ask()  # Another writer may have made the object since the first request.
 
     @contextlib.contextmanager
     def _allowing(self, status: int) -> Iterator[None]:
@@ -122,10 +183,11 @@ class GcsStore:
         retry = DEFAULT_RETRY.with_timeout(_CONNECT_SECONDS * 2)
         self._patience = {"retry": retry, "timeout": (_CONNECT_SECONDS, _READ_SECONDS)}
 
-    def names(self, prefix: Address) -> Iterator[str]:
+    def names(self, prefix: Address, after: str = "") -> Iterator[str]:
+        wanted = {"prefix": prefix.name} | ({"start_offset": after} if after else {})
         with self._explaining(prefix):
-            found = self._client.list_blobs(prefix.bucket, prefix=prefix.name, **self._patience)
-            yield from (blob.name for blob in found)
+            found = self._client.list_blobs(prefix.bucket, **wanted, **self._patience)
+            yield from (blob.name for blob in found if blob.name != after)
 
     def find(self, address: Address) -> StoredObject | None:
         with self._explaining(address):
@@ -138,15 +200,33 @@ class GcsStore:
         with self._explaining(address):
             return bytes(blob.download_as_bytes(**part, **self._patience))
 
+    def get(self, address: Address) -> bytes | None:
+        from google.api_core.exceptions import NotFound
+
+        blob = self._client.bucket(address.bucket).blob(address.name)
+        with self._explaining(address), contextlib.suppress(NotFound):
+            return bytes(blob.download_as_bytes(raw_download=True, **self._patience))
+        return None
+
+    def delete(self, address: Address) -> None:
+        from google.api_core.exceptions import NotFound
+
+        with self._explaining(address), contextlib.suppress(NotFound):
+            self._client.bucket(address.bucket).blob(address.name).delete(**self._patience)
+
     def put(self, address: Address, file: IO[bytes], replace: bool) -> bool:
         from google.api_core.exceptions import PreconditionFailed
 
-        blob = self._client.bucket(address.bucket).blob(address.name)
+        bucket, mark = self._client.bucket(address.bucket), secrets.token_hex(16)
+        blob = bucket.blob(address.name)
+        blob.metadata = {_WRITER: mark}
         upload = {"size": file.seek(0, os.SEEK_END), "if_generation_match": None if replace else 0}
         with self._explaining(address), contextlib.suppress(PreconditionFailed):
             blob.upload_from_file(file, rewind=True, **upload, **self._patience)
             return True
-        return False
+        with self._explaining(address):
+            found = bucket.get_blob(address.name, **self._patience)
+        return found is not None and mark in (found.metadata or {}).values()
 
     @contextlib.contextmanager
     def _explaining(self, address: Address) -> Iterator[None]:

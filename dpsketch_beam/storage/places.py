@@ -35,7 +35,7 @@ _READ_AHEAD_BYTES = 2**20
 
 def canonical(path: Place) -> str:
     """One spelling for each file."""
-    return str(_address(path)) if is_remote(path) else os.path.realpath(path)
+    return str(address_of(path)) if is_remote(path) else os.path.realpath(path)
 
 
 def match(pattern: Place, folders: bool = False) -> list[str]:
@@ -48,7 +48,7 @@ def match(pattern: Place, folders: bool = False) -> list[str]:
         text = os.path.expanduser(pattern)
         found = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
         return sorted(path for path in found if folders or not os.path.isdir(path))
-    address = _address(pattern)
+    address = address_of(pattern)
     if _find(address):
         return [str(address)]
     wanted = address.name.rstrip("/").split("/") if address.name else []
@@ -66,27 +66,34 @@ def files_under(folder: Place) -> list[str]:
     if not is_remote(folder):
         walk = os.walk(folder, onerror=_raise, followlinks=True)
         return sorted(os.path.join(parent, name) for parent, _, names in walk for name in names)
-    address = _as_folder(_address(folder))
+    address = _as_folder(address_of(folder))
     return [str(address._replace(name=name)) for name in sorted(_names(address))]
 
 
+def refuse_broken_link(path: str) -> None:
+    if os.path.islink(path) and not os.path.exists(path):
+        raise StoreError(
+            f"{path} is a link to {os.readlink(path)}, which is not there. Mend or remove the link."
+        )
+
+
 def is_file(path: Place) -> bool:
-    return bool(_find(_address(path))) if is_remote(path) else os.path.isfile(path)
+    return bool(_find(address_of(path))) if is_remote(path) else os.path.isfile(path)
 
 
 def is_folder(path: Place) -> bool:
     """In a bucket, a folder exists while some file is under it."""
-    return any(_names(_as_folder(_address(path)))) if is_remote(path) else os.path.isdir(path)
+    return any(_names(_as_folder(address_of(path)))) if is_remote(path) else os.path.isdir(path)
 
 
 def size(path: Place) -> int:
-    return _existing(_address(path)).size if is_remote(path) else os.path.getsize(path)
+    return _existing(address_of(path)).size if is_remote(path) else os.path.getsize(path)
 
 
 def version(path: Place) -> str:
     """Text that changes when the file does."""
     if is_remote(path):
-        return _existing(_address(path)).version
+        return _existing(address_of(path)).version
     status = os.stat(path)
     return f"{status.st_size}-{status.st_mtime_ns}"
 
@@ -95,7 +102,7 @@ def open_file(path: Place) -> BinaryIO:
     """For reading, and seekable. A local failure is an OSError, and a remote one a StoreError."""
     if not is_remote(path):
         return open(path, "rb")
-    address = _address(path)
+    address = address_of(path)
     reader = ObjectReader(default_store(address), address, _existing(address))
     return io.BufferedReader(reader, _READ_AHEAD_BYTES)
 
@@ -119,7 +126,7 @@ def whole_file(
         with atomic_output(path, private, replace) as file:
             yield file
         return
-    address = _address(path)
+    address = address_of(path)
     if not address.name or address.name.endswith("/"):
         raise StoreError(f"cannot write {path}: it is a folder. Name a file.")
     store = store or default_store(address)
@@ -132,7 +139,7 @@ def whole_file(
             raise FileExistsError(f"{path} already exists")
 
 
-def _address(path: Place) -> Address:
+def address_of(path: Place) -> Address:
     text = os.fspath(path)
     scheme, _, rest = text.partition(":")
     if scheme.lower() not in STORE_SCHEMES:
