@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.privacy import concentrated
-from dpsketch_beam.privacy.gaussian_delta import delta_for_moves, rho_for_moves
+from dpsketch_beam.privacy.gaussian_delta import delta_for_moves, rho_for_moves, rho_for_pools
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise, laplace_noise
 from dpsketch_beam.privacy.parameters import check_epsilon
@@ -100,6 +100,12 @@ class Allowance:
         if is_thresholded:
             return _traded_terms(epsilon, self.delta, moves)
         return GaussianTerms(rho_for_moves(epsilon, self.delta, moves), 0.0)
+
+    def rho_for_pools(self, counts: int, pools: int) -> float:
+        """For shared noise on listed groups, of which one id touches `pools` pools."""
+        if self.is_of_rho:
+            return self.split_terms().rho
+        return rho_for_pools(self.epsilon * self.fraction, self.delta, counts, pools)
 
     def split_terms(self) -> GaussianTerms:
         """With delta split beforehand, as it must be when releases can depend on one another."""

@@ -6,8 +6,10 @@ release that stands alone uses the mechanism's own privacy loss instead.
 
 import functools
 import math
+from collections.abc import Callable
 
 from dpsketch_beam.privacy import concentrated
+from dpsketch_beam.privacy.shared_noise import shared_scales
 
 # From this scale, a sum of discrete Gaussians is one itself to within a factor of
 # exp(10 * moves * e^-88) (Kairouz, Liu and Steinke, 2021), which `_ROUNDING` covers.
@@ -41,13 +43,32 @@ def delta_for_moves(rho: float, moves: int, epsilon: float) -> float:
 @functools.lru_cache(maxsize=256)
 def rho_for_moves(epsilon: float, delta: float, moves: int) -> float:
     """A rho that gives (epsilon, delta) on this many moved counts, close to the largest."""
-    low = concentrated.rho_for(epsilon, delta)
-    high = 2 * low
-    for _ in range(_SEARCH_STEPS):
-        middle = (low + high) / 2
-        fits = delta_for_moves(middle, moves, epsilon) <= delta
-        low, high = (middle, high) if fits else (low, middle)
-    return low
+    return _largest_rho(epsilon, delta, lambda rho: delta_for_moves(rho, moves, epsilon))
+
+
+def delta_for_pools(rho: float, counts: int, pools: int, epsilon: float) -> float:
+    """For shared noise that spends rho on `pools` pools of this many counts.
+
+    The privacy loss is rho + S / var Z[j] + S0 / var Z0, where S sums the shifted Z[j] and S0 the
+    Z0. A discrete Gaussian passes no value more often than a continuous one does once 1 is added
+    to it. So the loss is at most that of continuous noise, plus 1 / var Z[j] + 1 / var Z0.
+    """
+    general = concentrated.delta_for(rho, epsilon)
+    if not rho or epsilon > _MOST_EPSILON or general < _LEAST_DELTA:
+        return general
+    own, common = shared_scales(rho, counts, pools)
+    mu, left = math.sqrt(2 * rho), epsilon - own**-2 - common**-2
+    first = left / mu - mu / 2
+    if common < _LEAST_SCALE or first <= 0:
+        return general
+    integral = _tail(first) * (1 + _ROUNDING) - math.exp(left) * _tail(first + mu)
+    return min(general, integral * (1 + _ROUNDING))
+
+
+@functools.lru_cache(maxsize=256)
+def rho_for_pools(epsilon: float, delta: float, counts: int, pools: int) -> float:
+    """A rho that gives (epsilon, delta) with shared noise, close to the largest."""
+    return _largest_rho(epsilon, delta, lambda rho: delta_for_pools(rho, counts, pools, epsilon))
 
 
 def rho_out_of_reach(epsilon: float, delta: float) -> float | None:
@@ -63,6 +84,15 @@ def rho_out_of_reach(epsilon: float, delta: float) -> float | None:
         if _tail(first) * (1 - _ROUNDING) - math.exp(epsilon) * _tail(first + mu) > delta:
             return mu * mu / 2
     return None
+
+
+def _largest_rho(epsilon: float, delta: float, delta_at: Callable[[float], float]) -> float:
+    low = concentrated.rho_for(epsilon, delta)
+    high = 2 * low
+    for _ in range(_SEARCH_STEPS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if delta_at(middle) <= delta else (low, middle)
+    return low
 
 
 def _tail(z: float) -> float:

@@ -3,18 +3,32 @@
 import dataclasses
 from collections.abc import Iterator
 
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy.budget import Allowance, divide_down
 from dpsketch_beam.privacy.gaussian_delta import rho_out_of_reach
 from dpsketch_beam.privacy.integer_noise import (
     GAUSSIAN,
     LAPLACE,
-    IntegerNoise,
     gaussian_noise,
     laplace_noise,
 )
+from dpsketch_beam.privacy.shared_noise import SHARED as SHARED
+from dpsketch_beam.privacy.shared_noise import Noise, shared_noise
 from dpsketch_beam.privacy.tree_noise import TreeShape, tree_shapes
-from dpsketch_beam.release.request import Measure
+
+
+@dataclasses.dataclass(frozen=True)
+class Sharing:
+    """How counts are put in pools, each with one common draw, Z0.
+
+    Give it only if an id moves each count of a pool by at most 1, and all in one direction.
+    """
+
+    counts: int
+    """A pool has at most this many counts, whether or not an id can reach them all."""
+    pools: int
+    """One id can touch at most this many pools."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,19 +36,22 @@ class Draws:
     """The draws of noise that one unit can reach."""
 
     count: int
-    measure: Measure
-    is_thresholded: bool
-    horizon: int = 1
-    """The periods of a running total."""
+    """One unit reaches this many groups, or series."""
+    moved: int = 1
+    """It moves this many counts of each, by 1. A running total's tree has a number of its own."""
+    is_thresholded: bool = False
+    horizon: int | None = None
+    """A running total has this many periods. Other releases have None."""
+    sharing: Sharing | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Calibration:
-    noise: IntegerNoise
-    """On each count of cells, or on each node of a running total's tree."""
+    noise: Noise
+    """It goes on each count of cells, or on each node of a running total's tree."""
     tree: TreeShape | None
     rho: float
-    """For all the draws together, as is `threshold_delta`."""
+    """All the draws together spend this, and `threshold_delta`."""
     threshold_delta: float
 
     @property
@@ -46,35 +63,53 @@ class Calibration:
 
 
 def calibrate(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Calibration:
-    """The noise of least variance among these mechanisms. Laplace wins a tie."""
-    return min(_choices(allowance, draws, mechanisms), key=lambda each: each.usual_variance)
+    """The noise of least variance among these mechanisms. Laplace wins a tie, then Gaussian.
+
+    Shared noise takes part only if the draws have `sharing`, no threshold and no tree.
+    """
+    choices = list(_independent(allowance, draws, mechanisms))
+    can_share = SHARED in mechanisms and not draws.is_thresholded and draws.horizon is None
+    if can_share and allowance.delta and (sharing := draws.sharing):
+        at_best = _unreachable_rho(allowance)
+        least = shared_noise(at_best, sharing.counts, sharing.pools).variance if at_best else -1
+        if all(each.usual_variance > least for each in choices):
+            rho = allowance.rho_for_pools(sharing.counts, sharing.pools)
+            noise = shared_noise(rho, sharing.counts, sharing.pools)
+            choices.append(Calibration(noise, None, rho, 0.0))
+    if not choices:
+        raise DpSketchError("shared noise needs a delta, and listed counts that an id only raises.")
+    return min(choices, key=lambda each: each.usual_variance)
 
 
-def _choices(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Iterator[Calibration]:
-    is_total = draws.measure is Measure.TOTAL
-    trees: list[TreeShape | None] = [*tree_shapes(draws.horizon)] if is_total else [None]
+def _independent(
+    allowance: Allowance, draws: Draws, mechanisms: list[str]
+) -> Iterator[Calibration]:
+    trees: list[TreeShape | None] = [*tree_shapes(draws.horizon)] if draws.horizon else [None]
     for tree in trees:
-        moved = tree.nodes_moved if tree else draws.measure.cells_moved
+        moved = tree.nodes_moved if tree else draws.moved
         if LAPLACE in mechanisms:
             epsilon = allowance.epsilon_each(draws.count)
             rho = concentrated.rho_of_pure(epsilon, draws.count)
             delta = allowance.delta_beside_laplace() * draws.is_thresholded
             laplace = laplace_noise(epsilon, moved)
             yield Calibration(laplace, tree, rho, delta)
-            if _beats_any_gaussian(laplace, allowance, draws.count * moved):
+            at_best = _unreachable_rho(allowance)
+            if (
+                at_best
+                and laplace.variance <= gaussian_noise(at_best, draws.count * moved).variance
+            ):
                 continue
         if GAUSSIAN in mechanisms:
             # A series that starts with one id needs both deltas at once.
             rho, delta = (
                 allowance.split_terms()
-                if is_total and draws.is_thresholded
+                if tree and draws.is_thresholded
                 else allowance.gaussian_terms(draws.is_thresholded, draws.count * moved)
             )
             noise = gaussian_noise(rho, draws.count * moved)
             yield Calibration(noise, tree, rho, delta * draws.is_thresholded)
 
 
-def _beats_any_gaussian(laplace: IntegerNoise, allowance: Allowance, moves: int) -> bool:
-    """Spares a small release the Gaussian's calibration, which takes longer than its draws."""
-    rho = rho_out_of_reach(allowance.epsilon, allowance.delta)
-    return rho is not None and laplace.variance <= gaussian_noise(rho, moves).variance
+def _unreachable_rho(allowance: Allowance) -> float | None:
+    """This spares a small release a Gaussian's calibration, which takes longer than its draws."""
+    return rho_out_of_reach(allowance.epsilon, allowance.delta)

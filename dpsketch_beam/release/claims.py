@@ -47,7 +47,7 @@ def spend_of_id(
     if is_chosen:
         rho += concentrated.rho_of_pure(request.allowance.epsilon * CHOOSING_PART)
     # A running total's thresholds hold for its own epsilon alone.
-    has_rho = not (draws.measure is Measure.TOTAL and draws.is_thresholded)
+    has_rho = not (draws.horizon and draws.is_thresholded)
     return IdSpend(
         request.allowance.epsilon * units_of_id,
         min(delta * units_of_id, 1.0),

@@ -12,7 +12,7 @@ from dpsketch_beam.privacy import guarantee as units
 from dpsketch_beam.privacy.budget import GroupBudget
 from dpsketch_beam.privacy.downsampling import claim_release
 from dpsketch_beam.privacy.guarantee import make_guarantee
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE, IntegerNoise
 from dpsketch_beam.privacy.tree_noise import TreeShape
 from dpsketch_beam.release import auto_bounds, claims
 from dpsketch_beam.release.auto_bounds import Candidates, Census
@@ -192,9 +192,9 @@ def _plan_for(
     )
     reach, whole = reach_of(request, shape, keys, windows), request.allowance
     allowance = whole.part(1 - auto_bounds.CHOOSING_PART) if candidates else whole
-    horizon = listed_windows(request, shape) or 1
+    horizon = (listed_windows(request, shape) or 1) if shape.measure is Measure.TOTAL else None
     is_thresholded = _needs_threshold(request, shape)
-    draws = Draws(reach.groups * shape.releases, shape.measure, is_thresholded, horizon)
+    draws = Draws(reach.groups * shape.releases, shape.measure.cells_moved, is_thresholded, horizon)
     mechanisms = _mechanisms(request, shape, is_thresholded)
     found = calibrate(allowance, draws, mechanisms)
     # With a bound still to choose, the release as a whole spends what any choice might.
@@ -207,6 +207,7 @@ def _plan_for(
     if reach.unit != units.ID and per_id:
         most = units.amount(per_id.epsilon, per_id.delta)
         notes.append(f"The most that one id can spend in this release is {most}.")
+    assert isinstance(found.noise, IntegerNoise)
     delta_each = found.threshold_delta_each(draws.count)
     if is_thresholded and not delta_each:  # A delta of 0 would mark the groups as public.
         raise DpSketchError(f"delta is too small to split {draws.count:,} ways. Raise it.")

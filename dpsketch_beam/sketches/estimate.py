@@ -22,11 +22,14 @@ class Estimate:
     guarantee: Guarantee = dataclasses.field(repr=False)
     recorded_at: str | None = dataclasses.field(default=None, compare=False, repr=False)
     """When a ledger recorded this answer, if it was recalled from there. None for a fresh draw."""
+    unclamped: float | None = dataclasses.field(default=None, compare=False, repr=False)
+    """The negative value that was raised to 0, or None. Use it in sums, which 0 would bias."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Beam pickles each estimate several times, and the default is slow for nested classes.
         figures = self.value, self.low, self.high, self.std_error
-        state = None if self.recorded_at is None else {"recorded_at": self.recorded_at}
+        rare = {"recorded_at": self.recorded_at, "unclamped": self.unclamped}
+        state = {name: value for name, value in rare.items() if value is not None} or None
         return _revive, (*figures, *vars(self.guarantee).values()), state
 
     def __str__(self) -> str:
@@ -59,4 +62,5 @@ def count_estimate(
     below, above = margins or (Z_95 * std_error, Z_95 * std_error)
     # A value far below 0 is the noise's doing, and must not shrink the interval to nothing.
     high = max(value + above, std_error)
-    return Estimate(max(value, 0.0), max(value - below, 0.0), high, std_error, guarantee)
+    low, unclamped = max(value - below, 0.0), value if value < 0 else None
+    return Estimate(max(value, 0.0), low, high, std_error, guarantee, unclamped=unclamped)

@@ -9,7 +9,6 @@ from dpsketch_beam.privacy.gaussian_delta import rho_for_moves, rho_out_of_reach
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
 from dpsketch_beam.release import calibration
 from dpsketch_beam.release.calibration import Draws, calibrate
-from dpsketch_beam.release.request import Measure
 
 BUDGETS = list(itertools.product([1e-4, 1.0, 50.0], [1e-30, 1e-6, 0.3]))
 
@@ -24,7 +23,7 @@ def test_no_calibration_gives_the_rho_that_is_out_of_reach(epsilon, delta):
 def test_the_choice_is_the_better_of_each_mechanism_alone(epsilon, delta, is_shared):
     allowance = Allowance(epsilon, delta, 0.9, is_shared)
     for count in (1, 8, 9, 10, 100):
-        draws = Draws(count, Measure.ESTIMATE, is_thresholded=False)
+        draws = Draws(count, is_thresholded=False)
         alone = [calibrate(allowance, draws, [each]) for each in (LAPLACE, GAUSSIAN)]
         better = min(alone, key=lambda each: each.usual_variance)
         assert calibrate(allowance, draws, [LAPLACE, GAUSSIAN]) == better
@@ -32,5 +31,5 @@ def test_the_choice_is_the_better_of_each_mechanism_alone(epsilon, delta, is_sha
 
 def test_a_usual_release_calibrates_no_gaussian(monkeypatch):
     monkeypatch.delattr(calibration.Allowance, "gaussian_terms")
-    draws = Draws(1, Measure.ESTIMATE, is_thresholded=True)
+    draws = Draws(1, is_thresholded=True)
     assert calibrate(Allowance(1.0, 1e-8), draws, [LAPLACE, GAUSSIAN]).noise.mechanism == LAPLACE

@@ -35,7 +35,7 @@ def only_sketch(name):
 
 def assert_recorded(estimate, name):
     numbers, recorded = dataclasses.asdict(estimate), dict(ANSWERS[name])
-    del numbers["recorded_at"]
+    del numbers["recorded_at"], numbers["unclamped"]
     assert json.loads(json.dumps(numbers.pop("guarantee"))) == recorded.pop("guarantee")
     # A fit ends on a grid, and another machine's rounding can pick the next point of it.
     assert numbers == pytest.approx(recorded, rel=1e-3)
