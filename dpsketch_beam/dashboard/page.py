@@ -2,54 +2,51 @@
 
 import base64
 import hashlib
-import json
 from collections.abc import Sequence
 from importlib import resources
 from string import Template
 
+import pyarrow as pa
+
+from dpsketch_beam.dashboard.columns import Columns, columns_of_files, columns_of_table
+from dpsketch_beam.dashboard.payloads import page_json
 from dpsketch_beam.dashboard.reader import read_results
-from dpsketch_beam.dashboard.results import Result
 from dpsketch_beam.dashboard.views import build_views
 from dpsketch_beam.storage import places
 
 _STYLES = ("vendor-uplot-1.6.32.min.css", "page.css")
-# Joined in this order into one module, so each file sees the names of those before it.
+# The scripts are joined in this order into one module, so each sees the names of those before it.
 _SCRIPTS = (
-    "vendor-uplot-1.6.32.min.js", "text.js", "keys.js", "chart.js", "bars.js", "table.js",
-    "tiles.js", "app.js",
+    "vendor-uplot-1.6.32.min.js", "text.js", "data.js", "keys.js", "chart.js", "bars.js",
+    "table.js", "tiles.js", "app.js",
 )  # fmt: skip
 
 
-def page_data(
-    results: Sequence[Result], problems: Sequence[str] = (), unfinished: Sequence[str] = ()
-) -> str:
-    """What the page shows, as JSON that cannot close the script element that holds it."""
-    data = {"views": build_views(results), "problems": problems, "unfinished": unfinished}
-    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+def page_of_table(rows: pa.Table, notices: Sequence[str] = ()) -> bytes:
+    """Make a page that holds these result rows, with the `notices` at its top.
+
+    Each field is a column. Times are ISO text, `by` is JSON text, and text may be
+    dictionary-encoded.
+    """
+    return _standalone_page(columns_of_table(rows), notices)
 
 
 def write_page(files: Sequence[places.Place], out: places.Place) -> int:
-    """Write one self-contained page of these results files. Gives the number of their rows."""
-    results = [result for file in files for result in read_results(file).results]
-    page = standalone_page(results)
+    """Write a page that holds these results files, and count their rows."""
+    results = [read_results(file).results for file in files]
+    page = _standalone_page(columns_of_files(results))
     with places.whole_file(out) as file:
         file.write(page)
-    return len(results)
-
-
-def standalone_page(results: Sequence[Result]) -> bytes:
-    """A page that holds the results and may make no request."""
-    return page_of_data(page_data(results))
-
-
-def page_of_data(data: str) -> bytes:
-    """`data` is in the form of `page_data`."""
-    return _page(data, connect_source="'none'")
+    return sum(map(len, results))
 
 
 def live_page() -> bytes:
-    """A page that keeps asking its own server for `page_data`."""
+    """Make a page that keeps asking its own server for the data."""
     return _page("null", connect_source="'self'")
+
+
+def _standalone_page(columns: Columns, notices: Sequence[str] = ()) -> bytes:
+    return _page(page_json(build_views(columns), notices=notices), connect_source="'none'")
 
 
 def _page(data: str, connect_source: str) -> bytes:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpsketch_beam.dashboard.results import REQUIRED_FIELDS, Result, parse_result
+from dpsketch_beam.dashboard.results import REQUIRED_FIELDS, Figures, Result, parse_result
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.storage import places
 
@@ -23,7 +23,7 @@ _MARKED_ENCODINGS = (
 _JSON_VALUE_START = re.compile(r"[^\s\ufeff\x1a]")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\t\r'])")
 _NUMBER_COLUMNS = frozenset(
-    {"estimate", "low", "high", "epsilon", "delta", "release", "metric_order"}
+    {*Figures._fields, "epsilon", "delta", "epsilon_so_far", "delta_so_far", "metric_order"}
 )
 _FLAG_COLUMNS = frozenset({"running", "partial", "sampled"})
 _LINES_SEARCHED_FOR_HEADER = 20
@@ -39,12 +39,12 @@ class _CutShortError(FormatError):
 
 
 def read_results(path: places.Place, *, growing: bool = False) -> FileResults:
-    """Every row of the file. If it may be `growing`, a half-written last row is left out."""
+    """Read every row of the file. If it may be `growing`, a half-written last row is left out."""
     text = _read_text(path, growing)
     is_json = text.lstrip().startswith(("{", "[")) or not text.strip()
     results: list[Result] = []
     try:
-        # One at a time, to keep the rows that come before a cut.
+        # Rows are added one at a time, to keep those that come before a cut.
         for result in _json_results(text) if is_json else _csv_results(text, growing):
             results.append(result)
     except FormatError as error:
@@ -83,7 +83,7 @@ def _encoding(head: bytes) -> str:
 
 
 def _json_results(text: str) -> Iterator[Result]:
-    """Objects or arrays of them, one after another, however they are spread over lines."""
+    """Read objects or arrays of them, one after another, however they are spread over lines."""
     decoder = json.JSONDecoder()
     end = 0
     while found := _JSON_VALUE_START.search(text, end):
@@ -135,7 +135,7 @@ def _csv_rows(lines: list[str]) -> Iterator[Result]:
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The header's line number, its delimiter and its column names."""
+    """Give the header's line number, its delimiter and its column names."""
     for number, line in enumerate(lines[:_LINES_SEARCHED_FOR_HEADER], start=1):
         for delimiter in ",;\t|":
             columns = _column_names(line.split(delimiter))
@@ -151,7 +151,7 @@ def _column_names(cells: list[str]) -> list[str]:
 
 
 def _cell_value(column: str, cell: str) -> object:
-    """The cell as JSON would hold it. What does not convert stays text, to be refused by name."""
+    """Convert the cell to what JSON would hold, or leave it as text to be refused by name."""
     if column != "key":
         cell = cell.strip()
     if not cell:

@@ -3,15 +3,22 @@
 import contextlib
 import hashlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from dpsketch_beam.dashboard.page import live_page, page_data
+from dpsketch_beam.dashboard.columns import columns_of_files
+from dpsketch_beam.dashboard.page import live_page
+from dpsketch_beam.dashboard.payloads import page_json, results_json
 from dpsketch_beam.dashboard.sources import ResultsWatcher
+from dpsketch_beam.dashboard.views import View, build_views
 from dpsketch_beam.errors import DpSketchError
 
 _LOOPBACK = "127.0.0.1"
+_DATA_ROUTES: dict[str, Callable[[list[View], list[str], list[str]], str]] = {
+    "/page.json": page_json,
+    "/results.json": results_json,
+}
 
 
 class DashboardServer(ThreadingHTTPServer):
@@ -24,7 +31,7 @@ class DashboardServer(ThreadingHTTPServer):
         self._watcher.refresh()
         if self._watcher.problems:
             raise DpSketchError(self._watcher.problems[0])
-        self._data = self._encode_data()
+        self._replies: dict[str, tuple[bytes, str]] = {}
         try:
             super().__init__((_LOOPBACK, port), _Handler)
         except OSError as error:
@@ -37,17 +44,17 @@ class DashboardServer(ThreadingHTTPServer):
     def url(self) -> str:
         return f"http://{_LOOPBACK}:{self.server_port}/"
 
-    def current_data(self) -> tuple[bytes, str]:
-        """The page's data as the files are now, and its ETag."""
+    def current_data(self, route: str) -> tuple[bytes, str]:
+        """Give a route's data as the files are now, and its ETag."""
         with self._lock:
-            if self._watcher.refresh():
-                self._data = self._encode_data()
-            return self._data
-
-    def _encode_data(self) -> tuple[bytes, str]:
-        watcher = self._watcher
-        body = page_data(watcher.results, watcher.problems, watcher.unfinished).encode()
-        return body, f'"{hashlib.sha256(body).hexdigest()}"'
+            watcher = self._watcher
+            if watcher.refresh():
+                self._replies.clear()
+            if route not in self._replies:
+                views = build_views(columns_of_files(watcher.results))
+                body = _DATA_ROUTES[route](views, watcher.problems, watcher.unfinished).encode()
+                self._replies[route] = body, f'"{hashlib.sha256(body).hexdigest()}"'
+            return self._replies[route]
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -66,8 +73,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.FORBIDDEN, explain=f"Open {self.server.url} instead")
         elif path == "/":
             self._reply(self.server.page, "text/html; charset=utf-8")
-        elif path == "/results.json":
-            body, etag = self.server.current_data()
+        elif path in _DATA_ROUTES:
+            body, etag = self.server.current_data(path)
             self._reply(body, "application/json", etag)
         else:
             self.send_error(HTTPStatus.NOT_FOUND)

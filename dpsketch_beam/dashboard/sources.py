@@ -12,16 +12,19 @@ from dpsketch_beam.dashboard.results import Result
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.storage import places
 
+_REPORT_RESULTS = "public/results.jsonl"
+
 
 def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[str]:
-    """The files that paths, globs and folders name, in a stable order and without repeats."""
+    """List the files that paths, globs and folders name, in a stable order and without repeats."""
     files: list[str] = []
     for source in sources:
         found = _expand(source)
         if not found and not may_be_empty:
             raise DpSketchError(
-                f"no results files in {source}. A folder means its *.jsonl and *.json files; "
-                "make one with `dpsketch count` or `dpsketch estimate` and --format json."
+                f"no results files in {source}. A folder means its *.jsonl and *.json files, "
+                f"and a report's {_REPORT_RESULTS}. Make one with `dpsketch report`, or with "
+                "`dpsketch count` or `dpsketch estimate` and --format json."
             )
         files += found
     return list(dict.fromkeys(files))
@@ -30,11 +33,13 @@ def find_files(sources: Sequence[str], *, may_be_empty: bool = False) -> list[st
 def _expand(source: str) -> list[str]:
     if places.is_remote(source):
         inside = (places.match(f"{source.rstrip('/')}/*.{kind}") for kind in ("jsonl", "json"))
-        return places.match(source) or sorted(itertools.chain.from_iterable(inside))
+        report = f"{source.rstrip('/')}/{_REPORT_RESULTS}"
+        return places.match(source) or sorted(itertools.chain(*inside)) + places.match(report)
     # glob leaves out names that start with a dot, which are unfinished files.
     if os.path.isdir(source):
         names = glob.glob("*.jsonl", root_dir=source) + glob.glob("*.json", root_dir=source)
-        return list(filter(os.path.isfile, (str(Path(source, name)) for name in sorted(names))))
+        paths = (str(Path(source, name)) for name in [*sorted(names), _REPORT_RESULTS])
+        return list(filter(os.path.isfile, paths))
     if os.path.exists(source) or not glob.has_magic(source):
         return [str(Path(source))]
     return [file for match in sorted(glob.glob(source, recursive=True)) for file in _expand(match)]
@@ -47,7 +52,7 @@ class _Reading(NamedTuple):
 
 
 class ResultsWatcher:
-    """The present content of some sources. A file is read again only when it has changed."""
+    """A watcher holds the rows of some sources, and reads a file again only when it changes."""
 
     def __init__(self, sources: Sequence[str]) -> None:
         if remote := next(filter(places.is_remote, sources), None):
@@ -65,17 +70,18 @@ class ResultsWatcher:
         return self._readings != before
 
     @property
-    def results(self) -> list[Result]:
-        return [result for each in self._readings.values() for result in each.content.results]
+    def results(self) -> list[list[Result]]:
+        """Each file has a list of its own."""
+        return [each.content.results for each in self._readings.values()]
 
     @property
     def problems(self) -> list[str]:
-        """Why files are left out: one bad file must not take a live page down."""
+        """These say why files are left out, since one bad file must not take a live page down."""
         return [reading.problem for reading in self._readings.values() if reading.problem]
 
     @property
     def unfinished(self) -> list[str]:
-        """Names of the files whose last row is half written."""
+        """These name the files whose last row is half written."""
         return [
             os.path.basename(path)
             for path, each in self._readings.items()

@@ -1,55 +1,79 @@
 """Works out, from their bounds alone, what size windows are and where some are missing."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Collection, Sequence
+from datetime import timedelta
 from itertools import pairwise
+from typing import NamedTuple
 
 from dpsketch_beam.dashboard.results import Window
 
 _DAY = timedelta(days=1)
+_MEAN_MONTH = timedelta(days=365.25 / 12)
 _CLOCK_CHANGE = timedelta(hours=1)
 _UNITS = (("week", 604800), ("day", 86400), ("hour", 3600), ("minute", 60))
-# Above a long month over a short one (31/28), and below two steps.
+# This is above a long month over a short one (31/28), and below two steps.
 _STEPS_THAT_MAKE_A_GAP = 1.5
 
 
-def window_sizes(windows: Collection[Window]) -> dict[Window, str]:
-    """Each window's size in words, such as "1 day".
+class Span(NamedTuple):
+    """A span is a window, with whether the start or the end of the data cut it short."""
 
-    February is both a month and four weeks, so a window takes the size that most others share.
+    window: Window
+    partial: bool
+
+
+class Size(NamedTuple):
+    words: str
+    length: timedelta
+
+
+def sizes_of(spans: Collection[Span]) -> dict[Span, Size | None]:
+    """Read each window's size from its own bounds.
+
+    A window that was cut short, or that a clock change bent, takes the size of the nearest
+    ordinary one. A partial window with no longer one beside it has no size.
     """
-    jumps = {window.end: _clock_jump(window) for window in windows if _clock_jump(window)}
-    readings = {
-        window: _possible_sizes(window, jumps.get(window.start, timedelta())) for window in windows
-    }
-    votes = Counter(size for sizes in readings.values() for size in set(sizes))
-    return {window: max(sizes, key=votes.__getitem__) for window, sizes in readings.items()}
+    changes = {end for (start, end), _ in spans if start.utcoffset() != end.utcoffset()}
+    ordinary = sorted(
+        window
+        for window, partial in spans
+        if not partial and (_length(window) >= _DAY or changes.isdisjoint(window))
+    )
+    # February is no month if it is one of many windows of 28 days.
+    fixed_lengths = {_length(window) for window in ordinary if not _months(window)}
+
+    def size(window: Window) -> Size:
+        length, months = _length(window), _months(window)
+        if months and length not in fixed_lengths:
+            return Size(_counted(months, "month"), months * _MEAN_MONTH)
+        return Size(_duration_in_words(length), length)
+
+    sizes: dict[Span, Size | None] = {Span(window, False): size(window) for window in ordinary}
+    for span in set(spans) - sizes.keys():
+        alike = (window for window in ordinary if _could_have_been(span, window))
+        nearest = min(alike, key=lambda each: abs(each.start - span.window.start), default=None)
+        sizes[span] = None if span.partial and not nearest else size(nearest or span.window)
+    return sizes
 
 
-def _clock_jump(window: Window) -> timedelta:
-    start, end = window
-    return (end.replace(tzinfo=None) - start.replace(tzinfo=None)) - (end - start)
+def _could_have_been(span: Span, ordinary: Window) -> bool:
+    shortfall = _length(ordinary) - _length(span.window)
+    return shortfall > timedelta() if span.partial else abs(shortfall) <= _CLOCK_CHANGE
 
 
-def _possible_sizes(window: Window, jump_before: timedelta) -> list[str]:
-    start, end = window
-    elapsed = end - start
-    sizes = []
-    months = (end.year - start.year) * 12 + end.month - start.month
-    if months and _opens_month(start) and _opens_month(end):
-        sizes.append(_counted(months, "month"))
+def _length(window: Window) -> timedelta:
+    """A day counts as 24 hours even if the clocks change in it."""
+    elapsed = window.end - window.start
     days = round(elapsed / _DAY) * _DAY
-    if days and abs(elapsed - days) <= _CLOCK_CHANGE:
-        sizes.append(_duration_in_words(days))
-    # When 02:00 is skipped, the two hours from 02:00 are written as 03:00 to 04:00.
-    lengths = (elapsed, elapsed + _clock_jump(window), elapsed + jump_before)
-    return sizes + [_duration_in_words(length) for length in lengths]
+    return days if days and abs(elapsed - days) <= _CLOCK_CHANGE else elapsed
 
 
-def _opens_month(time: datetime) -> bool:
+def _months(window: Window) -> int:
+    """Count the window's calendar months, or give 0 if it is not made of whole ones."""
+    start, end = window
     # Where clocks go forward at midnight, a day starts at 01:00.
-    return time.day == 1 and time.hour <= 1
+    is_whole = all(time.day == 1 and time.hour <= 1 for time in window)
+    return (end.year - start.year) * 12 + end.month - start.month if is_whole else 0
 
 
 def _duration_in_words(duration: timedelta) -> str:
@@ -62,27 +86,20 @@ def _counted(count: float, unit: str) -> str:
     return f"{count:.15g} {unit}{'' if count == 1 else 's'}"
 
 
-def size_when_whole(partial: Window, sizes: Mapping[Window, str]) -> str | None:
-    """The size of the nearest whole window that is longer, if there is one."""
-    longer = (each for each in sizes if each.end - each.start > partial.end - partial.start)
-    nearest = min(longer, key=lambda each: abs(each.start - partial.start), default=None)
-    return nearest and sizes[nearest]
-
-
-def compared_with(windows: Sequence[Window]) -> Window | None:
-    """For the last of these sorted windows: the one that ends as it starts, else the one before."""
-    earlier = windows[:-1]
-    adjoining = (each for each in earlier if each.end == windows[-1].start)
-    return next(adjoining, earlier[-1] if earlier else None)
+def compared_with(windows: Sequence[Window]) -> dict[Window, Window]:
+    """Pair each of these sorted windows with the one that ends as it starts, or else the one
+    before it. Rolling windows are so compared with one that shares no day with them."""
+    ending_at = {window.end: window for window in windows}
+    return {later: ending_at.get(later.start, earlier) for earlier, later in pairwise(windows)}
 
 
 def overlap(windows: Sequence[Window]) -> bool:
-    """Whether any of these sorted windows starts before the one before it ends."""
+    """Say whether any of these sorted windows starts before the one before it ends."""
     return any(later.start < earlier.end for earlier, later in pairwise(windows))
 
 
 def followed_by_gap(windows: Sequence[Window], step: timedelta | None) -> set[Window]:
-    """Those of these sorted windows after which at least one window is missing."""
+    """Find those of these sorted windows after which at least one window is missing."""
     if step is None and not overlap(windows):
         return {earlier for earlier, later in pairwise(windows) if later.start > earlier.end}
     steps = {earlier: later.end - earlier.end for earlier, later in pairwise(windows)}

@@ -1,211 +1,183 @@
-"""Sorts results into views: sets that may share a chart and one statement of the guarantee."""
+"""Lays out each chart's rows as a view, which is what the page's script is given."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from datetime import datetime, time, timedelta
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypedDict
 
+import numpy as np
+
 from dpsketch_beam.dashboard import timeline
-from dpsketch_beam.dashboard.results import (
-    COUNTS,
-    Key,
-    Metric,
-    Result,
-    StatedGuarantee,
-    Window,
-    step_of,
-)
+from dpsketch_beam.dashboard.columns import Columns, Floats, Integers
+from dpsketch_beam.dashboard.grouping import Chart, charts_of, spans_of
+from dpsketch_beam.dashboard.results import PARTS, Key, Labels, Window, guarantee_in_words, step_of
+from dpsketch_beam.dashboard.timeline import Span
 
 
 class Slot(TypedDict):
-    """A window's place on the time axis; `at` is in epoch seconds."""
+    """A slot is a window's place on the time axis. `at` is in seconds since 1970."""
 
     at: float
     start: str
     end: str
     gap_after: bool
     partial: bool
+    compared: int | None
+    """A change is measured from the slot of this number."""
 
 
 class Series(TypedDict):
-    """One key's rows as (slot, estimate, low, high, release). A slot repeats if values differ."""
+    """A series stands for one key."""
 
     name: str
     is_text: bool
     by: str | None
-    """As JSON text, so that the page rounds no large integer in it."""
+    """This stays JSON text, so that the page rounds no large integer in it."""
     rollup: str
-    """Empty, unless it is a "total" or a "subtotal"."""
-    rows: list[tuple[int, float, float | None, float | None, int | None]]
+    """This is "total", "subtotal" or empty."""
 
 
 class View(TypedDict):
-    """What the page's script is given. Counts without windows have no slots, and use slot 0."""
-
     title: str
-    metric: dict[str, object]
-    """The fields of `Metric`."""
+    labels: list[dict[str, object]]
+    """The first are those of the latest window."""
     size: str
-    running: bool
+    size_seconds: float | None
     at_end: bool
-    """Whether a window is drawn at its end."""
-    sampled: bool
-    latest: int
-    """The slot of the last whole window."""
-    compared: int | None
-    """The slot that the latest one's change is measured from."""
+    """A rolling window or a running total is drawn at its end."""
     overlapping: bool
-    epsilon: float
-    delta: float
-    unit: str
-    guarantee: str
     repeated_groups: int
+    key_columns: list[str]
     slots: list[Slot]
+    """A count without windows has no slots, and its rows have slot 0."""
+    cohorts: list[str]
     series: list[Series]
+    rows: dict[str, Integers | Floats]
+    """Beside the figures, `series`, `slot`, `labels`, `cohort` and `part` index the lists of those
+    names. Rows are sorted by series and then by slot. A slot repeats if its values differ."""
 
 
-class _Span(NamedTuple):
-    window: Window
-    partial: bool
+class _Release(NamedTuple):
+    row: int
+    number: float
+    """This is 0 for a release that has no number."""
+    figures: tuple[float | None, ...]
 
 
-def build_views(results: Iterable[Result]) -> list[View]:
-    """One view for each metric and guarantee. Rows that name no metric are set apart by their
-    window size, or by the start of their running total."""
-    alike: dict[tuple[Metric, bool, StatedGuarantee], list[Result]] = defaultdict(list)
-    for result in results:
-        alike[result.metric, result.running, result.guarantee].append(result)
-    sets = [each for members in alike.values() for each in _by_title(members).items()]
-    return [_view(*each) for each in sorted(sets, key=lambda each: _place(each[1]))]
+def build_views(columns: Columns) -> list[View]:
+    return [_view(chart) for chart in charts_of(columns)]
 
 
-def _place(results: Sequence[Result]) -> tuple[object, ...]:
-    """Named metrics come first: as numbered, else by kind and from short windows to long."""
-    metric, windows = results[0].metric, {each.window for each in results if each.window}
-    if not metric.name:
-        return True, results[0].running, -len(windows)
-    length = max((each.end - each.start for each in windows), default=timedelta.max)
-    kind = COUNTS.index(metric.kind or "active")
-    return False, metric.order is None, metric.order or 0, kind, length, metric.name
-
-
-def _by_title(results: Sequence[Result]) -> dict[str, list[Result]]:
-    spans, name = _spans(results), results[0].metric.name
-    timeless = f"{name}, whole period" if name and spans else name or "Whole period"
-    if name:
-        titles = dict.fromkeys(spans, name)
-    elif results[0].running:
-        titles = {span: f"Running total from {_in_words(span.window.start)}" for span in spans}
-    else:
-        titles = {
-            span: f"Windows of {size}" if size else "Partial windows"
-            for span, size in _sizes(spans).items()
-        }
-    by_title: dict[str, list[Result]] = defaultdict(list)
-    for each in results:
-        title = titles[_Span(each.window, each.partial)] if each.window else timeless
-        by_title[title].append(each)
-    return by_title
-
-
-def _spans(results: Iterable[Result]) -> set[_Span]:
-    return {_Span(result.window, result.partial) for result in results if result.window}
-
-
-def _sizes(spans: set[_Span]) -> dict[_Span, str | None]:
-    whole = timeline.window_sizes(sorted(span.window for span in spans if not span.partial))
-    return {
-        span: timeline.size_when_whole(span.window, whole) if span.partial else whole[span.window]
-        for span in spans
-    }
-
-
-def _in_words(moment: datetime) -> str:
-    return str(moment.date() if moment.time() == time.min else moment)
-
-
-def _view(title: str, results: Sequence[Result]) -> View:
-    guarantee, running, metric = results[0].guarantee, results[0].running, results[0].metric
-    whole = sorted(span.window for span in _spans(results) if not span.partial)
-    grows = running or metric.kind == "total"
-    overlapping = not grows and (bool(metric.every) or timeline.overlap(whole))
+def _view(chart: Chart) -> View:
+    title, columns, latest = chart
+    spans = spans_of(columns)
+    whole = sorted(span.window for span in spans if not span.partial)
+    grows = latest.running or latest.count == "total"
+    overlapping = not grows and (bool(latest.every) or timeline.overlap(whole))
     at_end = grows or overlapping
-    spans = sorted(_spans(results), key=lambda span: (_plotted_at(span, at_end), span))
-    slot_of = {span: slot for slot, span in enumerate(spans)}
-    groups: dict[Key, dict[int, list[Result]]] = defaultdict(lambda: defaultdict(list))
-    for each in results:
-        slot = slot_of[_Span(each.window, each.partial)] if each.window else 0
-        groups[each.key][slot].append(each)
-    earlier = timeline.compared_with(whole)
-    columns = {column for key in groups for column, _ in key.by or ()}
+    size = timeline.sizes_of(spans)[Span(whole[-1], False)] if whole and not grows else None
+    in_order = sorted(spans, key=lambda span: (span.window[at_end], span))
+    cohorts = sorted({each.cohort_start for each in columns.positions.values} - {""})
+    keys = sorted(columns.keys.values, key=lambda key: (key.name, key.is_text, key.by or ""))
+    labels = sorted(columns.labels.values, key=lambda each: (each != latest, repr(each)))
+    key_columns = sorted(set().union(*(_columns_of(key.by) for key in keys)))
+    rows, repeated = _current_rows(_indexes(columns, keys, in_order, cohorts, labels), columns)
     return View(
         title=title,
-        metric=metric._asdict(),
-        size=timeline.window_sizes(whole)[whole[-1]] if whole and not grows else "",
-        running=running,
+        labels=[each._asdict() | {"guarantee": guarantee_in_words(each)} for each in labels],
+        size=size.words if size else "",
+        size_seconds=size.length.total_seconds() if size else None,
         at_end=at_end,
-        sampled=any(result.sampled for result in results),
-        latest=slot_of[_Span(whole[-1], False)] if whole else max(len(spans) - 1, 0),
-        compared=None if earlier is None else slot_of[_Span(earlier, False)],
         overlapping=overlapping,
-        epsilon=guarantee.epsilon,
-        delta=guarantee.delta,
-        unit=guarantee.unit,
-        guarantee=guarantee.in_words(),
-        repeated_groups=sum(
-            _was_repeated(group) for by_slot in groups.values() for group in by_slot.values()
-        ),
-        slots=_slots(spans, whole, at_end, metric.every),
-        series=[_series(key, groups[key], len(columns)) for key in sorted(groups, key=repr)],
+        repeated_groups=repeated,
+        key_columns=key_columns,
+        slots=_slots(in_order, whole, at_end, latest.every),
+        cohorts=cohorts,
+        series=[_series(key, len(key_columns)) for key in keys],
+        rows=rows,
     )
 
 
-def _plotted_at(span: _Span, at_end: bool) -> datetime:
-    return span.window.end if at_end else span.window.start
+def _indexes(
+    columns: Columns, keys: list[Key], spans: list[Span], cohorts: list[str], labels: list[Labels]
+) -> dict[str, Integers]:
+    key_at, slot_at, cohort_at, labels_at, part_at = (
+        {value: index for index, value in enumerate(values)}
+        for values in (keys, spans, cohorts, labels, PARTS)
+    )
+    positions = columns.positions
+    return {
+        "series": columns.keys.numbered(key_at.__getitem__),
+        "slot": positions.numbered(lambda each: slot_at.get((each.window, each.partial), 0)),
+        "cohort": positions.numbered(lambda each: cohort_at.get(each.cohort_start, 0)),
+        "part": positions.numbered(lambda each: part_at.get(each.part, 0)),
+        "labels": columns.labels.numbered(labels_at.__getitem__),
+    }
 
 
-def _slots(spans: Sequence[_Span], whole: Sequence[Window], at_end: bool, every: str) -> list[Slot]:
+def _slots(spans: Sequence[Span], whole: Sequence[Window], at_end: bool, every: str) -> list[Slot]:
     before_gaps = timeline.followed_by_gap(whole, step_of(every) if every else None)
+    slot_of = {span.window: slot for slot, span in enumerate(spans) if not span.partial}
+    compared = {later: slot_of[each] for later, each in timeline.compared_with(whole).items()}
     return [
         Slot(
-            at=_plotted_at(span, at_end).timestamp(),
-            start=span.window.start.isoformat(),
-            end=span.window.end.isoformat(),
-            gap_after=span.window in before_gaps and not span.partial,
-            partial=span.partial,
+            at=(window.end if at_end else window.start).timestamp(),
+            start=window.start.isoformat(),
+            end=window.end.isoformat(),
+            gap_after=window in before_gaps and not partial,
+            partial=partial,
+            compared=None if partial else compared.get(window),
         )
-        for span in spans
+        for window, partial in spans
     ]
 
 
-def _series(key: Key, by_slot: dict[int, list[Result]], columns: int) -> Series:
-    rows = [
-        (slot, result.estimate, result.low, result.high, result.release)
-        for slot in sorted(by_slot)
-        for result in _current(by_slot[slot])
-    ]
-    by, rollup = None, ""
-    if key.by is not None:
-        by = json.dumps({name: json.loads(value) for name, value in key.by}, ensure_ascii=False)
-        if len(key.by) < columns:
-            rollup = "subtotal" if key.by else "total"
-    return Series(name=key.name, is_text=key.is_text, by=by, rollup=rollup, rows=rows)
+@lru_cache(maxsize=65536)
+def _columns_of(by: str | None) -> tuple[str, ...]:
+    return tuple(json.loads(by or "{}"))
 
 
-def _current(group: list[Result]) -> list[Result]:
-    """The group's different values, less those that a later numbered release replaces."""
-    if len(group) == 1:
-        return group
-    latest = max(result.release or 0 for result in group)
-    current = (result for result in group if result.release in (None, latest))
-    return list({(each.estimate, each.low, each.high): each for each in current}.values())
+def _series(key: Key, key_columns: int) -> Series:
+    rollup = ""
+    if key.by is not None and (named := len(_columns_of(key.by))) < key_columns:
+        rollup = "subtotal" if named else "total"
+    return Series(name=key.name, is_text=key.is_text, by=key.by, rollup=rollup)
 
 
-def _was_repeated(group: list[Result]) -> bool:
-    """Whether noise was drawn more often than the group's release numbers account for."""
-    if len(group) == 1:
-        return False
-    different = set(group)
-    numbered = [result.release for result in different if result.release]
-    return len(_current(group)) > 1 or len(numbered) > len(set(numbered))
+def _current_rows(
+    indexes: dict[str, Integers], columns: Columns
+) -> tuple[dict[str, Integers | Floats], int]:
+    """Sort the rows, and leave out copies and those that a later release replaces. Also count the
+    groups whose noise was drawn more often than their release numbers account for."""
+    places = [indexes[name] for name in ("series", "slot", "cohort", "part")]
+    groups = np.ravel_multi_index(places, [int(each.max()) + 1 for each in places])
+    order = np.argsort(groups, kind="stable")
+    starts = np.flatnonzero(np.diff(groups[order], prepend=-1, append=-1))
+    is_current, repeated = np.ones(len(order), bool), 0
+    for at in np.flatnonzero(np.diff(starts) > 1).tolist():
+        rows = order[starts[at] : starts[at + 1]].tolist()
+        releases = [_release(row, columns) for row in rows]
+        current = _current(releases)
+        draws = {(each.number, each.figures) for each in releases if each.number}
+        repeated += len(current) > 1 or len(draws) > len({number for number, _ in draws})
+        is_current[rows] = False
+        is_current[current] = True
+    order = order[is_current[order]]
+    everything: dict[str, Integers | Floats] = {**indexes, **columns.figures}
+    return {name: column[order] for name, column in everything.items()}, repeated
+
+
+def _release(row: int, columns: Columns) -> _Release:
+    figures = {name: column.item(row) for name, column in columns.figures.items()}
+    known = {name: value for name, value in figures.items() if not math.isnan(value)}
+    shown = tuple(map(known.get, ("estimate", "low", "high")))
+    return _Release(row, known.get("release", 0), shown)
+
+
+def _current(releases: Sequence[_Release]) -> list[int]:
+    """Give one row for each different value that no later numbered release replaces."""
+    latest = max(each.number for each in releases)
+    return list(
+        {each.figures: each.row for each in releases if each.number in (0, latest)}.values()
+    )

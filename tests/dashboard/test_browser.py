@@ -92,7 +92,7 @@ def test_keys_stay_text_in_the_page_and_the_download(page, show, row):
     with path.open(encoding="utf-8-sig", newline="") as file:
         cells = [cell for line in csv.reader(file) for cell in line]
     assert not any(cell.startswith(("=", "+", "-", "@", "\t", "\r")) for cell in cells)
-    read_back = {(each.key.name, each.estimate) for each in read_results(path).results}
+    read_back = {(each.key.name, each.figures.estimate) for each in read_results(path).results}
     assert read_back == {(key, 20.125) for key in AWKWARD_KEYS}
 
 
@@ -123,7 +123,7 @@ def test_filter_narrows_chart_table_and_download(page, show, row):
     page.get_by_label("shop 10").check()
     assert page.evaluate("document.activeElement.checked")
     assert column(page, 1) == ["shop 10"] * 2
-    assert [each.estimate for each in read_results(download(page)).results] == [110, 110]
+    assert [each.figures.estimate for each in read_results(download(page)).results] == [110, 110]
     page.get_by_role("button", name="Clear").click()
     assert len(read_results(download(page)).results) == 24
     page.get_by_label("Filter keys").fill("none")
@@ -174,8 +174,11 @@ def test_a_report_shows_each_metric_s_latest_value_and_change(page, show, row):
     shown = [page.is_visible(f"#{name}") for name in ("sampled", "repeated", "other-views")]
     assert shown == [True, False, False]
     assert (column(page, 1)[0], "partial window" in column(page, 2)[0]) == ("(all)total", True)
-    read_back = {each._replace(guarantee=None) for each in read_results(download(page)).results}
-    assert read_back == {parse_result(each)._replace(guarantee=None) for each in rows[2:]}
+    read_back = {
+        each._replace(labels=each.labels._replace(guarantee=""))
+        for each in read_results(download(page)).results
+    }
+    assert read_back == {parse_result(each) for each in rows[2:]}
     page.get_by_role("radio", name="Daily").check()
     assert (page.inner_text("#chart-title"), page.is_visible("#sampled")) == ("Daily", False)
 

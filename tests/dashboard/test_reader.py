@@ -74,7 +74,7 @@ def test_keys_of_other_types_differ_from_their_text(read, row):
 
 
 def test_infinite_bound_is_unbounded(read, row):
-    assert read(as_lines([row(high=math.inf)])).results[0].high is None
+    assert read(as_lines([row(high=math.inf)])).results[0].figures.high is None
 
 
 @pytest.mark.parametrize("layout", [as_lines, as_csv])

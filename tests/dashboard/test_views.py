@@ -1,14 +1,19 @@
+import json
 from itertools import pairwise
 
 import pytest
 
+from dpsketch_beam.dashboard.columns import columns_of_files
+from dpsketch_beam.dashboard.payloads import results_json
 from dpsketch_beam.dashboard.results import parse_result
 from dpsketch_beam.dashboard.views import build_views
 from dpsketch_beam.periods import Period, format_instant, parse_instant
 
 
 def views_of(rows):
-    return build_views(map(parse_result, rows))
+    """The views as the route /results.json spells them out."""
+    columns = columns_of_files([[parse_result(row) for row in rows]])
+    return json.loads(results_json(build_views(columns), [], []))["views"]
 
 
 def gaps(view):

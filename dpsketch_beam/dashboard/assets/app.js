@@ -20,6 +20,7 @@ byId("view-list").addEventListener("change", ({ target }) => {
 
 // Gives a view and its keys ids that outlast an update, and puts the largest keys first.
 function prepare(view) {
+  unpack(view);
   view.id = JSON.stringify([view.title, view.metric, view.running, view.epsilon, view.delta, view.unit, view.guarantee]);
   const { compare } = new Intl.Collator("en", { numeric: true });
   view.series.sort((a, b) => compare(a.name, b.name));
@@ -27,7 +28,6 @@ function prepare(view) {
     series.id = JSON.stringify([series.name, series.is_text, series.by]);
     series.hasNamesake = [-1, 1].some((step) => view.series[rank + step]?.name === series.name);
     series.alphabeticalRank = rank;
-    series.rows = series.rows.map(([slot, estimate, low, high, release]) => ({ series, slot, estimate, low, high, release }));
     series.peak = series.rows.reduce((peak, row) => Math.max(peak, row.estimate), -Infinity);
   });
   view.series.sort((a, b) => b.peak - a.peak);
@@ -36,7 +36,7 @@ function prepare(view) {
 
 function load(data) {
   views = data.views.map(prepare);
-  byId("problems").replaceChildren(...data.problems.map((problem) => element("p", "warning", `Left out: ${problem}`)));
+  byId("problems").replaceChildren(...data.notices.map((notice) => element("p", "warning", notice)), ...data.problems.map((problem) => element("p", "warning", `Left out: ${problem}`)));
   byId("content").hidden = !views.length;
   byId("empty").hidden = views.length > 0;
   setText("empty", embedded
@@ -128,7 +128,7 @@ async function follow() {
   let [etag, unfinished] = ["", []];
   for (;;) {
     try {
-      const reply = await fetch("results.json", { headers: { "If-None-Match": etag } });
+      const reply = await fetch("page.json", { headers: { "If-None-Match": etag } });
       if (reply.status !== 304) {
         const data = await reply.json();
         load(data);
