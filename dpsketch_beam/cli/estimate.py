@@ -78,7 +78,7 @@ def estimate(
 
     def draw() -> bytes:
         with reading(stored) as advance:
-            labels = RowLabels.of(release.plan, stored.span, stored.timezone)
+            labels = RowLabels.of(release.plan, stored.span, stored.timezone, stored.where)
             rows = (labels.row(*each) for each in release.draw(advance))
             return "".join(json_lines(rows)).encode()
 
@@ -90,7 +90,7 @@ def estimate(
 
 def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:
     columns = stored.header.key_columns if stored.header.keyed else ()
-    labels = RowLabels(stored.timezone, columns, covered=stored.span)
+    labels = RowLabels(stored.timezone, columns, covered=stored.span, where=stored.where)
     return (labels.row(group, value, measure=measure) for group, value, measure in estimates)
 
 

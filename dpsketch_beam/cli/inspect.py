@@ -8,6 +8,7 @@ from dpsketch_beam.cli.terminal import printable
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.sketches.base import PublishedSketch, Sketch
+from dpsketch_beam.storage.cuts import cut_texts
 from dpsketch_beam.storage.enforced import spans_text
 from dpsketch_beam.storage.regrouping import stored_timezone
 from dpsketch_beam.storage.results import Row
@@ -61,6 +62,8 @@ def _summary(path: str) -> Row:
         "covers": spans and spans_text(spans, zone, len(spans)),
         "max_keys_per_id": header.enforced.keys_per_id,
         "sampled": header.enforced.is_sampled or None,
+        "listed_keys": " and ".join(cut_texts(header.enforced.keys)) or None,
+        "where": " and ".join(header.enforced.where) or None,
     }
 
 

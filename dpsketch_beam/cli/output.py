@@ -37,6 +37,8 @@ def print_results(rows: Sequence[Row], form: Format) -> None:
         print_rows([_for_reading(row) for row in rows], form, used)
         kept = " for the ids that the bounds kept" * any(row.get("sampled") for row in rows)
         print(f"\nLow to high is a 95% interval{kept}.")
+        if where := rows[0].get("where"):
+            print(printable(f"These count only the events where {' and '.join(where)}."))
         if recorded_at := rows[0].get("recorded_at"):
             print(f"This answer was recorded at {recorded_at}.")
         for statement in dict.fromkeys(row["guarantee"] for row in rows):

@@ -12,6 +12,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import parse_span
 from dpsketch_beam.release.request import Request
 from dpsketch_beam.storage import places
+from dpsketch_beam.storage.cuts import DIFFERING
 from dpsketch_beam.storage.enforced import joined_spans, missing_error, spans_text
 from dpsketch_beam.storage.frames import is_sketch_file
 from dpsketch_beam.storage.merging import Selection, StoredSketches
@@ -36,7 +37,11 @@ def open_stored(options: Mapping[str, Any], only_key: str | None = None) -> Stor
         options.get("every"),
         options["buckets"],
     )
-    return StoredSketches(paths, selection)
+    stored = StoredSketches(paths, selection)
+    for text in stored.where:
+        if text.startswith(DIFFERING):
+            tell(f"Warning: these files hold different choices of events. The filter {text}.")
+    return stored
 
 
 def check_covered(stored: StoredSketches, allow_missing: bool) -> None:

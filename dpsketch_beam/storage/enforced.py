@@ -6,12 +6,14 @@ All of it comes from options and headers, never from rows, so a plan may rest on
 import bisect
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, Window, format_instant
 from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling, Unpatterned
+from dpsketch_beam.storage.cuts import Cut, cut_texts, joined_cut, joined_filters
 from dpsketch_beam.storage.provenance import Provenance
 
 _DAY = Period(1, "d").length
@@ -19,7 +21,7 @@ _HIGHEST_BOUND = 2**63
 
 
 class Enforced(NamedTuple):
-    """None is "not stated"."""
+    """What the maker of some sketches left out of them. None means that nothing is stated."""
 
     spans: tuple[Window, ...] | None = None
     """The time that is covered, ascending and apart. Events outside it were left out."""
@@ -27,6 +29,10 @@ class Enforced(NamedTuple):
     """The most keys that one id is in, in each window."""
     is_sampled: bool = False
     """Whether a bound has left ids out of some keys. This outlasts the bound."""
+    keys: Cut | None = None
+    """The listed values, as text, of the key columns that were cut to a list."""
+    where: tuple[str, ...] = ()
+    """The filters that every event passed, as `filter_texts` words them."""
 
     @property
     def hull(self) -> Window | None:
@@ -54,16 +60,25 @@ class Enforced(NamedTuple):
         pairs = zip(edges[::2], [*edges[1::2], span.end], strict=True)
         return [Window(start, end) for start, end in pairs if start < end]
 
-    def without_bound(self) -> "Enforced":
-        return self._replace(keys_per_id=None)
+    def without_keys(self) -> "Enforced":
+        """What holds once the keys are merged or changed. A cut to some keys is then a filter."""
+        return self._replace(keys_per_id=None, keys=None, where=self.filters_and_cut())
+
+    without_bound = without_keys
+
+    def filters_and_cut(self) -> tuple[str, ...]:
+        """What a result must say of its events, unless it is of listed keys alone."""
+        return tuple(sorted({*self.where, *cut_texts(self.keys)}))
 
     def once_published(self, span: Window | None) -> "Enforced":
         """Each sketch's guarantee tells of any bound, and any gap has been declared empty."""
         span = span or self.hull
-        return Enforced((span,) if span and self.spans is not None else None)
+        spans = (span,) if span and self.spans is not None else None
+        return Enforced(spans, keys=self.keys, where=self.where)
 
     def voided(self) -> "Enforced":
-        return Enforced(is_sampled=self.is_sampled)
+        """What holds after a step that may have changed keys and times."""
+        return self.without_keys()._replace(spans=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +89,9 @@ class Source:
     enforced: Enforced
     provenance: Provenance = dataclasses.field(default_factory=Provenance)
 
+    def without_keys(self) -> "Source":
+        return dataclasses.replace(self, enforced=self.enforced.without_keys())
+
     def voided(self) -> "Source":
         return Source(None, self.enforced.voided(), self.provenance)
 
@@ -82,11 +100,15 @@ UNKNOWN_SOURCE = Source(None, Enforced())
 
 
 def together(
-    sources: Sequence[Source], layout: Layout | None, span: Window | None = None
+    sources: Sequence[Source],
+    layout: Layout | None,
+    span: Window | None = None,
+    keys: Cut | None = None,
 ) -> Enforced:
     """What holds when these are merged into the windows of `layout`, leaving out all but `span`.
 
     An id may have other keys in each source and in each stored window, so their bounds add up.
+    `keys` are the only ones that are taken. A key that a source's cut left out is refused.
     """
     stated = [source.enforced for source in sources]
     bound = None
@@ -96,6 +118,8 @@ def together(
         covered(sources, span).spans,
         None if bound is None or bound > _HIGHEST_BOUND else max(bound, 1),
         any(each.is_sampled for each in stated),
+        _cut_together(stated, span, keys),
+        joined_filters(each.where for each in stated),
     )
 
 
@@ -145,6 +169,25 @@ def _within(spans: Iterable[Window], span: Window | None) -> tuple[Window, ...]:
     return joined_spans(Window(max(start, span.start), min(end, span.end)) for start, end in spans)
 
 
+def _cut_together(stated: Sequence[Enforced], span: Window | None, keys: Cut | None) -> Cut | None:
+    cuts: list[Cut] = []
+    for each in stated:
+        if (each.keys or {}) not in cuts:
+            cuts.append(each.keys or {})
+    if len(cuts) < 2 or any(each.spans is None for each in stated):
+        return joined_cut(cuts, [range(len(cuts))] if cuts else [], keys)
+    times = [
+        covered([Source(None, each) for each in stated if (each.keys or {}) == cut], span)
+        for cut in cuts
+    ]
+    edges = sorted({edge for each in times for window in each.spans or () for edge in window})
+    concurrent = {
+        tuple(place for place, each in enumerate(times) if each.meets(Window(*stretch)))
+        for stretch in itertools.pairwise(edges)
+    }
+    return joined_cut(cuts, sorted(concurrent - {()}), keys)
+
+
 def _keys_per_id(
     sources: Sequence[Source], layout: Layout | None, span: Window | None
 ) -> int | None:
@@ -152,7 +195,7 @@ def _keys_per_id(
         span = None  # Sliding windows reach past it, and keep what they hold there.
     everywhere, by_window = 0, collections.Counter[Window | None]()
     for source in sources:
-        own, (spans, bound, _) = source.layout, source.enforced
+        own, spans, bound = source.layout, source.enforced.spans, source.enforced.keys_per_id
         assert bound is not None
         spans = (span and (span,)) if spans is None else _within(spans, span)
         is_alone = own == layout and len(sources) == 1

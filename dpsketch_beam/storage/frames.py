@@ -3,15 +3,18 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
-from dpsketch_beam.errors import FormatError
+from google.protobuf.message import DecodeError, Message
+
+from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.storage import places
 from dpsketch_beam.wire.envelope import MAX_SKETCH_BYTES
 
 MAGIC = b"DPSKETCH"
 MAX_FRAME_BYTES = MAX_SKETCH_BYTES + 2**20
 _WORD = struct.Struct("<I")
+_Message = TypeVar("_Message", bound=Message)
 
 
 def is_sketch_file(path: places.Place) -> bool:
@@ -26,7 +29,11 @@ def write_frames(file: BinaryIO, frames: Iterable[bytes]) -> None:
     file.write(MAGIC)
     checksum = 0
     for frame in frames:
-        _check_length(len(frame))
+        if len(frame) > MAX_FRAME_BYTES:
+            raise DpSketchError(
+                f"a file's header or record of {len(frame):,} bytes is past the limit of "
+                f"{MAX_FRAME_BYTES:,}. Use fewer or shorter keys."
+            )
         checksum = _write_frame(file, frame, checksum)
     _write_frame(file, b"", checksum)
 
@@ -47,6 +54,14 @@ def read_frames(file: BinaryIO) -> Iterator[bytes]:
         yield frame
     if file.read(1):
         raise damaged("corrupt: bytes follow its end")
+
+
+def parsed(message: _Message, frame: bytes) -> _Message:
+    try:
+        message.ParseFromString(frame)
+    except DecodeError:
+        raise damaged("corrupt: a frame is not a protobuf message") from None
+    return message
 
 
 def damaged(how: str) -> FormatError:

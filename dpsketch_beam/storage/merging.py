@@ -73,12 +73,26 @@ class StoredSketches:
         """The time that is asked for: by default, all that the files state."""
         return self.selection.span or covered(self._sources).hull
 
+    @property
+    def where(self) -> tuple[str, ...]:
+        """What result rows say of the events that were left out, beyond the keys asked for."""
+        enforced = self.header.enforced
+        is_listed = self.selection.keys is not None or self.header.published
+        return enforced.where if is_listed else enforced.filters_and_cut()
+
     def enforced_in(self, layout: Layout | None) -> Enforced:
         """What holds of the selected sketches once they are merged into these windows."""
-        enforced = together(self._sources, layout, self.selection.span)
+        span = self.selection.span
+        try:
+            enforced = together(self._sources, layout, span, self.keys.cut)
+        except MismatchError:
+            if not self._stored.published:
+                raise
+            # A key that no file published gets no row, so a label is enough.
+            enforced = together([each.without_keys() for each in self._sources], layout, span)
+            enforced = enforced._replace(keys=self.keys.cut)
         if not self.header.keyed:
-            # Files may hold a choice of their keys, so a merge of them all can still lack ids.
-            return Enforced(enforced.spans, None, enforced.is_sampled)
+            return enforced.without_keys()
         if enforced.keys_per_id and (most := self.keys.most_stored()):
             return enforced._replace(keys_per_id=min(enforced.keys_per_id, most))
         return enforced

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.sketches.base import merged_template
+from dpsketch_beam.storage.cuts import cut_columns
 from dpsketch_beam.storage.enforced import Enforced, Source
 from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.storage.sketch_files import BLANK_HEADER, FileHeader
@@ -119,7 +120,20 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
 
 
 def sources_of(headers: Iterable[FileHeader]) -> tuple[Source, ...]:
-    return tuple(header.source for header in headers if header != BLANK_HEADER)
+    """What each file states. If their one key column has several names, cuts call it by none."""
+    stated = [header for header in headers if header != BLANK_HEADER]
+    if len({header.key_columns for header in stated}) > 1:
+        stated = list(map(_with_unnamed_cut, stated))
+    return tuple(header.source for header in stated)
+
+
+def _with_unnamed_cut(header: FileHeader) -> FileHeader:
+    if not (cut := header.enforced.keys):
+        return header
+    if len(header.key_columns or ()) > 1:
+        return header._replace(enforced=header.enforced.without_keys())
+    unnamed = dict(zip(cut_columns(None), cut.values(), strict=True))
+    return header._replace(enforced=header.enforced._replace(keys=unnamed))
 
 
 def _check_alike(first: FileHeader, second: FileHeader) -> None:

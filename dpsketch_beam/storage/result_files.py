@@ -67,7 +67,7 @@ def holds_results(path: str) -> bool:
 def _csv_cell(value: object, shown: Callable[[str], str]) -> object:
     if isinstance(value, bool):
         return str(value).lower()
-    if isinstance(value, dict):
+    if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)
     if not isinstance(value, str):
         return value

@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # Commands that release nothing start sooner without it.
 
 Row = dict[str, Any]
 ROLLED_UP = "(all)"
-_MARKS = ("every", "partial", "sampled")
+_MARKS = ("every", "partial", "sampled", "where")
 _as_json = json.JSONEncoder(allow_nan=False).encode
 
 
@@ -36,9 +36,17 @@ class RowLabels:
     every: str | None = None
     running: bool = False
     measure: str | None = None
+    where: tuple[str, ...] = ()
+    """The filters that the counted events passed."""
 
     @classmethod
-    def of(cls, plan: "Plan", covered: Window | None, timezone: str | None = None) -> "RowLabels":
+    def of(
+        cls,
+        plan: "Plan",
+        covered: Window | None,
+        timezone: str | None = None,
+        where: tuple[str, ...] = (),
+    ) -> "RowLabels":
         shape, layout = plan.shape, plan.shape.layout
         every = str(layout.every) if isinstance(layout, Rolling) else None
         if isinstance(layout, Grid) and layout.overlap > 1:
@@ -51,6 +59,7 @@ class RowLabels:
             every,
             shape.measure is Measure.TOTAL,
             shape.template._measure,
+            where,
         )
 
     def row(self, group: Group, estimate: Estimate, **extra: object) -> Row:
@@ -73,6 +82,8 @@ class RowLabels:
             row["partial"] = True
         if SAMPLED in estimate.guarantee.statement:
             row["sampled"] = True
+        if self.where:
+            row["where"] = list(self.where)
         return row
 
     def lines(self, entries: Iterable[tuple[Group, Estimate]], **extra: object) -> Iterator[str]:

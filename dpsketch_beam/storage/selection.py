@@ -10,6 +10,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import MAX_PUBLIC_GROUPS, NO_KEY
 from dpsketch_beam.release.keys import Key, key_text
+from dpsketch_beam.storage.cuts import Cut, cut_columns
 from dpsketch_beam.storage.sketch_files import FileHeader
 
 
@@ -44,6 +45,8 @@ class KeyChoice:
         """For each column, from a stored value that is taken to the listed one that takes it."""
         self._booleans: list[dict[str, str]] = []
         """The same, for stored integers alone."""
+        self.cut: Cut | None = None
+        """The keys that are taken, as a file's header would state them."""
         if (lists := selection.keys) is None:
             return
         if not stored.keyed:
@@ -58,6 +61,9 @@ class KeyChoice:
             raise DpSketchError(
                 f"the keys make over {MAX_PUBLIC_GROUPS:,} combinations. Narrow them."
             )
+        self.cut = dict(
+            zip(cut_columns(stored.key_columns), selection.spellings or lists, strict=True)
+        )
         self.names = [
             dict(zip(spelled, keys, strict=True)) | {key: key for key in keys}
             for spelled, keys in zip(selection.spellings or lists, lists, strict=True)

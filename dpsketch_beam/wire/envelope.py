@@ -39,10 +39,10 @@ def unseal(data: bytes) -> sketch_pb2.Sketch:
     return message
 
 
-def check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
+def check_version(version: int, newest: int = FORMAT_VERSION) -> None:
+    if version > newest:
         raise FormatError(
-            f"format version {version} is newer than this release reads ({FORMAT_VERSION}). "
+            f"format version {version} is newer than this release reads ({newest}). "
             "Upgrade dpsketch-beam."
         )
     if version < 1:

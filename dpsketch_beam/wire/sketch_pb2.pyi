@@ -200,7 +200,7 @@ class PublishedSecretHash(_message.Message):
     def __init__(self, state: _Optional[_Union[SecretHashState, _Mapping]] = ..., sampling_rate: _Optional[float] = ..., phantoms: _Optional[int] = ...) -> None: ...
 
 class FileHeader(_message.Message):
-    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template", "key_columns", "spans", "max_keys_per_id", "sampled", "clocks", "id_forms")
+    __slots__ = ("format_version", "published", "keyed", "windowed", "period", "timezone", "template", "key_columns", "spans", "max_keys_per_id", "sampled", "clocks", "id_forms", "listed_keys", "where", "window")
     class IdForm(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         ID_FORM_UNSPECIFIED: _ClassVar[FileHeader.IdForm]
@@ -213,6 +213,13 @@ class FileHeader(_message.Message):
     UUID_AS_TEXT: FileHeader.IdForm
     SIXTEEN_BYTES: FileHeader.IdForm
     VERSION_1: FileHeader.IdForm
+    class ListedValues(_message.Message):
+        __slots__ = ("column", "values")
+        COLUMN_FIELD_NUMBER: _ClassVar[int]
+        VALUES_FIELD_NUMBER: _ClassVar[int]
+        column: str
+        values: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, column: _Optional[str] = ..., values: _Optional[_Iterable[str]] = ...) -> None: ...
     FORMAT_VERSION_FIELD_NUMBER: _ClassVar[int]
     PUBLISHED_FIELD_NUMBER: _ClassVar[int]
     KEYED_FIELD_NUMBER: _ClassVar[int]
@@ -226,6 +233,9 @@ class FileHeader(_message.Message):
     SAMPLED_FIELD_NUMBER: _ClassVar[int]
     CLOCKS_FIELD_NUMBER: _ClassVar[int]
     ID_FORMS_FIELD_NUMBER: _ClassVar[int]
+    LISTED_KEYS_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     published: bool
     keyed: bool
@@ -239,7 +249,28 @@ class FileHeader(_message.Message):
     sampled: bool
     clocks: _containers.RepeatedScalarFieldContainer[str]
     id_forms: _containers.RepeatedScalarFieldContainer[FileHeader.IdForm]
-    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ..., key_columns: _Optional[_Iterable[str]] = ..., spans: _Optional[_Iterable[_Union[Window, _Mapping]]] = ..., max_keys_per_id: _Optional[int] = ..., sampled: bool = ..., clocks: _Optional[_Iterable[str]] = ..., id_forms: _Optional[_Iterable[_Union[FileHeader.IdForm, str]]] = ...) -> None: ...
+    listed_keys: _containers.RepeatedCompositeFieldContainer[FileHeader.ListedValues]
+    where: _containers.RepeatedScalarFieldContainer[str]
+    window: Window
+    def __init__(self, format_version: _Optional[int] = ..., published: bool = ..., keyed: bool = ..., windowed: bool = ..., period: _Optional[str] = ..., timezone: _Optional[str] = ..., template: _Optional[bytes] = ..., key_columns: _Optional[_Iterable[str]] = ..., spans: _Optional[_Iterable[_Union[Window, _Mapping]]] = ..., max_keys_per_id: _Optional[int] = ..., sampled: bool = ..., clocks: _Optional[_Iterable[str]] = ..., id_forms: _Optional[_Iterable[_Union[FileHeader.IdForm, str]]] = ..., listed_keys: _Optional[_Iterable[_Union[FileHeader.ListedValues, _Mapping]]] = ..., where: _Optional[_Iterable[str]] = ..., window: _Optional[_Union[Window, _Mapping]] = ...) -> None: ...
+
+class CellBlock(_message.Message):
+    __slots__ = ("keys", "texts", "texts_per_key", "counts", "gaps", "gap_bytes", "long_gaps")
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    TEXTS_FIELD_NUMBER: _ClassVar[int]
+    TEXTS_PER_KEY_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    GAP_BYTES_FIELD_NUMBER: _ClassVar[int]
+    LONG_GAPS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedCompositeFieldContainer[GroupKey]
+    texts: _containers.RepeatedScalarFieldContainer[str]
+    texts_per_key: int
+    counts: bytes
+    gaps: bytes
+    gap_bytes: int
+    long_gaps: bytes
+    def __init__(self, keys: _Optional[_Iterable[_Union[GroupKey, _Mapping]]] = ..., texts: _Optional[_Iterable[str]] = ..., texts_per_key: _Optional[int] = ..., counts: _Optional[bytes] = ..., gaps: _Optional[bytes] = ..., gap_bytes: _Optional[int] = ..., long_gaps: _Optional[bytes] = ...) -> None: ...
 
 class Record(_message.Message):
     __slots__ = ("key", "window", "sketch")

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.storage import sketch_files
+from dpsketch_beam.storage import file_header
 from dpsketch_beam.transforms import (
     BuildSketch,
     MergeSketches,
@@ -88,7 +88,7 @@ def test_a_version_1_file_does_not_meet_a_uuid_column_read_as_text(
     dpsketch, refused, sketch, monkeypatch
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(sketch_files, "FORMAT_VERSION", 1)
+        patch.setattr(file_header, "FORMAT_VERSION", 1)
         sketch("old", "bytes.parquet")
     dpsketch("merge old --out merged")
     sketch("new", "typed.parquet")

@@ -67,7 +67,7 @@ def test_the_bound_is_what_an_id_with_new_keys_everywhere_reaches(seed):
 )
 def test_files_that_state_no_range_may_all_cover_the_same_time(stored, merged, span, bound):
     found = together([Source(stored, Enforced(None, 2, True))] * 2, merged, span)
-    assert found == (None, bound, True)
+    assert found[:3] == (None, bound, True)
 
 
 def test_ranges_join_and_their_gaps_are_known_only_if_all_state_one():

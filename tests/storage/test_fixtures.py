@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 import dpsketch_beam as dps
+from dpsketch_beam.storage.file_header import CELLS_VERSION
 from dpsketch_beam.storage.sketch_files import read_header
-from dpsketch_beam.wire.envelope import FORMAT_VERSION
 from tests.fixtures.v1 import contents
 from tests.fixtures.v1.contents import FOLDER, LEDGER_REQUEST
 from tests.fixtures.v2 import sketches as second
@@ -43,7 +43,7 @@ def assert_recorded(estimate, name):
 
 def test_every_format_version_has_its_fixtures():
     kept = {path.name for path in FOLDER.parent.glob("v*")}
-    assert kept == {f"v{version}" for version in range(1, FORMAT_VERSION + 1)}
+    assert kept == {f"v{version}" for version in range(1, CELLS_VERSION + 1)}
 
 
 def test_no_raw_file_goes_unchecked(rebuilt):
@@ -66,7 +66,7 @@ def test_a_header_of_version_2_keeps_what_it_states_and_one_of_version_1_states_
     assert read_header(stated.PATH) == stated.HEADER
     assert list(dps.read_sketches(stated.PATH)) == stated.RECORDS
     old = read_header(FOLDER / "raw-months.sketch")
-    assert (old.key_columns, *old.enforced) == (None, None, None, False)
+    assert (old.key_columns, *old.enforced) == (None, None, None, False, None, ())
 
 
 def test_a_sketch_of_version_1_merges_with_one_of_version_2():

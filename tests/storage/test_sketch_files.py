@@ -47,8 +47,8 @@ def test_a_huge_claimed_record_and_a_newer_version_are_refused(tmp_path):
     with pytest.raises(dps.FormatError, match="is past"):
         read(tmp_path / "huge")
     with (tmp_path / "newer").open("wb") as file:
-        write_frames(file, [b"\x08\x03"])
-    with pytest.raises(dps.FormatError, match="version 3 is newer"):
+        write_frames(file, [b"\x08\x04"])
+    with pytest.raises(dps.FormatError, match="version 4 is newer"):
         read(tmp_path / "newer")
 
 

@@ -53,7 +53,7 @@ def with_strangers(days):
 def test_only_steps_that_cannot_void_them_pass_them_on(step, spans, bound):
     sketches = step(built(new_pipeline()))
     layout = layout_in(sketches.windowing.windowfn)
-    assert together(lineage_of(sketches).made_from, layout) == (spans, bound, True)
+    assert together(lineage_of(sketches).made_from, layout)[:3] == (spans, bound, True)
 
 
 def test_they_reach_the_plan_through_files(tmp_path):
