@@ -4,14 +4,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from engines import flink, kafka, prism
+from engines import flink, kafka, prism, spark
 from engines.cache import CHECKOUT
 from engines.errors import EngineError
 from engines.network import exec_isolated
 from engines.stream import run_example
 
 _INSTALLATIONS = {
-    each.name: each for each in (prism.INSTALLATION, flink.INSTALLATION, kafka.INSTALLATION)
+    each.INSTALLATION.name: each.INSTALLATION for each in (prism, flink, spark, kafka)
 }
 
 

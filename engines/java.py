@@ -1,10 +1,13 @@
 """Jars from a pom file, and the command that runs a class from them."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from engines.cache import Installation
 
 _COPY_DEPENDENCIES = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
+# Flink and Spark reach into these packages by reflection.
+_OPENED = ("java.lang", "java.lang.invoke", "java.net", "java.nio", "java.util", "sun.nio.ch")
 
 
 def maven_jars(name: str) -> Installation:
@@ -20,8 +23,15 @@ def maven_jars(name: str) -> Installation:
     )
 
 
-def java_command(jars: Path, main_class: str, *, heap_megabytes: int, scratch: Path) -> list[str]:
-    """A JVM tuned to start fast and share a small machine."""
+def java_command(
+    jars: Path,
+    main_class: str,
+    *,
+    heap_megabytes: int,
+    scratch: Path,
+    settings: Mapping[str, str] | None = None,
+) -> list[str]:
+    """The JVM starts fast and shares a small machine. `settings` become its system properties."""
     return [
         "java",
         f"-Xmx{heap_megabytes}m",
@@ -30,9 +40,8 @@ def java_command(jars: Path, main_class: str, *, heap_megabytes: int, scratch: P
         f"-Djava.io.tmpdir={scratch}",
         "-Djava.net.preferIPv4Stack=true",
         "-Dorg.slf4j.simpleLogger.showDateTime=true",
-        # Flink's serializers reach into these by reflection.
-        "--add-opens=java.base/java.lang=ALL-UNNAMED",
-        "--add-opens=java.base/java.util=ALL-UNNAMED",
+        *(f"-D{name}={value}" for name, value in (settings or {}).items()),
+        *(f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED),
         "-classpath",
         str(jars / "*"),
         main_class,

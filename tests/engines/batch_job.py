@@ -6,6 +6,7 @@ import random
 
 import apache_beam as beam
 import pyarrow as pa
+import pyarrow.parquet as pq
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import dpsketch_beam as dps
@@ -66,6 +67,11 @@ def run(arguments, folder):
             NO_NOISE, 1e-8, window=local, max_keys_per_id=None, **columns
         )
         keep(tables | "Calendar" >> calendar, "calendar")
+        named = pipeline | "Named" >> beam.Create(_table(EVENTS).to_pylist())
+        rows = transforms.CountDistinct.FromRows(
+            NO_NOISE, window="1d", max_keys_per_id=None, **columns, **_PUBLIC
+        )
+        _ = named | "Rows" >> rows | beam.io.WriteToParquet(str(folder / "rows" / "daily"))
     return empty
 
 
@@ -77,15 +83,16 @@ def check_raw_sketches(folder, empty):
     assert stored_sketches(folder / "sjlt") == vectors_of(EVENTS, empty["sjlt"], DAY)
 
 
+def _group_and_count(row):
+    start = datetime.datetime.fromisoformat(row["window_start"]).timestamp()
+    return (row["key"], start), round(row["estimate"])
+
+
 def check_releases(folder):
     daily = {(key, start): kor_count(_ids(key, start, start + DAY)) for key, start in _GROUPS}
     assert counts(SEEN["public"]) == daily
-    assert {
-        (row["key"], datetime.datetime.fromisoformat(row["window_start"]).timestamp()): round(
-            row["estimate"]
-        )
-        for row in written_rows(folder)
-    } == daily
+    for rows in (written_rows(folder), pq.read_table(folder / "rows").to_pylist()):
+        assert sorted(map(_group_and_count, rows)) == sorted(daily.items())
 
     people = len({id for _, (_, id) in EVENTS})
     assert people - 3 <= sum(counts(SEEN["bounded"]).values()) <= people

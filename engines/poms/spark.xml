@@ -1,0 +1,34 @@
+<project>
+  <!-- Beam's Spark job server, and the Spark whose executors it starts. -->
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>dpsketch.engines</groupId>
+  <artifactId>spark</artifactId>
+  <version>0</version>
+  <packaging>pom</packaging>
+  <properties>
+    <spark.version>3.5.10</spark.version>
+  </properties>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.beam</groupId>
+      <artifactId>beam-runners-spark-3</artifactId>
+      <version>2.77.0</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.spark</groupId>
+      <artifactId>spark-core_2.12</artifactId>
+      <version>${spark.version}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.spark</groupId>
+      <artifactId>spark-streaming_2.12</artifactId>
+      <version>${spark.version}</version>
+    </dependency>
+    <!-- Spark's Scala module for Jackson refuses the newer one that Beam would bring. -->
+    <dependency>
+      <groupId>com.fasterxml.jackson.core</groupId>
+      <artifactId>jackson-core</artifactId>
+      <version>2.15.2</version>
+    </dependency>
+  </dependencies>
+</project>
