@@ -33,7 +33,7 @@ class EventInput:
         from dpsketch_beam.tables.filters import parse_filters
 
         self.columns = events.EventColumns(
-            options["id_column"],
+            tuple(options["id_column"]),
             tuple(options["key"] or ()),
             tuple(options["time"] or ()),
             options.get("feature"),
@@ -94,7 +94,7 @@ class EventInput:
         settings = {
             "files": sorted(map(places.canonical, self.paths)),
             "window": self.period and str(self.period),
-            "id": columns.id,
+            "id": _one_or_several(columns.ids),
             "key": _one_or_several(columns.keys),
             "time": _one_or_several(columns.times),
             "feature": columns.feature,

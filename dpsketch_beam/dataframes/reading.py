@@ -16,11 +16,11 @@ from dpsketch_beam.events.values import read_values
 from dpsketch_beam.hashing.columns import id_columns
 from dpsketch_beam.release.groups import given_keys, listed_keys
 from dpsketch_beam.tables.filters import Filter, apply_filters, parse_filters
-from dpsketch_beam.tables.grouping import Columns, column_names
+from dpsketch_beam.tables.grouping import Columns, column_names, id_names
 from dpsketch_beam.tables.python_cells import id_cells, text_cells
 from dpsketch_beam.tables.text_cells import CellError
 
-_ID, _TIME, _WEIGHT = "id", "time", "weight"
+_TIME, _WEIGHT = "time", "weight"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class FrameEvents:
     def of(
         cls,
         kind: Kind,
-        id: str,
+        id: str | Iterable[str],
         key: str | Iterable[str] | None,
         time: str | Iterable[str] | None,
         weight: str | None,
@@ -44,8 +44,9 @@ class FrameEvents:
         timezone: str,
     ) -> "FrameEvents":
         key_names, times, filters = column_names(key), column_names(time), parse_filters(where)
+        ids = id_names(id)
         names = [
-            *column_names([id]),
+            *ids,
             *key_names,
             *times,
             *column_names(weight),
@@ -58,18 +59,19 @@ class FrameEvents:
                 'how every key is shown. Give it one type, as with astype("string").'
             )
         given = kind.columns(list(dict.fromkeys(names)))
-        rows = len(given[id])
+        rows = len(given[ids[0]])
         keys = tuple(KeyColumn.of(name, _typed(given[name][:0])) for name in key_names)
         given = _filtered({name: _unviewed(each) for name, each in given.items()}, filters)
 
-        cells = {_ID: _ids(given[id])}
+        cells = {f"id {name}": _ids(given[name]) for name in ids}
+        id_parts = tuple(cells)
         if times:
             cells[_TIME] = _times({name: _typed(given[name]) for name in times}, timezone)
         if weight is not None:
             cells[_WEIGHT] = _weights(_typed(given[weight]), weight)
         by_key = {f"key {each.name}": each.plain(_typed(given[each.name])) for each in keys}
         others = (_WEIGHT,) * (weight is not None)
-        columns = Columns(_ID, tuple(by_key), _TIME if times else None, others)
+        columns = Columns.named(id_parts, tuple(by_key), _TIME if times else None, others)
         table = pa.table(cells | by_key)
         return cls(table, columns, keys, rows - table.num_rows)
 

@@ -22,6 +22,7 @@ from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import RawRows
 from dpsketch_beam.events.times import TimeReader, joined_times
 from dpsketch_beam.events.values import read_values
+from dpsketch_beam.tables.id_parts import joined_ids
 from dpsketch_beam.tables.key_cells import key_reader
 from dpsketch_beam.tables.text_cells import CellError
 
@@ -67,7 +68,8 @@ class Cleaner:
         self._filters = [filters[condition] for condition in columns.where]
         self._marks = [[filters[condition] for condition in mark] for mark in columns.marks]
         ids = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
-        self._steps = {ID_COLUMN: _Step((Slot("id"),), ids)}
+        self._ids = [_Step((slot,), ids) for slot in self._names if slot.role == "id"]
+        self._steps: dict[str, _Step] = {}
         for position, name in enumerate(columns.keys):
             self._steps[name] = _Step((Slot("key", position),), key_reader())
         if slots := tuple(slot for slot in self._names if slot.role == "time"):
@@ -86,7 +88,8 @@ class Cleaner:
             passes = self._passing(self._filters, rows)
             tally.filtered += passes.false_count
             rows = rows.only(passes)
-        cells = {name: self._run(step, rows) for name, step in self._steps.items()}
+        cells = {ID_COLUMN: joined_ids([self._run(step, rows) for step in self._ids])}
+        cells |= {name: self._run(step, rows) for name, step in self._steps.items()}
         for index, filters in enumerate(self._marks):
             cells[mark_column(index)] = self._passing(filters, rows)
         return _without_missing(pa.RecordBatch.from_pydict(cells), tally)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.tables.filters import Filter
+from dpsketch_beam.tables.grouping import id_names
 
 # Key columns keep the user's names, which may well be "id" or "time".
 ID_COLUMN = "dpsketch:id"
@@ -37,11 +38,12 @@ Wanted = dict[Slot, str]
 class EventColumns:
     """The files' name for each column to read. A dotted name reaches into nested fields.
 
-    Several `times`, such as a date and a clock, are joined into one. Rows must pass all of `where`.
-    Each of `marks` drops no row, but adds a column that is true where all of its filters hold.
+    Several names in `id` make one id, and several `times`, such as a date and a clock, make one
+    time. Rows must pass all of `where`. Each of `marks` drops no row, but adds a column that is
+    true where all of its filters hold.
     """
 
-    id: str
+    id: str | tuple[str, ...]
     keys: tuple[str, ...] = ()
     times: tuple[str, ...] = ()
     feature: str | None = None
@@ -50,6 +52,8 @@ class EventColumns:
     marks: tuple[tuple[Filter, ...], ...] = ()
 
     def __post_init__(self) -> None:
+        ids = id_names(self.id)
+        object.__setattr__(self, "id", ids[0] if len(ids) == 1 else ids)
         for flag, names in (("--key", self.keys), ("--time", self.times)):
             if isinstance(names, str):
                 raise TypeError("keys and times are tuples of names, not one name")
@@ -63,13 +67,18 @@ class EventColumns:
         if taken := reserved & set(self.keys):
             raise DpSketchError(f"the name {min(taken)!r} is reserved. Rename that key column.")
 
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The one or more columns that make the id."""
+        return (self.id,) if isinstance(self.id, str) else self.id
+
     def filters(self) -> tuple[Filter, ...]:
         """Every distinct filter of `where` and `marks`, in the order of their slots."""
         return tuple(dict.fromkeys(chain(self.where, *self.marks)))
 
     def wanted(self) -> Wanted:
         names: dict[Role, tuple[str | None, ...]] = {
-            "id": (self.id,),
+            "id": self.ids,
             "key": self.keys,
             "time": self.times,
             "feature": (self.feature,),

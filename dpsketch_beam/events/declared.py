@@ -24,11 +24,12 @@ def with_declared(
         for slot, kind in (declared or {}).items()
     }
     # A vector's sketch holds the hashes of its features, and not of its ids.
-    hashed = Slot("feature") if Slot("feature") in wanted else Slot("id")
+    role = "feature" if Slot("feature") in wanted else "id"
+    hashed = [types.get(slot, pa.string()) for slot in wanted if slot.role == role]
     keys = (slot for slot, kind in types.items() if slot.role == "key" and kind == pa.bool_())
     return dataclasses.replace(
         source,
-        id_form=_id_form(types.get(hashed, pa.string()), options),
+        id_form=_joint_form(hashed, options),
         boolean_keys=tuple(wanted[slot] for slot in keys),
     )
 
@@ -48,6 +49,13 @@ def check_listed_booleans(
                     f"the key column {name!r} holds booleans, so the listed key {value} would "
                     f"count nobody. List it as {word}."
                 )
+
+
+def _joint_form(kinds: Sequence[pa.DataType], options: ReadOptions) -> IdForm | None:
+    """An id of several columns takes the form of the column that is likeliest to hold UUIDs."""
+    forms = {form for kind in kinds if (form := _id_form(kind, options))}
+    has_unsized_bytes = any(kind in (pa.binary(), pa.large_binary()) for kind in kinds)
+    return None if has_unsized_bytes and forms == {IdForm.TEXT} else max(forms, default=None)
 
 
 def _id_form(kind: pa.DataType, options: ReadOptions) -> IdForm | None:

@@ -19,12 +19,14 @@ from dpsketch_beam.release.layout import Layout, timezone_of
 from dpsketch_beam.tables.codes import Codes, dictionary_codes, joint_codes
 from dpsketch_beam.tables.filters import Filter, apply_filters
 from dpsketch_beam.tables.group_table import GroupTable, edges_of, label_array
+from dpsketch_beam.tables.id_parts import joined_ids
 from dpsketch_beam.tables.key_cells import read_keys
 from dpsketch_beam.tables.key_types import check_listed_in_type
 from dpsketch_beam.tables.tally import Tally, warn_once
 from dpsketch_beam.tables.windowing import assign_windows, micros_in
 
 _UNLISTED_KEYS_LOOKED_AT = 100
+_JOINED_ID = "dpsketch:joined id"
 _WindowCodes = tuple[Codes, Sequence[Window | None]]
 """Each row's code, and the windows. A code one past the last is in none."""
 
@@ -39,10 +41,32 @@ class Columns:
     others: tuple[str, ...] = ()
     """A weight, or a vector's feature and value."""
     where: tuple[Filter, ...] = ()
+    id_parts: tuple[str, ...] = ()
+    """The columns of an id that has several. `Grouping.rows` joins them into the column `id`."""
+
+    @classmethod
+    def named(
+        cls,
+        id: str | Iterable[str],
+        keys: tuple[str, ...] = (),
+        time: str | None = None,
+        others: tuple[str, ...] = (),
+        where: tuple[Filter, ...] = (),
+    ) -> "Columns":
+        """Like the constructor, but `id` may name several columns."""
+        ids = id_names(id)
+        if len(ids) == 1:
+            return cls(ids[0], keys, time, others, where)
+        return cls(_JOINED_ID, keys, time, others, where, ids)
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The columns of the input that make the id."""
+        return self.id_parts or (self.id,)
 
     @functools.cached_property
     def needed(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, [self.id, self.time, *self.others])))
+        return list(dict.fromkeys(filter(None, [*self.ids, self.time, *self.others])))
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -71,6 +95,15 @@ def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
         raise DpSketchError("give each column's name as text, and not its values or a list.")
     if len(set(names)) < len(names):
         raise DpSketchError("a column is named twice. Name each once.")
+    return names
+
+
+def id_names(given: str | Iterable[str]) -> tuple[str, ...]:
+    """The one or more columns that an `id` option names."""
+    if isinstance(given, set | frozenset):
+        raise DpSketchError("the order of an id's columns matters. Give a list, and not a set.")
+    if not (names := column_names(given if isinstance(given, Iterable) else [given])):
+        raise DpSketchError("id is empty. Give the name of a column, or a list of names.")
     return names
 
 
@@ -289,10 +322,12 @@ def _complete_rows(table: Any, columns: Columns, tally: Tally) -> Any:
             table = table.set_column(table.schema.get_field_index(name), name, column)
         if column.null_count or pa.types.is_floating(column.type):
             table = table.filter(pc.invert(pc.is_null(column, nan_is_null=True)))
-    ids = table[columns.id]
-    if ids.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
-        lengths = pc.binary_length(ids)
-        if pc.min(lengths).as_py() == 0:  # Empty text is a missing id, as it is in a file.
-            table = table.filter(pc.greater(lengths, 0))
+    for name in columns.ids:
+        if table[name].type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+            lengths = pc.binary_length(table[name])
+            if pc.min(lengths).as_py() == 0:  # Empty text is a missing id, as it is in a file.
+                table = table.filter(pc.greater(lengths, 0))
+    if columns.id_parts:
+        table = table.append_column(columns.id, joined_ids([table[name] for name in columns.ids]))
     tally.skipped_incomplete += given - table.num_rows
     return table
