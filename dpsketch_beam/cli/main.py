@@ -62,9 +62,6 @@ def _before_command(
 
 def _check_none_dropped(app: typer.Typer, own: list[str], for_beam: list[str]) -> None:
     """An option that is dropped in silence would spend epsilon on another question."""
-    given = [argument.partition("=")[0] for argument in own]
-    if given.count("--id") > 1:
-        raise DpSketchError("--id is given more than once. Name one column.")
     if for_beam:
         group: Any = typer.main.get_command(app)
         ours = {name for option in group.commands[own[0]].params for name in option.opts}

@@ -28,7 +28,12 @@ ResultsOut = Annotated[
 ]
 FormatOption = Annotated[Format, Option("--format", help="json is one object a line.")]
 
-IdColumn = Annotated[str, Option("--id", metavar="COL", help="The column that names a person.")]
+IdColumn = Annotated[
+    list[str],
+    Option(
+        "--id", metavar="COL", help="The column that names a person. Repeat it to join several."
+    ),
+]
 KeyColumns = Annotated[
     list[str] | None, Option(metavar="COL", help="A column to group by. May be repeated.")
 ]
@@ -110,7 +115,7 @@ def _reading_options(
     ] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1252.")] = None,
     delimiter: Annotated[
-        str | None, Option(help="The CSV delimiter: a mark, tab or space.")
+        str | None, Option(help="The CSV delimiter: one or more marks, tab or space.")
     ] = None,
     quoting: Annotated[
         str | None,
@@ -123,7 +128,7 @@ def _reading_options(
         str | None, Option(metavar="dmy|mdy", help="How to read 03/04/2013.")
     ] = None,
     epoch_unit: Annotated[
-        str | None, Option(metavar="s|ms|us|ns", help="The unit of numeric times.")
+        str | None, Option(metavar="d|s|ms|us|ns", help="The unit of times since 1970.")
     ] = None,
     input_format: Annotated[
         str | None,

@@ -44,7 +44,7 @@ def test_the_operator_is_told_of_filtered_rows(tmp_path, capsys):
 def test_a_request_is_described_as_ledgers_hold_it(tmp_path):
     path = tmp_path / "a.csv"
     path.write_text(FORMS["csv"])
-    given = {"events": [str(path)], "id_column": "user", "key": ["id"], "time": None}
+    given = {"events": [str(path)], "id_column": ["user"], "key": ["id"], "time": None}
     given |= {"window": None, "where": None} | vars(ReadOptions())
     unset = ["window", "time", "feature", "value", "encoding", "delimiter", "date_order"]
     recorded = dict.fromkeys([*unset, "epoch_unit", "input_format"])
