@@ -1,5 +1,6 @@
 """The names that `import dpsketch_beam` gives."""
 
+from dpsketch_beam.accounts.python_api import Ledger
 from dpsketch_beam.dataframes.count import count_distinct
 from dpsketch_beam.errors import (
     DpSketchError,
@@ -9,7 +10,6 @@ from dpsketch_beam.errors import (
     PrivacyError,
 )
 from dpsketch_beam.hashing.secret_key import SecretKey
-from dpsketch_beam.ledger.python_api import Ledger
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.release.budget import Budget
 from dpsketch_beam.release.overlap import private_overlap

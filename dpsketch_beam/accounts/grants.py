@@ -1,35 +1,48 @@
 """Charging a ledger for a plan whose draws are kept elsewhere."""
 
 import json
-import os
+import math
 from collections.abc import Mapping
 from typing import Any
 
-from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, new_entry
-from dpsketch_beam.ledger.file import locked_ledger
-from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.accounts.accounting import check_allowed, stamped
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.ledger_places import ledger_path
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.privacy.budget import IdSpend
-from dpsketch_beam.urls import local_only
+
+# Two machines may compute one plan's spend to different last digits.
+_ROUNDING = 1e-12
 
 
 def charge_once(ledger: str, request: Mapping[str, object], spend: IdSpend) -> None:
     """Charges the grant unless the ledger has it, or raises PrivacyError past the limit.
 
-    `request` is JSON that holds "command" and "name", and tells this grant from every other.
+    `request` is JSON that holds "command" and "name", and tells this grant from every other. If it
+    comes back with a larger spend than was charged, it is a new grant.
     """
+    book = LedgerBook(ledger_path(ledger))
     entry = new_entry(request, spend.epsilon, spend.delta, Coverage(), per_id=spend)
-    account([_path(ledger)], entry, bytes)
+    while not any(_covers(each.per_id, spend) for each in book.answers(entry.request)):
+        check_allowed(book, entry)
+        if book.add_release(stamped(entry), b""):
+            return
 
 
 def grants_in(ledger: str, command: str) -> list[dict[str, Any]]:
     """Returns the recorded requests of that command, oldest first."""
-    if not os.path.exists(_path(ledger)):
-        return []
-    with locked_ledger(_path(ledger)) as file:
-        requests = [json.loads(entry.request) for entry in file.entries()]
-    return [request for request in requests if request["command"] == command]
+    requests = [json.loads(entry.request) for entry in LedgerBook(ledger_path(ledger)).entries]
+    return [request for request in requests if request.get("command") == command]
 
 
-def _path(given: str) -> str:
-    is_folder = os.path.isdir(local_only(given, "a ledger")) or given.endswith(os.sep)
-    return os.path.abspath(os.path.join(given, LEDGER_NAME) if is_folder else given)
+def _covers(charged: IdSpend | None, wanted: IdSpend) -> bool:
+    return charged is not None and all(
+        asked <= paid * (1 + _ROUNDING)
+        for paid, asked in zip(_amounts(charged), _amounts(wanted), strict=True)
+    )
+
+
+def _amounts(spend: IdSpend) -> list[float]:
+    rho = math.inf if spend.rho is None else spend.rho
+    return [spend.epsilon, spend.delta, rho, spend.threshold_delta]

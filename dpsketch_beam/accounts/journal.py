@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 from dpsketch_beam.accounts.entry_format import Draft as Draft
 from dpsketch_beam.accounts.entry_format import Entry as Entry
-from dpsketch_beam.accounts.entry_format import Head, damaged, decode, encode
+from dpsketch_beam.accounts.entry_format import Head, damaged, decode, decode_head, encode
 from dpsketch_beam.accounts.sqlite_home import SqliteHome
 from dpsketch_beam.accounts.store_home import StoreHome
 from dpsketch_beam.storage.store import Store
@@ -20,7 +20,13 @@ class Home(Protocol):
     def count(self) -> int:
         """Returns the last number, or 0. A gap in the numbers is refused."""
 
+    def heads(self, after: int) -> list[bytes]:
+        """Returns each later entry, at least to the end of its head. A gap is refused."""
+
     def read(self, number: int) -> bytes | None: ...
+
+    def prepare(self) -> None:
+        """Refuses a home that `create` could not rely on."""
 
     def create(self, number: int, data: bytes) -> bool:
         """Stores the bytes durably, or returns False if the number is taken."""
@@ -61,6 +67,15 @@ class Journal:
         for before, entry in zip([None, *entries], entries, strict=False):
             self._check_follows(before, entry)
         return entries
+
+    def heads(self, after: Head | None = None) -> list[Head]:
+        """Reads the entries that follow `after` without their parts, and checks their chain."""
+        heads, first = [], after.number + 1 if after else 1
+        for number, data in enumerate(self._home.heads(first - 1), first):
+            heads.append(decode_head(data, number, self._home.place(number)))
+            self._check_follows(after, heads[-1])
+            after = heads[-1]
+        return heads
 
     def append(self, after: Head | None, draft: Draft) -> Entry | None:
         """Returns None if another writer has taken the number that follows `after`."""

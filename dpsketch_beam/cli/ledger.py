@@ -1,25 +1,27 @@
 """`dpsketch ledger`: what was spent, and on what."""
 
+import contextlib
 import json
 import os
 from typing import Annotated
 
 import typer
 
+from dpsketch_beam.accounts.accounting import set_limit, spent_on, spent_per_id
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_entry import LedgerEntry
+from dpsketch_beam.accounts.ledger_places import ledger_path, ledgers_beside, report_ledgers
+from dpsketch_beam.accounts.per_id import bounded, usage
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.output import Format, print_rows
-from dpsketch_beam.cli.recording import ledger_path
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import ledgers_beside, set_limit, spent_on, spent_per_id
-from dpsketch_beam.ledger.entry import LedgerEntry
-from dpsketch_beam.ledger.file import locked_ledger
-from dpsketch_beam.ledger.per_id import bounded, usage
-from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant
+from dpsketch_beam.storage import places
 from dpsketch_beam.storage.frames import is_sketch_file
+from dpsketch_beam.storage.object_stores import StoreError
 from dpsketch_beam.storage.results import Row
-from dpsketch_beam.urls import local_only
 
 _FIELDS = ("made_at", "command", "epsilon", "delta", "keys", "start", "end", "window", "source")
 _SOURCES_SHOWN = 3
@@ -40,17 +42,16 @@ def ledger(
     form: o.FormatOption = Format.TABLE,
 ) -> None:
     """List the recorded releases and what one id can have spent in all, or set a limit on that."""
-    place = local_only(named or place, "a ledger")
-    path = ledgers_beside([place])[0] if is_sketch_file(place) else ledger_path(place)
+    path = _ledger_at(named or place)
     if limit_epsilon is not None:
         set_limit(path, limit_epsilon, limit_delta or 0.0)
         tell(f"Set the limit in {path}.")
     elif limit_delta is not None:
         raise DpSketchError("--limit-delta needs --limit-epsilon. Give both.")
-    elif not os.path.exists(path):
+    book = LedgerBook(path)
+    if not book.exists:
         raise DpSketchError(f"there is no ledger at {path}. `dpsketch estimate` starts one.")
-    with locked_ledger(path) as file:
-        entries, limit = file.entries(), file.limit()
+    entries = book.entries
     print_rows(
         [_row(entry) for entry in entries], form, [*_FIELDS, "secret_key", "id_epsilon", "id_delta"]
     )
@@ -60,10 +61,28 @@ def ledger(
         print(f"\nThe most epsilon spent on any one group is {most:g}.")
     # Rows for a program stay alone on standard output.
     say = print if form == Format.TABLE else tell
-    say(spent_per_id(entries, limit).statement)
-    if limit:
-        used = usage(bounded([entry.per_id for entry in entries]) or [], limit)
-        say(f"One id is limited to {limit}. The releases take {used}.")
+    say(spent_per_id(book).statement)
+    if book.rule:
+        used = usage(bounded([entry.per_id for entry in entries]) or [], book.rule)
+        say(f"One id is limited to {book.limit}. The releases take {used}.")
+
+
+def _ledger_at(place: str) -> str:
+    """A report's stored days lead to the report's ledger, which is the one that they spend from."""
+    if _is_sketch(place):
+        return (report_ledgers([place]) or ledgers_beside([place]))[0]
+    path = ledger_path(place)
+    is_named_outright = places.canonical(path) == places.canonical(place)
+    return path if is_named_outright else (report_ledgers([path]) or [path])[0]
+
+
+def _is_sketch(place: str) -> bool:
+    if not places.is_remote(place):
+        return is_sketch_file(place)
+    # Rights that are limited to a ledger's folder do not reach the folder's own name.
+    with contextlib.suppress(StoreError):
+        return places.is_file(place) and is_sketch_file(place)
+    return False
 
 
 def _row(entry: LedgerEntry) -> Row:

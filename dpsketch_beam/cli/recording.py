@@ -8,11 +8,13 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from dpsketch_beam.accounts.accounting import account
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_entry import LedgerEntry, new_entry
+from dpsketch_beam.accounts.ledger_places import ledger_path, ledgers_beside, report_ledgers
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import LEDGER_NAME, account, ledgers_beside, new_entry
-from dpsketch_beam.ledger.entry import LedgerEntry
-from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.storage import places
@@ -28,12 +30,15 @@ class Recording:
     budget: float | None
     refresh: bool
 
-    def __post_init__(self) -> None:
-        places.local_only(self.ledger or "", "a ledger")
-
-    def release(self, entry: LedgerEntry, draw: Callable[[], bytes], default: list[str]) -> bytes:
-        """`default` is the ledgers to use if none was named."""
-        paths = [ledger_path(self.ledger)] if self.ledger else default
+    def release(
+        self,
+        entry: LedgerEntry,
+        draw: Callable[[], bytes],
+        default: Sequence[str],
+        required: Sequence[str] = (),
+    ) -> bytes:
+        """The `default` ledgers are used if none was named, and the `required` ones always."""
+        paths = [*required, *([ledger_path(self.ledger)] if self.ledger else default)]
         if not paths:
             if self.budget is not None:
                 raise DpSketchError("--budget needs --ledger, which remembers what was spent.")
@@ -62,11 +67,6 @@ class Recording:
     ) -> bytes:
         """`selections` are what the release reads: one, or the two sides of a comparison."""
         paths = [path for stored in selections for path in stored.paths or stored.given]
-        if self.ledger is None and any(map(places.is_remote, paths)):
-            raise DpSketchError(
-                "a ledger cannot be kept beside sketches in a bucket. Give --ledger with a local "
-                "file, and the same one for every release of these sketches."
-            )
         budget, template, asked = plan.budget, plan.shape.template, plan.request
         guarantee, described = budget.guarantee, list(map(_described, selections))
         files = sorted({path for each in described for path in each["files"]})
@@ -82,7 +82,37 @@ class Recording:
             template.parameters.get("key"),
             budget.per_id,
         )
-        return self.release(entry, draw, ledgers_beside(paths))
+        default = [] if self.ledger else _default_ledgers(paths)
+        return self.release(entry, draw, default, _required_ledgers(paths))
+
+
+def ledgers_left_behind(paths: Sequence[str], out: str) -> list[str]:
+    """Returns the ledgers that know of these files, and that a release from `out` would not use."""
+    known = {*report_ledgers(paths), *ledgers_beside(paths)}
+    left = known - {*report_ledgers([out]), *ledgers_beside([out])}
+    return sorted(path for path in left if places.is_file(path) or places.is_folder(path))
+
+
+def _required_ledgers(paths: Sequence[str]) -> list[str]:
+    required = report_ledgers(paths)
+    for path in required:
+        if not LedgerBook(path).exists:
+            raise DpSketchError(
+                f"these files are a report's stored days, and its ledger {path} is not there. "
+                "Restore the ledger, or run the report first if it has never released."
+            )
+    return required
+
+
+def _default_ledgers(paths: Sequence[str]) -> list[str]:
+    """A report's ledger takes the place of those beside its days, unless they are in use."""
+    one_of_each_folder = {os.path.dirname(places.canonical(path)): path for path in paths}
+    return sorted(
+        beside
+        for path in one_of_each_folder.values()
+        for beside in ledgers_beside([path])
+        if not report_ledgers([path]) or LedgerBook(beside).exists
+    )
 
 
 def _described(stored: StoredSketches) -> dict[str, Any]:
@@ -133,8 +163,3 @@ def _marked(result: bytes, recorded_at: str) -> bytes:
         return result
     rows = (row | {"recorded_at": recorded_at} for row in rows_of(result))
     return "".join(json_lines(rows)).encode()
-
-
-def ledger_path(given: str) -> str:
-    is_folder = os.path.isdir(places.local_only(given, "a ledger")) or given.endswith(os.sep)
-    return os.path.abspath(os.path.join(given, LEDGER_NAME) if is_folder else given)

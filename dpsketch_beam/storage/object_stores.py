@@ -15,6 +15,7 @@ _CONNECT_SECONDS = 4
 _READ_SECONDS = 15
 _ATTEMPTS = 3
 _FORBIDDEN, _NOT_FOUND, _CONFLICT, _PRECONDITION_FAILED = 403, 404, 409, 412
+_EMPTY_RANGE = 416
 # A client repeats a write whose answer was lost, and is then told that the object exists. This
 # metadata holds a random mark, by which a write knows its own object.
 _WRITER = "dpsketch-writer"
@@ -57,8 +58,8 @@ class ObjectStore(Protocol):
 
     def read(self, address: Address, version: str, start: int, stop: int) -> bytes: ...
 
-    def get(self, address: Address) -> bytes | None:
-        """Reads a whole object in one request. Returns None if it is absent."""
+    def get(self, address: Address, most_bytes: int | None = None) -> bytes | None:
+        """Reads an object, or its start, in one request. Returns None if it is absent."""
 
     def delete(self, address: Address) -> None:
         """An absent object is no error."""
@@ -86,8 +87,14 @@ class S3Store:
         with self._explaining(address):
             return self._download(address, Range=f"bytes={start}-{stop - 1}", IfMatch=version)
 
-    def get(self, address: Address) -> bytes | None:
-        return self._unless_absent(address, lambda: self._download(address))
+    def get(self, address: Address, most_bytes: int | None = None) -> bytes | None:
+        def ask() -> bytes:
+            part = {"Range": f"bytes=0-{most_bytes - 1}"} if most_bytes else {}
+            with self._allowing(_EMPTY_RANGE):
+                return self._download(address, **part)
+            return b""
+
+        return self._unless_absent(address, ask)
 
     def delete(self, address: Address) -> None:
         with self._explaining(address):
@@ -200,12 +207,15 @@ class GcsStore:
         with self._explaining(address):
             return bytes(blob.download_as_bytes(**part, **self._patience))
 
-    def get(self, address: Address) -> bytes | None:
-        from google.api_core.exceptions import NotFound
+    def get(self, address: Address, most_bytes: int | None = None) -> bytes | None:
+        from google.api_core.exceptions import NotFound, RequestRangeNotSatisfiable
 
         blob = self._client.bucket(address.bucket).blob(address.name)
+        part = {"start": 0, "end": most_bytes - 1, "checksum": None} if most_bytes else {}
         with self._explaining(address), contextlib.suppress(NotFound):
-            return bytes(blob.download_as_bytes(raw_download=True, **self._patience))
+            with contextlib.suppress(RequestRangeNotSatisfiable):
+                return bytes(blob.download_as_bytes(raw_download=True, **part, **self._patience))
+            return b""
         return None
 
     def delete(self, address: Address) -> None:

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import io
 import os
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 from dpsketch_beam.storage import places
@@ -14,17 +15,21 @@ from dpsketch_beam.storage.object_stores import Address, ObjectStore, StoreError
 # This empty object stays, so that later checks take one request and need no right to delete.
 # It is named like an unfinished file, which no listing shows.
 _PROBE = ".dpsketch-condition.part"
-_checked_buckets: set[tuple[ObjectStore, str]] = set()
+_checked_buckets: weakref.WeakKeyDictionary[ObjectStore, set[str]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
 class Store:
     """Names are relative to `root`, with "/" between their parts. Every failure is a DpSketchError.
 
-    A store holds only its root, so it can be pickled. A local root is made absolute.
+    A local root is made absolute. `client` connects to a bucket when it is needed, so a store holds
+    no connection and can be pickled.
     """
 
     root: str
+    client: Callable[[Address], ObjectStore] = dataclasses.field(
+        default=default_store, compare=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         if places.is_remote(self.root):
@@ -44,24 +49,25 @@ class Store:
         return "/".join([self.root, *parts]) if self.is_remote else os.path.join(self.root, *parts)
 
     def within(self, name: str) -> "Store":
-        return Store(self.path(name))
+        return Store(self.path(name), self.client)
 
-    def read(self, name: str) -> bytes | None:
-        """Returns None if the file is absent. In a bucket this takes one request."""
+    def read(self, name: str, most_bytes: int | None = None) -> bytes | None:
+        """Returns the file or its start, or None if it is absent. It takes a bucket one request."""
         if self.is_remote:
             address = self._address(name)
-            return default_store(address).get(address)
+            return self.client(address).get(address, most_bytes)
         with self._explaining("read", name):
             try:
                 with open(self.path(name), "rb") as file:
-                    return file.read()
+                    return file.read(most_bytes)
             except FileNotFoundError:
                 self._refuse_broken_links(name)
                 return None
 
     def exists(self, name: str) -> bool:
         if self.is_remote:
-            return places.is_file(self.path(name))
+            address = self._address(name)
+            return self.client(address).find(address) is not None
         with self._explaining("read", name):
             try:
                 os.stat(self.path(name))
@@ -77,9 +83,10 @@ class Store:
         folders that are made for it 0700.
         """
         if self.is_remote:
-            self.check_creates()
             address = self._address(name)
-            return default_store(address).put(address, io.BytesIO(data), replace=False)
+            if address.bucket not in _checked_buckets.get(self.client(address), ()):
+                self.check_creates()
+            return self.client(address).put(address, io.BytesIO(data), replace=False)
         folder, is_mine = os.path.dirname(self.path(name)), True
         with self._explaining("write", name):
             _make_folders(folder, 0o700)
@@ -93,20 +100,21 @@ class Store:
         return is_mine
 
     def check_creates(self) -> None:
-        """Refuses a bucket that lets a create-only write replace an object. `create` calls this."""
+        """Refuses a bucket that cannot be written, or in which a create-only write can replace.
+
+        A process does this by itself before its first `create` in each bucket.
+        """
         if not self.is_remote:
             return
         probe = self._address(_PROBE)
-        client = default_store(probe)
-        if (client, probe.bucket) in _checked_buckets:
-            return
+        client = self.client(probe)
         if all(client.put(probe, io.BytesIO(), replace=False) for _ in range(2)):
             raise StoreError(
                 f"cannot keep records in {self.root}: the store let a create-only write replace a "
                 "file, so two runs could each draw their own noise. Use a store that honours "
                 "conditional writes (If-None-Match), or a disk."
             )
-        _checked_buckets.add((client, probe.bucket))
+        _checked_buckets.setdefault(client, set()).add(probe.bucket)
 
     @contextlib.contextmanager
     def replacing(self, name: str, private: bool = False) -> Iterator[BinaryIO]:
@@ -115,7 +123,8 @@ class Store:
         if not self.is_remote:
             with self._explaining("write", name):
                 _make_folders(folder, 0o700 if private else 0o777)
-        with places.whole_file(self.path(name), private) as file:
+        bucket = self.client(self._address(name)) if self.is_remote else None
+        with places.whole_file(self.path(name), private, store=bucket) as file:
             yield file
         if not self.is_remote:
             with self._explaining("write", name):
@@ -137,7 +146,7 @@ class Store:
         """An absent file is no error."""
         if self.is_remote:
             address = self._address(name)
-            default_store(address).delete(address)
+            self.client(address).delete(address)
             return
         with self._explaining("delete", name), contextlib.suppress(FileNotFoundError):
             os.unlink(self.path(name))
@@ -148,7 +157,7 @@ class Store:
     def _remote_names(self, prefix: str, after: str | None) -> list[str]:
         top = places.address_of(self.root + "/")
         start = top.name + after if after else ""
-        found = default_store(top).names(top._replace(name=top.name + prefix), start)
+        found = self.client(top).names(top._replace(name=top.name + prefix), start)
         return [name[len(top.name) :] for name in found if not name.endswith(places.FOLDER_MARKERS)]
 
     def _local_names(self, prefix: str) -> Iterator[str]:

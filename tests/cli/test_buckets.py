@@ -11,7 +11,6 @@ def test_sketches_go_to_a_bucket_and_come_back(dpsketch, refused, s3_bucket, tmp
     dpsketch(f"{SKETCH} --out {url}/raw/a")
     dpsketch(f"merge {url}/raw/* --out {url}/merged")
     ask = f"{url}/merged --keys a,b --epsilon 1e6"
-    assert "--ledger with a local file" in refused(f"estimate {ask}")
     found = dpsketch(f"estimate {ask} --ledger l --format json").counts
     assert found == {("a", None): 30, ("b", None): 30}
     dpsketch(f"publish {url}/merged --keys a,b --epsilon 1 --ledger l --out {url}/public")
@@ -42,11 +41,9 @@ def test_a_missing_bucket_is_refused_before_anything_is_spent(dpsketch, refused,
 @pytest.mark.parametrize(
     "line",
     [
-        "count events.csv --id user --epsilon 1 --ledger s3://bucket/l",
-        "ledger gs://bucket/l",
         "keygen s3://bucket/key",
         f"{SKETCH} --sketch hll --key-file s3://bucket/key --out raw",
     ],
 )
-def test_a_ledger_or_key_cannot_be_remote(refused, line):
+def test_a_key_cannot_be_remote(refused, line):
     assert "must be on a local disk" in refused(line)

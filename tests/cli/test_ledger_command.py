@@ -74,8 +74,8 @@ def test_a_version_1_ledger_recalls_every_answer_and_knows_what_an_id_spent(dpsk
     assert (listed[2]["id_delta"], path.read_bytes() == before) == (3e-8, True)
 
     dpsketch("estimate days --window all --merge-keys --epsilon 0.5 --ledger l")
-    assert query(path, "PRAGMA user_version") == [(2,)]
-    assert query(path, "SELECT * FROM releases")[:-1] == stored
+    assert query(path, "PRAGMA user_version") == [(3,)]
+    assert query(path, "SELECT parts FROM entries")[:-1] == [row[-1:] for row in stored]
     assert dpsketch("ledger l --format json").rows[:-1] == listed
     assert dps.Ledger(path).spent_per_id().epsilon == math.inf
 

@@ -4,9 +4,9 @@ import io
 import json
 from typing import Any, NamedTuple
 
+from dpsketch_beam.accounts.ledger_entry import LedgerEntry
+from dpsketch_beam.accounts.per_id import spend_of_repeats
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.entry import LedgerEntry
-from dpsketch_beam.ledger.per_id import spend_of_repeats
 from dpsketch_beam.periods import Period
 from dpsketch_beam.privacy import guarantee as units
 from dpsketch_beam.privacy.budget import IdSpend

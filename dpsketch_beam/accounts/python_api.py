@@ -7,18 +7,13 @@ import os
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
+from dpsketch_beam.accounts.accounting import Answer, account, set_limit, spent_on, spent_per_id
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.ledger_places import ledger_path
+from dpsketch_beam.accounts.per_id import Limit
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import (
-    Answer,
-    account,
-    new_entry,
-    set_limit,
-    spent_on,
-    spent_per_id,
-)
-from dpsketch_beam.ledger.file import locked_ledger
-from dpsketch_beam.ledger.per_id import Limit
-from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import parse_span
 from dpsketch_beam.privacy.budget import IdSpend, lone_budget
 from dpsketch_beam.privacy.guarantee import Guarantee
@@ -26,7 +21,7 @@ from dpsketch_beam.privacy.parameters import check_epsilon
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.urls import local_only
+from dpsketch_beam.urls import is_remote
 
 _Time = str | datetime.date | None
 
@@ -40,6 +35,8 @@ class _Budget(Protocol):
 class Ledger:
     """Records each release before returning it, and refuses one that would pass `budget`.
 
+    `path` is an SQLite file, a folder for one, or a folder under `s3://` or `gs://`.
+
     `name` identifies a request. Asking again with the same name and options returns the recorded
     answer, marked by its `recorded_at`, whatever the sketch now holds, unless `refresh` is set.
     `key`, `start` and `end` (ISO 8601 text, dates or datetimes) say which groups the sketch
@@ -47,7 +44,7 @@ class Ledger:
     """
 
     def __init__(self, path: str | os.PathLike[str], budget: float | None = None) -> None:
-        self._path, self._budget = os.path.abspath(local_only(path, "a ledger")), budget
+        self._path, self._budget = ledger_path(path), budget
 
     def private_estimate(
         self,
@@ -111,23 +108,27 @@ class Ledger:
 
     def spent(self, key: str | None = None, start: _Time = None, end: _Time = None) -> float:
         """The most epsilon spent on any one of these groups."""
-        with locked_ledger(self._path) as ledger:
-            return spent_on(ledger.entries(), _covering(key, start, end))
+        return spent_on(self._book().entries, _covering(key, start, end))
 
     def spent_per_id(self) -> Guarantee:
         """What one id can have spent in all the releases. Its epsilon is infinite if unbounded."""
-        with locked_ledger(self._path) as ledger:
-            return spent_per_id(ledger.entries(), ledger.limit())
+        return spent_per_id(self._book())
 
     @property
     def limit(self) -> Limit | None:
         """The (epsilon, delta) that `set_limit` stored, if any."""
-        with locked_ledger(self._path) as ledger:
-            return ledger.limit()
+        return self._book().limit
 
     def set_limit(self, epsilon: float, delta: float = 0.0) -> None:
         """From now on, in any process, refuse whatever could take one id past this in all."""
         set_limit(self._path, epsilon, delta)
+
+    def _book(self) -> LedgerBook:
+        """Any use starts a local file, so a path that cannot hold one is never read as unspent."""
+        book = LedgerBook(self._path)
+        if not book.exists and not is_remote(self._path):
+            book.prepare()
+        return book
 
     def _ask(
         self,

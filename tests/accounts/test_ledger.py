@@ -7,9 +7,10 @@ import sys
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.ledger.accounting import account, new_entry
-from dpsketch_beam.ledger.file import locked_ledger
-from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.accounts.accounting import account
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.privacy import downsampling
 from tests.sketches.families import empty, holding
 
@@ -61,8 +62,7 @@ def test_a_secret_key_s_release_is_remembered_across_processes(tmp_path, monkeyp
 def test_the_delta_that_is_recorded_is_the_one_that_is_stated(tmp_path):
     sketch = dps.KmvSketch(dps.SecretKey.generate(), 1, 64, min_cardinality=200, downsample=False)
     estimate = dps.Ledger(tmp_path / "l").private_estimate(holding(sketch, range(200)), 1, name="x")
-    with locked_ledger(str(tmp_path / "l")) as ledger:
-        assert ledger.entries()[0].delta == estimate.guarantee.delta > 0
+    assert LedgerBook(str(tmp_path / "l")).entries[0].delta == estimate.guarantee.delta > 0
 
 
 def test_times_may_be_dates(tmp_path):
@@ -74,8 +74,9 @@ def test_times_may_be_dates(tmp_path):
 
 RACER = """
 import pathlib, sys, time
-from dpsketch_beam.ledger.accounting import account, new_entry
-from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.accounts.accounting import account
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.spending import Coverage
 folder, name = pathlib.Path(sys.argv[1]), sys.argv[2]
 
 def draw():  # Every racer has passed the first check before any records.
@@ -100,11 +101,11 @@ def test_processes_that_race_cannot_overspend(tmp_path):
 
 KILLED = """
 import os, signal, sys, dpsketch_beam as dps
-from dpsketch_beam.ledger.file import LedgerFile
-append = LedgerFile.append
+from dpsketch_beam.accounts import sqlite_home
+insert = sqlite_home._insert
 def die(*_): os.kill(os.getpid(), signal.SIGKILL)
 if sys.argv[2] == "before the commit":
-    LedgerFile.append = lambda file, entry, _: die(append(file, entry, bytes(10**7)))
+    sqlite_home._insert = lambda file, number, data: die(insert(file, number, data + bytes(10**7)))
 die(dps.Ledger(sys.argv[1]).private_estimate(dps.KorSketch(), 2, name="y"))
 """
 
@@ -130,7 +131,7 @@ def test_a_ledger_that_missed_a_shared_release_catches_up(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("PRAGMA user_version = 3", "newer version"),
+        ("PRAGMA user_version = 4", "newer version"),
         ("PRAGMA application_id = 1", "other database"),
         (None, "not a database"),
     ],

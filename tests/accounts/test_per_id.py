@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import dpsketch_beam as dps
-from dpsketch_beam.ledger import accounting
-from dpsketch_beam.ledger.accounting import account, new_entry
-from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.accounts.accounting import account
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.privacy.budget import IdSpend
 from dpsketch_beam.privacy.concentrated import epsilon_for, rho_for
 
@@ -108,13 +108,14 @@ def test_gaussian_releases_fill_the_limit_and_keep_to_it_by_the_exact_curve(ledg
 
 
 def test_the_rule_is_not_chosen_again_after_answers_were_seen(tmp_path):
-    by_rho, by_sums = dps.Ledger(tmp_path / "rho"), dps.Ledger(tmp_path / "sums")
-    for ledger, first in ((by_rho, pure(0.01)), (by_sums, pure(0.1))):
+    by_renyi, by_sums = dps.Ledger(tmp_path / "renyi"), dps.Ledger(tmp_path / "sums")
+    for ledger, first in ((by_renyi, pure(0.01)), (by_sums, pure(0.1))):
         ledger.set_limit(1, 1e-6)
         assert fits(ledger, first)
-    assert (fits(by_rho, pure(0.5)), fits(by_sums, pure(0.5))) == (False, True)
+        ledger.set_limit(1, 1e-6)
+    assert (fits(by_renyi, pure(0.8)), fits(by_sums, pure(0.8))) == (False, True)
     small = gaussian(0.45, 1e-6)
-    assert (fits(by_rho, small), fits(by_sums, small)) == (True, False)
+    assert (fits(by_renyi, small), fits(by_sums, small)) == (True, False)
 
 
 def test_a_recalled_answer_says_so(ledger):
@@ -135,8 +136,9 @@ def test_an_unused_option_does_not_make_a_new_request(ledger):
 
 MANY_FOLDERS = """
 import resource, sys
-from dpsketch_beam.ledger.accounting import account, new_entry
-from dpsketch_beam.ledger.spending import Coverage
+from dpsketch_beam.accounts.accounting import account
+from dpsketch_beam.accounts.ledger_entry import new_entry
+from dpsketch_beam.accounts.spending import Coverage
 resource.setrlimit(resource.RLIMIT_NOFILE, (160, 160))
 paths = [f"{sys.argv[1]}/{number}" for number in range(170)]
 account(paths, new_entry({}, 1.0, 0.0, Coverage()), bytes)
@@ -148,8 +150,7 @@ def test_more_ledgers_than_file_descriptors(tmp_path):
     assert [dps.Ledger(path).spent() for path in tmp_path.iterdir()] == [1] * 170
 
 
-def test_a_race_lost_in_a_later_batch_shows_nothing_then_or_on_recall(tmp_path, monkeypatch):
-    monkeypatch.setattr(accounting, "_LOCKED_AT_ONCE", 1)
+def test_a_race_lost_in_one_ledger_shows_nothing_and_charges_no_other(tmp_path):
     paths = [os.path.join(tmp_path, name) for name in "ab"]
     mine, rival = (new_entry({"name": name}, 1.0, 0.0, Coverage()) for name in "xy")
 
@@ -159,7 +160,7 @@ def test_a_race_lost_in_a_later_batch_shows_nothing_then_or_on_recall(tmp_path, 
     for _ in range(2):
         with pytest.raises(dps.PrivacyError, match="over the budget"):
             account(paths, mine, draw, budget=1)
-    assert [dps.Ledger(path).spent() for path in paths] == [1, 1]
+    assert [dps.Ledger(path).spent() for path in paths] == [0, 1]
 
 
 def test_with_no_limit_the_tighter_total_comes_with_its_condition(ledger):
