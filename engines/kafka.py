@@ -1,8 +1,8 @@
-"""A Kafka broker that is its own controller (KRaft), with data that lasts as long as it does."""
+"""Starts a Kafka broker that is its own controller (KRaft). Its data ends when it does."""
 
 import subprocess
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ from engines.server import serve
 
 INSTALLATION = maven_jars("kafka")
 
-# Any 16 bytes in URL-safe base64.
+# A cluster's id can be any 16 bytes in URL-safe base64.
 _CLUSTER_ID = "ZHBza2V0Y2gtZW5naW5lcw"
 
 
@@ -23,17 +23,25 @@ _CLUSTER_ID = "ZHBza2V0Y2gtZW5naW5lcw"
 class Kafka:
     bootstrap_servers: str
     log: Path
+    sasl_servers: str | None = None
+    """Clients at this address must log in, and may do only what an ACL allows."""
 
-    def create_topic(self, name: str, partitions: int, timestamps: str = "CreateTime") -> None:
+    def create_topic(
+        self,
+        name: str,
+        partitions: int,
+        timestamps: str = "CreateTime",
+        settings: Mapping[str, str] | None = None,
+    ) -> None:
         """With `timestamps` "LogAppendTime", records get the broker's time, not the producer's."""
         from confluent_kafka.admin import AdminClient, NewTopic
 
         admin = AdminClient({"bootstrap.servers": self.bootstrap_servers})
-        topic = NewTopic(name, partitions, 1, config={"message.timestamp.type": timestamps})
-        admin.create_topics([topic])[name].result()
+        config = {"message.timestamp.type": timestamps, **(settings or {})}
+        admin.create_topics([NewTopic(name, partitions, 1, config=config)])[name].result()
 
     def send(self, topic: str, messages: Iterable[bytes | None], **record: Any) -> None:
-        """`record` may name a `partition`, and a `timestamp` in milliseconds."""
+        """`record` may name a `partition`, a `key`, and a `timestamp` in milliseconds."""
         from confluent_kafka import Producer
 
         failures: list[object] = []
@@ -41,7 +49,7 @@ class Kafka:
             {
                 "bootstrap.servers": self.bootstrap_servers,
                 "enable.idempotence": True,
-                "queue.buffering.max.messages": 0,  # No limit.
+                "queue.buffering.max.messages": 0,  # Zero lifts the limit.
                 "delivery.report.only.error": True,
                 "on_delivery": lambda error, _: failures.append(error),
             }
@@ -54,20 +62,27 @@ class Kafka:
 
 
 @contextmanager
-def start_kafka() -> Iterator[Kafka]:
-    broker_port, controller_port = ports = free_ports(2)
-    broker, controller = f"{LOOPBACK}:{broker_port}", f"{LOOPBACK}:{controller_port}"
+def start_kafka(passwords: Mapping[str, str] | None = None) -> Iterator[Kafka]:
+    """With `passwords`, by user, the broker also listens at `sasl_servers`.
+
+    That address takes those passwords (PLAIN) and unsigned tokens (OAUTHBEARER).
+    """
+    ports = free_ports(3 if passwords else 2)
+    broker, controller, *sasl = (f"{LOOPBACK}:{port}" for port in ports)
     with tempfile.TemporaryDirectory(prefix="kafka-") as folder:
         scratch = Path(folder)
         settings = scratch / "server.properties"
-        settings.write_text(_settings(broker, controller, scratch / "data"))
+        values = _settings(broker, controller, scratch / "data")
+        if passwords:
+            values |= _login_settings(values, sasl[0], passwords)
+        settings.write_text("".join(f"{name}={value}\n" for name, value in values.items()))
         _format_storage(settings, scratch)
         with serve("kafka", [*_java("kafka.Kafka", scratch), str(settings)], ports) as log:
-            yield Kafka(broker, log)
+            yield Kafka(broker, log, *sasl)
 
 
-def _settings(broker: str, controller: str, data: Path) -> str:
-    settings = {
+def _settings(broker: str, controller: str, data: Path) -> dict[str, object]:
+    return {
         "process.roles": "broker,controller",
         "node.id": 1,
         "listeners": f"PLAINTEXT://{broker},CONTROLLER://{controller}",
@@ -83,10 +98,34 @@ def _settings(broker: str, controller: str, data: Path) -> str:
         "offsets.topic.num.partitions": 1,
         "group.initial.rebalance.delay.ms": 0,
         "log.cleaner.dedupe.buffer.size": 2**21,
+        "log.cleaner.backoff.ms": 1000,
         # Retention goes by record time, so it would delete a replay of old events.
         "log.retention.ms": -1,
     }
-    return "".join(f"{name}={value}\n" for name, value in settings.items())
+
+
+def _login_settings(
+    plain: Mapping[str, object], address: str, passwords: Mapping[str, str]
+) -> dict[str, object]:
+    users = " ".join(f'user_{user}="{password}"' for user, password in passwords.items())
+    listener, modules = "listener.name.sasl_plaintext", "org.apache.kafka.common.security"
+    return {
+        "listeners": f"{plain['listeners']},SASL_PLAINTEXT://{address}",
+        "advertised.listeners": f"{plain['advertised.listeners']},SASL_PLAINTEXT://{address}",
+        "listener.security.protocol.map": (
+            "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_PLAINTEXT:SASL_PLAINTEXT"
+        ),
+        "sasl.enabled.mechanisms": "PLAIN,OAUTHBEARER",
+        f"{listener}.plain.sasl.jaas.config": f"{modules}.plain.PlainLoginModule required {users};",
+        f"{listener}.oauthbearer.sasl.jaas.config": (
+            f"{modules}.oauthbearer.OAuthBearerLoginModule required "
+            'unsecuredLoginStringClaim_sub="broker";'
+        ),
+        # A session then ends when its token does.
+        "connections.max.reauth.ms": 3_600_000,
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS",
+    }
 
 
 def _format_storage(settings: Path, scratch: Path) -> None:

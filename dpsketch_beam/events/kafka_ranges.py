@@ -3,8 +3,12 @@
 The watermark follows the clock and the brokers, never a message. The reader notes the clock and
 then every partition's end. Once all up to those ends is handed out, the watermark is that moment.
 A partition with nothing to read is at its end already, so it holds nothing back.
+
+An open transaction hides all that follows it in its partition, other producers' messages too. The
+reader goes on with what it can see, but the watermark waits until the hidden messages are read.
 """
 
+import logging
 from typing import NamedTuple
 
 from dpsketch_beam.errors import DpSketchError, FormatError
@@ -15,6 +19,8 @@ MESSAGES_A_RANGE = 1 << 15
 _FEWEST_RANGES_A_ROUND = 8
 _BALLAST_BYTES_A_MESSAGE = 4
 _VERSION = 1
+_MINUTE_MICROS = 60 * 10**6
+_LOG = logging.getLogger(__name__)
 
 
 class Round(NamedTuple):
@@ -44,8 +50,8 @@ def next_round(topic: Topic, before: KafkaPosition, since: int | None, now: int)
         for start in range(first, last, MESSAGES_A_RANGE):
             ranges.append(_range(partition, start, min(start + MESSAGES_A_RANGE, last), after))
     behind = {partition: after.next_offsets[partition] for partition in _unread(after)}
-    reached = (topic.append_time(behind) or 0) if behind else after.goal_micros
-    after.watermark_micros = max(after.watermark_micros, min(reached, after.goal_micros))
+    reached = (topic.append_time(behind) or 0) if behind else after.settled_micros
+    after.watermark_micros = max(after.watermark_micros, min(reached, after.settled_micros))
     return Round(ranges, after, is_caught_up=not behind and total < MESSAGES_A_RANGE)
 
 
@@ -70,23 +76,63 @@ def _unread(position: KafkaPosition) -> Offsets:
 
 
 def _set_goal(position: KafkaPosition, topic: Topic, since: int | None, now: int) -> None:
+    position.topic_id = position.topic_id or topic.id()
+    # In the other order, a message that came between the two answers would look hidden.
+    written = topic.written_offsets()
     ends = topic.end_offsets()
+    topic.check_id(position.topic_id)
     for partition, offset in position.next_offsets.items():
         if ends.get(partition, -1) < offset:
             raise lost_messages(topic.name, partition, offset)
     if new := {each: end for each, end in ends.items() if each not in position.next_offsets}:
         position.next_offsets.update(topic.first_offsets(new, since))
+    hidden = {each: end for each, end in written.items() if ends.get(each, end) < end}
+    _settle(position, topic, ends, hidden, now)
     position.goal_offsets.update(ends)
     position.goal_micros = now
 
 
+def _settle(
+    position: KafkaPosition, topic: Topic, ends: Offsets, hidden: Offsets, now: int
+) -> None:
+    """Finds the latest moment whose messages all lie below `ends`.
+
+    `hidden` has the true end of each partition that a transaction holds back. Some transaction may
+    be open at every moment, so the position keeps one such set of ends until all can be read.
+    """
+    waiting = sorted(each for each, end in position.held_offsets.items() if ends[each] < end)
+    if waiting and hidden:
+        _warn_each_minute(position, waiting, now)
+        settled = 0
+    else:
+        settled = position.held_micros if hidden else now
+        position.ClearField("held_offsets")
+        position.held_offsets.update(hidden)
+        position.held_micros = now
+    if hidden:
+        first_hidden = topic.append_time({each: ends[each] for each in hidden})
+        settled = max(settled, min(first_hidden or 0, now))
+    position.settled_micros = max(position.settled_micros, settled)
+
+
+def _warn_each_minute(position: KafkaPosition, partitions: list[int], now: int) -> None:
+    minutes = (now - position.held_micros) // _MINUTE_MICROS
+    if minutes > (position.goal_micros - position.held_micros) // _MINUTE_MICROS:
+        _LOG.warning(
+            "A transaction in partition %d of %r has been open for %d min. No window closes until "
+            "it ends. If its producer is gone, look for it with kafka-transactions.sh.",
+            *(partitions[0], position.topic, minutes),
+        )
+
+
 def _range(partition: int, start: int, end: int, position: KafkaPosition) -> KafkaRange:
-    """A runner slows a source only when its buffers fill. Without ballast they would take a whole
-    backlog's ranges, and the next checkpoint would wait behind them all."""
+    # A runner slows a source only when its buffers fill. Without ballast they would take a whole
+    # backlog's ranges, and the next checkpoint would wait behind them all.
     return KafkaRange(
         partition=partition,
         start=start,
         end=end,
         written_by_micros=position.goal_micros,
+        topic_id=position.topic_id,
         ballast=bytes(_BALLAST_BYTES_A_MESSAGE * (end - start)),
     )

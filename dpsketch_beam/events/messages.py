@@ -1,5 +1,6 @@
-"""JSON messages to an Arrow batch. How a message is read never depends on the others."""
+"""Turns JSON messages into an Arrow batch. How a message is read never depends on the others."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -24,19 +25,22 @@ MOST_MICROS_AHEAD = 300 * 10**6
 
 # A number with a point stays text, as in files: no id may pass through a float.
 _DECODER = msgspec.json.Decoder(dict[str, Any], float_hook=str)
+_NOT_DECODED = (ValueError, TypeError, RecursionError, msgspec.MsgspecError)
 _YEAR_LAST = r"^\d\d?[-/.]\d\d?[-/.]"
+# A schema registry's frame is a zero byte and the schema's id. No JSON text starts with a zero.
+_FRAME_MARK, _FRAME_BYTES = b"\0", 5
 _ReadColumn = Callable[[pa.Array], pa.Array]
 
 
 class Parsed(NamedTuple):
     batch: pa.RecordBatch
     problems: dict[int, str]
-    """Why each of the other messages was left out, by its index. The text shows no id."""
+    """This says why each other message was left out, by its index. The text shows no id."""
 
 
 @dataclasses.dataclass(frozen=True)
 class MessageFormat:
-    """The fields to read. They are spelled and understood as those of a JSON Lines file are."""
+    """Names the fields to read, which are understood as those of a JSON Lines file are."""
 
     id: str
     time: str
@@ -86,18 +90,35 @@ class MessageFormat:
 
 def _records(messages: Sequence[Any], problems: dict[int, str]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
-    unread = iter(messages)
+    with contextlib.suppress(*_NOT_DECODED):
+        records.extend(map(_DECODER.decode, messages))
+    # Frames are looked for only from the first failure on, so bare JSON pays nothing for them.
+    first = len(records)
+    bodies = [each[_FRAME_BYTES:] if _is_framed(each) else each for each in messages[first:]]
+    unread = iter(bodies)
     while len(records) < len(messages):
         try:
             records.extend(map(_DECODER.decode, unread))
-        except (ValueError, TypeError, RecursionError, msgspec.MsgspecError):
+        except _NOT_DECODED:
             # The files' parser is slower, and allows more, such as NaN.
             try:
-                records.append(parse_record(0, messages[len(records)] or b""))
+                records.append(parse_record(0, bodies[len(records) - first] or b""))
             except DpSketchError:
-                problems[len(records)] = "not a JSON object"
+                problems[len(records)] = _why_unread(messages[len(records)])
                 records.append({})
     return records
+
+
+def _is_framed(message: bytes | None) -> bool:
+    return message is not None and message[:1] == _FRAME_MARK and len(message) >= _FRAME_BYTES
+
+
+def _why_unread(message: bytes | None) -> str:
+    if message is None:
+        return "a tombstone, which marks a record's key as deleted and holds no event"
+    if _is_framed(message):
+        return "a schema registry's frame around no JSON object; Avro and Protobuf are not read"
+    return "not a JSON object"
 
 
 def _cells(records: list[dict[str, Any]], name: str) -> list[Any]:
@@ -115,7 +136,7 @@ def _find(record: dict[str, Any], name: str) -> object:
 
 
 def _texts(cells: list[Any], takes_booleans: bool) -> pa.Array:
-    """Null where a cell is neither text nor a number."""
+    """Gives each cell as text, or null if it is neither text nor a number."""
     kinds = set(map(type, cells))
     try:
         if kinds <= {str, type(None)}:
@@ -141,7 +162,7 @@ def _read_keys(texts: pa.Array) -> pa.Array:
 
 
 def _read_each(texts: pa.Array, read: _ReadColumn, name: str, problems: dict[int, str]) -> pa.Array:
-    """Null where a cell cannot be read."""
+    """Gives null for each cell that cannot be read, and notes why in `problems`."""
     try:
         return read(texts)
     except CellError:
@@ -151,7 +172,7 @@ def _read_each(texts: pa.Array, read: _ReadColumn, name: str, problems: dict[int
     is_bad = pc.is_in(cells, pa.array(unreadable, pa.binary()))
     for row in pc.indices_nonzero(is_bad).to_pylist():
         problems.setdefault(row, f"{name!r}: {unreadable[cells[row].as_py()]}")
-    # Rebuilt, so that the bad bytes are not left in the buffer behind a null.
+    # The column is rebuilt, so that the bad bytes are not left in the buffer behind a null.
     return read(unchecked_text(pc.if_else(is_bad, None, cells).to_pylist()))
 
 

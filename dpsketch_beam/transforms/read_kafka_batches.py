@@ -1,4 +1,4 @@
-"""A Kafka topic of JSON messages, as a stream of Arrow batches."""
+"""Reads a Kafka topic of JSON messages as a stream of Arrow batches."""
 
 import importlib.util
 import os
@@ -12,6 +12,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.transforms.runners import kinds
 from dpsketch_beam.transforms.steps import files
+from dpsketch_beam.transforms.steps.kafka_settings import ClientSettings, check_secrets
 from dpsketch_beam.transforms.steps.windows import Instant, micros_of
 
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
@@ -25,8 +26,12 @@ class ReadKafkaBatches(beam.PTransform):
     `dead_letters`; with None it is only counted. Reading starts at the first record stamped `since`
     or later, or else at the oldest. The offsets are in the runner's checkpoints.
 
-    `config` holds further settings for `confluent_kafka.Consumer`. The job graph shows them, so
-    for passwords give a function, which each worker calls.
+    `config` holds further settings for `confluent_kafka.Consumer`, or is a function that returns
+    them. It travels in the job graph, so passwords go in `secrets`, which says where each worker
+    finds them: `{"sasl.password": "env:KAFKA_PASSWORD"}`, or `"file:/run/secrets/kafka"`.
+
+    The job fails if compaction may have removed messages before they were read, unless
+    `allow_compaction` is true.
     """
 
     def __init__(
@@ -40,6 +45,8 @@ class ReadKafkaBatches(beam.PTransform):
         dead_letters: str | os.PathLike[str] | None,
         since: Instant | None = None,
         config: Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None = None,
+        secrets: Mapping[str, str] | None = None,
+        allow_compaction: bool = False,
         timezone: str = "UTC",
         epoch_unit: str | None = None,
         verbatim_ids: bool = False,
@@ -49,23 +56,29 @@ class ReadKafkaBatches(beam.PTransform):
             raise DpSketchError("reading Kafka needs more. Run: pip install 'dpsketch-beam[kafka]'")
         if not isinstance(topic, str) or not _TOPIC_NAME.fullmatch(topic):
             raise DpSketchError(f"topic must be the name of one Kafka topic, not {topic!r}.")
-        # These import the optional packages.
-        from dpsketch_beam.events.messages import MessageFormat
-        from dpsketch_beam.transforms.steps import kafka_reading
+        from dpsketch_beam.events.messages import MessageFormat  # It needs the optional packages.
 
         options = ReadOptions(timezone=timezone, epoch_unit=epoch_unit, verbatim_ids=verbatim_ids)
-        folder = None if dead_letters is None else files.anchored(os.fspath(dead_letters))
-        self._address = address = kafka_reading.Address(topic, bootstrap_servers, config or {})
-        self._cut = kafka_reading.CutRanges(address, None if since is None else micros_of(since))
-        self._read = kafka_reading.ReadRanges(
-            address, MessageFormat(id, time, key, options), folder
-        )
+        self._topic, self._servers = topic, bootstrap_servers
+        self._config, self._secrets = config or {}, check_secrets(secrets or {})
+        self._allow_compaction = allow_compaction
+        self._format = MessageFormat(id, time, key, options)
+        self._since = None if since is None else micros_of(since)
+        self._folder = None if dead_letters is None else files.anchored(os.fspath(dead_letters))
 
     def display_data(self) -> dict[str, Any]:
-        return {"topic": self._address.topic, "bootstrap_servers": self._address.servers}
+        return {"topic": self._topic, "bootstrap_servers": self._servers}
 
     def expand(self, begin: Any) -> Any:
+        from dpsketch_beam.transforms.steps import kafka_reading  # It needs the optional packages.
+
         kinds.check_runner(begin.pipeline, is_stream=True)
         kinds.check_endless_source(begin.pipeline)
-        ranges = begin | "Start" >> beam.Impulse() | "CutRanges" >> beam.ParDo(self._cut)
-        return ranges | "Spread" >> beam.Reshuffle() | "ReadRanges" >> beam.ParDo(self._read)
+        settings = ClientSettings.pack(self._config, self._secrets, begin.pipeline)
+        address = kafka_reading.Address(
+            self._topic, self._servers, settings, self._allow_compaction
+        )
+        cut = kafka_reading.CutRanges(address, self._since)
+        read = kafka_reading.ReadRanges(address, self._format, self._folder)
+        ranges = begin | "Start" >> beam.Impulse() | "CutRanges" >> beam.ParDo(cut)
+        return ranges | "Spread" >> beam.Reshuffle() | "ReadRanges" >> beam.ParDo(read)

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x64psketch_beam/wire/kafka.proto\x12\x0b\x64psketch.v1\"\xcc\x02\n\rKafkaPosition\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\r\n\x05topic\x18\x02 \x01(\t\x12\x41\n\x0cnext_offsets\x18\x03 \x03(\x0b\x32+.dpsketch.v1.KafkaPosition.NextOffsetsEntry\x12\x41\n\x0cgoal_offsets\x18\x04 \x03(\x0b\x32+.dpsketch.v1.KafkaPosition.GoalOffsetsEntry\x12\x13\n\x0bgoal_micros\x18\x05 \x01(\x03\x12\x18\n\x10watermark_micros\x18\x06 \x01(\x03\x1a\x32\n\x10NextOffsetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x1a\x32\n\x10GoalOffsetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"g\n\nKafkaRange\x12\x11\n\tpartition\x18\x01 \x01(\x05\x12\r\n\x05start\x18\x02 \x01(\x03\x12\x0b\n\x03\x65nd\x18\x03 \x01(\x03\x12\x19\n\x11written_by_micros\x18\x04 \x01(\x03\x12\x0f\n\x07\x62\x61llast\x18\x05 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x64psketch_beam/wire/kafka.proto\x12\x0b\x64psketch.v1\"\x82\x04\n\rKafkaPosition\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\r\n\x05topic\x18\x02 \x01(\t\x12\x41\n\x0cnext_offsets\x18\x03 \x03(\x0b\x32+.dpsketch.v1.KafkaPosition.NextOffsetsEntry\x12\x41\n\x0cgoal_offsets\x18\x04 \x03(\x0b\x32+.dpsketch.v1.KafkaPosition.GoalOffsetsEntry\x12\x13\n\x0bgoal_micros\x18\x05 \x01(\x03\x12\x18\n\x10watermark_micros\x18\x06 \x01(\x03\x12\x10\n\x08topic_id\x18\x07 \x01(\t\x12\x16\n\x0esettled_micros\x18\x08 \x01(\x03\x12\x41\n\x0cheld_offsets\x18\t \x03(\x0b\x32+.dpsketch.v1.KafkaPosition.HeldOffsetsEntry\x12\x13\n\x0bheld_micros\x18\n \x01(\x03\x1a\x32\n\x10NextOffsetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x1a\x32\n\x10GoalOffsetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x1a\x32\n\x10HeldOffsetsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"y\n\nKafkaRange\x12\x11\n\tpartition\x18\x01 \x01(\x05\x12\r\n\x05start\x18\x02 \x01(\x03\x12\x0b\n\x03\x65nd\x18\x03 \x01(\x03\x12\x19\n\x11written_by_micros\x18\x04 \x01(\x03\x12\x0f\n\x07\x62\x61llast\x18\x05 \x01(\x0c\x12\x10\n\x08topic_id\x18\x06 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -25,12 +25,16 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['_KAFKAPOSITION_NEXTOFFSETSENTRY']._serialized_options = b'8\001'
   _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._options = None
   _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._serialized_options = b'8\001'
+  _globals['_KAFKAPOSITION_HELDOFFSETSENTRY']._options = None
+  _globals['_KAFKAPOSITION_HELDOFFSETSENTRY']._serialized_options = b'8\001'
   _globals['_KAFKAPOSITION']._serialized_start=48
-  _globals['_KAFKAPOSITION']._serialized_end=380
-  _globals['_KAFKAPOSITION_NEXTOFFSETSENTRY']._serialized_start=278
-  _globals['_KAFKAPOSITION_NEXTOFFSETSENTRY']._serialized_end=328
-  _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._serialized_start=330
-  _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._serialized_end=380
-  _globals['_KAFKARANGE']._serialized_start=382
-  _globals['_KAFKARANGE']._serialized_end=485
+  _globals['_KAFKAPOSITION']._serialized_end=562
+  _globals['_KAFKAPOSITION_NEXTOFFSETSENTRY']._serialized_start=408
+  _globals['_KAFKAPOSITION_NEXTOFFSETSENTRY']._serialized_end=458
+  _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._serialized_start=460
+  _globals['_KAFKAPOSITION_GOALOFFSETSENTRY']._serialized_end=510
+  _globals['_KAFKAPOSITION_HELDOFFSETSENTRY']._serialized_start=512
+  _globals['_KAFKAPOSITION_HELDOFFSETSENTRY']._serialized_end=562
+  _globals['_KAFKARANGE']._serialized_start=564
+  _globals['_KAFKARANGE']._serialized_end=685
 # @@protoc_insertion_point(module_scope)

@@ -15,7 +15,7 @@ from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from dpsketch_beam import DpSketchError, transforms
-from dpsketch_beam.events import kafka_ranges, kafka_topic
+from dpsketch_beam.events import kafka_client, kafka_ranges, kafka_topic
 from engines.flink import start_flink
 from engines.kafka import start_kafka
 from engines.prism import start_prism
@@ -97,7 +97,7 @@ def test_a_new_partition_is_found(kafka, topic):
 
 
 def test_a_missing_topic_is_no_empty_stream(kafka, monkeypatch):
-    monkeypatch.setattr(kafka_topic, "PATIENCE_SECONDS", 2)
+    monkeypatch.setattr(kafka_client, "PATIENCE_SECONDS", 2)
     missing = kafka_topic.Topic("misspelt", {"bootstrap.servers": kafka.bootstrap_servers})
     with pytest.raises(DpSketchError, match="cannot read the topic 'misspelt'"):
         missing.end_offsets()

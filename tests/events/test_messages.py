@@ -18,6 +18,10 @@ def message(**fields):
     return json.dumps({"id": "secret", "key": "home", "time": NOW, **fields}).encode()
 
 
+def framed(body, schema=7):
+    return b"\0" + schema.to_bytes(4) + body
+
+
 GOOD = [
     *(message(id=id) for id in (7, "7", " 7 ", 7.0, "007", 1.5, 2**70, -1, "é", "a\nb")),
     *(message(key=key) for key in (3, 3.0, True, " home", "e\u0301", "NA")),
@@ -31,6 +35,7 @@ GOOD = [
 ]
 BAD = [
     *(None, b"", b"\xff secret", b'["secret"]', b"[" * 100_000, b'{"id":' * 100_000, b"{}"),
+    *(b"\0", framed(b""), framed(b"\x0csecret"), framed(framed(message()))),
     *(message() + message(), message() + b"\n" + message(), message()[:-1]),
     b'{"Id": "secret", "iD": "secret", "key": "home", "time": 1767225600}',
     b'{"id": "secret", "key": "home", "time": %s}' % (b"9" * 5000),
@@ -59,6 +64,18 @@ def test_messages_are_spelled_as_in_a_file(tmp_path):
     batches = read_events(source, columns, ReadOptions(), Tally())
     from_file = [list(row.values()) for batch in batches for row in batch.to_pylist()]
     assert [list(row.values()) for row in outcomes(GOOD)] == from_file
+
+
+def test_a_schema_registry_s_frame_is_taken_off():
+    mixed = [framed(each, schema=row * 0x7B) if row % 3 else each for row, each in enumerate(GOOD)]
+    assert outcomes(mixed) == outcomes(list(map(framed, GOOD))) == outcomes(GOOD)
+
+
+def test_tombstones_and_other_encodings_are_named():
+    tombstone, empty, avro = outcomes([None, b"", framed(b"\x06ann")])
+    assert tombstone.startswith("a tombstone")
+    assert empty == "not a JSON object"
+    assert "Avro" in avro
 
 
 def test_a_bad_message_is_set_aside_without_being_quoted():

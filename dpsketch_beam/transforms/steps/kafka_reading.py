@@ -1,12 +1,13 @@
-"""The two steps of ReadKafkaBatches: one hands out ranges of offsets, and all workers read them.
+"""ReadKafkaBatches has two steps: one hands out ranges of offsets, and all workers read them.
 
 One restriction holds every partition's offset. So the watermark is worked out in one place, new
 partitions are found, and more workers can read than there are partitions.
 """
 
 import dataclasses
+import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -20,22 +21,25 @@ from dpsketch_beam.events.kafka_ranges import first_position, next_round
 from dpsketch_beam.events.kafka_topic import Topic
 from dpsketch_beam.events.messages import MessageFormat
 from dpsketch_beam.transforms.steps.dead_letters import DeadLetter, keep_dead_letters
+from dpsketch_beam.transforms.steps.kafka_settings import ClientSettings
 from dpsketch_beam.wire.kafka_pb2 import KafkaPosition, KafkaRange
 
 _PAUSE = Duration(1)  # Flink rounds a pause down to whole seconds.
 _NOTHING = b""
-"""The restriction that is left to a tracker which has given its position away."""
+"""A tracker that has given its position away is left with this restriction."""
+_LOG = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
 class Address:
     topic: str
     servers: str
-    config: Mapping[str, Any] | Callable[[], Mapping[str, Any]] = dataclasses.field(repr=False)
+    settings: ClientSettings = dataclasses.field(repr=False)
+    allow_compaction: bool
 
     def connect(self) -> Topic:
-        config = self.config() if callable(self.config) else self.config
-        return Topic(self.topic, {**config, "bootstrap.servers": self.servers})
+        config = {**self.settings.load(), "bootstrap.servers": self.servers}
+        return Topic(self.topic, config, self.allow_compaction)
 
 
 class _Connected(beam.DoFn):
@@ -123,6 +127,8 @@ class CutRanges(_Connected, RestrictionProvider):
             return
         before = KafkaPosition.FromString(saved)
         cut = next_round(self._topic, before, self._since, time.time_ns() // 1000)
+        if not before.goal_micros:
+            self._topic.warn_if_compacted()
         if not tracker.try_claim(cut.after.SerializeToString()):
             return
         for each in cut.ranges:
@@ -132,7 +138,7 @@ class CutRanges(_Connected, RestrictionProvider):
 
 
 def _watermark_of(position: KafkaPosition) -> Any:
-    """In whole seconds, which every runner keeps as they are."""
+    """The watermark is cut to whole seconds, which every runner keeps as they are."""
     return Timestamp(position.watermark_micros // 10**6)
 
 
@@ -140,10 +146,11 @@ class ReadRanges(_Connected):
     def __init__(self, address: Address, format: MessageFormat, dead_letters: str | None) -> None:
         super().__init__(address)
         self._format, self._dead_letters = format, dead_letters
+        self._has_warned = False
 
     def process(self, serialized: bytes) -> Iterator[pa.RecordBatch]:
         wanted = KafkaRange.FromString(serialized)
-        for run in self._topic.read(wanted.partition, wanted.start, wanted.end):
+        for run in self._topic.read(wanted.partition, wanted.start, wanted.end, wanted.topic_id):
             batch, problems = self._format.parse(run.values, wanted.written_by_micros)
             letters = [
                 DeadLetter(run.values[index], problem, run.offsets[index])
@@ -152,3 +159,14 @@ class ReadRanges(_Connected):
             keep_dead_letters(letters, self._dead_letters, f"{self._topic.name}-{wanted.partition}")
             if len(batch):
                 yield batch
+            elif not self._has_warned:
+                self._warn_of_unread(letters)
+
+    def _warn_of_unread(self, letters: list[DeadLetter]) -> None:
+        """This only warns, since one producer's bad messages must not stop everyone's count."""
+        self._has_warned = True
+        _LOG.warning(
+            "No message in a batch of %d from %r could be counted. The first one's problem: %s. "
+            "If the whole topic is like this, stop the job: it spends epsilon on empty windows.",
+            *(len(letters), self._topic.name, letters[0].problem),
+        )
