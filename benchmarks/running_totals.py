@@ -98,7 +98,7 @@ def _state_and_memory(periods: int) -> tuple[int, int]:
     gate, saved = _running_gate(counting_template(), periods), None
     tracemalloc.start()
     for _ in range(periods):
-        total = gate.running_total(NO_KEY, saved)
+        total = gate.for_attempt().running_total(NO_KEY, saved)
         so_far.update(rng.integers(100_000, size=10_000))
         total.draw_next(len(so_far._touched))
         touched_count._figures.cache_clear()

@@ -106,7 +106,7 @@ def _drawn(plan: Plan, cells: list[int], draws: int) -> Iterator[dps.Estimate]:
     gate, readings = Gate(plan), itertools.cycle(cells)
     groups = [Group(key) for key in plan.listed_keys()]
     for _ in range(-(-draws // len(groups))):
-        for _, estimate in gate.release(zip(groups, readings, strict=False)):
+        for _, estimate in gate.for_attempt().release(zip(groups, readings, strict=False)):
             yield estimate
 
 

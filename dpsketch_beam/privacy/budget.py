@@ -2,6 +2,9 @@
 
 import dataclasses
 import math
+import os
+import threading
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -11,12 +14,14 @@ from dpsketch_beam.privacy.gaussian_delta import delta_for_moves, rho_for_moves,
 from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise, laplace_noise
 from dpsketch_beam.privacy.parameters import check_epsilon
+from dpsketch_beam.privacy.shared_noise import Noise
 
 # Shares may add up to a little more than 1, as floats do. Each is cut by ten times that.
 SHARE_SLACK = 1e-13
 # Of a delta that is split beforehand between thresholds and Gaussian noise.
 _THRESHOLDS_PART = 0.1
 _TRADE_STEPS = 20
+_SPENDING = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +45,20 @@ class GroupBudget:
     delta: float
     """The most often that a group of one id may show. 0 if the group is public: it always shows."""
     guarantee: Guarantee
-    noise: IntegerNoise
+    noise: Noise
     """Spends the same as `epsilon` does, on a count of KOR cells. A draw uses one or the other."""
     groups_vary: bool = False
     """Whether the release can hold more than one group."""
     releases: int = 1
     per_id: IdSpend | None = None
     """None if nothing bounds the groups that an id can be in."""
+
+    @property
+    def independent_noise(self) -> IntegerNoise:
+        """Only the gate knows which groups share a draw, so all other code draws from this."""
+        if not isinstance(self.noise, IntegerNoise):
+            raise PrivacyError("shared noise is drawn by the gate, for all of a release at once.")
+        return self.noise
 
     def stating_delta(self, delta: float) -> "GroupBudget":
         """For a family whose own mechanism takes the guarantee's delta up to this."""
@@ -107,6 +119,10 @@ class Allowance:
             return self.split_terms().rho
         return rho_for_pools(self.epsilon * self.fraction, self.delta, counts, pools)
 
+    def most_gaussian_rho(self) -> float:
+        """No Gaussian or shared noise gets more rho from this allowance."""
+        return self.gaussian_terms(False, 2**60).rho
+
     def split_terms(self) -> GaussianTerms:
         """With delta split beforehand, as it must be when releases can depend on one another."""
         for_thresholds, for_noise = split_epsilon(self.delta, _THRESHOLDS_PART)
@@ -120,23 +136,36 @@ class Allowance:
 class Share:
     """Part of a `Budget`, good for one release."""
 
-    def __init__(self, allowance: Allowance, fraction: float, is_spent: bool = False) -> None:
-        self.allowance, self.fraction, self._is_spent = allowance, fraction, is_spent
+    covers = (
+        "every release under this budget together, if each keeps the assumptions that it states"
+    )
+
+    def __init__(
+        self, allowance: Allowance, fraction: float, assumed: list[str] | None = None
+    ) -> None:
+        """All the shares of a budget hold the same list, `assumed`. Without it, none can spend."""
+        self.allowance, self.fraction = allowance, fraction
+        self._assumed = [] if assumed is None else assumed
+        self._spender = None if assumed is None else os.getpid()
 
     @property
-    def note(self) -> str:
-        return "That covers every release under this budget together."
+    def earlier_assumptions(self) -> tuple[str, ...]:
+        """The guarantee is for the whole budget, so it rests on what its other releases assume."""
+        unique = dict.fromkeys(self._assumed)
+        return tuple(f"{each} in an earlier release under this budget" for each in unique)
 
-    def spend(self) -> None:
-        if self._is_spent:
+    def spend(self, assumptions: Sequence[str] = ()) -> None:
+        with _SPENDING:
+            spender, self._spender = self._spender, None
+        if spender != os.getpid():  # A fork copies a share without pickling it.
             raise PrivacyError(
                 "this share is spent, or is a copy, and using it would spend past the budget. "
                 "Take another with budget.share(), in the program that made the budget."
             )
-        self._is_spent = True
+        self._assumed.extend(assumptions)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Share, (self.allowance, self.fraction, True)
+        return Share, (self.allowance, self.fraction)
 
     def __repr__(self) -> str:
         whole = self.allowance
@@ -168,7 +197,12 @@ def lone_budget(epsilon: float | None, share: Share | None = None) -> GroupBudge
         gaussian = gaussian_noise(allowance.split_terms().rho)
         noise = min(noise, gaussian, key=lambda kind: kind.variance)
     share.spend()
-    guarantee = make_guarantee(allowance.epsilon, allowance.delta, notes=[share.note])
+    guarantee = make_guarantee(
+        allowance.epsilon,
+        allowance.delta,
+        assumptions=share.earlier_assumptions,
+        covers=share.covers,
+    )
     return GroupBudget(each, 0.0, guarantee, noise)
 
 

@@ -51,6 +51,11 @@ class SharedNoise:
         # Floats hold these halves exactly.
         return (np.array(self.own.draw(count), np.int64) + common) / 2
 
+    def draw_pools(self, pools: int, count: int) -> NDArray[np.float64]:
+        """Draw the noise for whole pools, a row for each. Nothing keeps their Z0."""
+        own = np.array(self.own.draw(pools * count), np.int64).reshape(pools, count)
+        return (own + np.array(self.common.draw(pools), np.int64)[:, None]) / 2
+
 
 Noise = IntegerNoise | SharedNoise
 

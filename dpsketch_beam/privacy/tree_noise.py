@@ -85,8 +85,14 @@ class TreeNoise:
         The extra factor is because a key has no series at all before its first event, so one id
         also decides when the series starts.
         """
+        return self._threshold_for(sum(self.shape.digits(prefix)), delta, epsilon)
+
+    def usual_threshold(self, delta: float, epsilon: float) -> float:
+        return self._threshold_for(round(self.shape.usual_nodes), delta, epsilon)
+
+    def _threshold_for(self, nodes: int, delta: float, epsilon: float) -> float:
         log_chance = math.log(delta) - epsilon - math.log(self.shape.horizon)
-        return 1 + _chernoff_reach(self.node_noise, sum(self.shape.digits(prefix)), log_chance)
+        return 1 + _chernoff_reach(self.node_noise, nodes, log_chance)
 
 
 @functools.lru_cache(maxsize=1024)

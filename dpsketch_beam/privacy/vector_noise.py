@@ -1,6 +1,5 @@
 """Discrete Laplace or Gaussian noise on a vector of integers, drawn and calibrated by OpenDP."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.privacy.budget import GroupBudget, divide_down, split_epsilon
 from dpsketch_beam.privacy.concentrated import rho_for
-from dpsketch_beam.privacy.guarantee import Guarantee, make_guarantee
+from dpsketch_beam.privacy.guarantee import Guarantee, with_delta
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE, IntegerNoise
 from dpsketch_beam.privacy.threshold import THRESHOLD_SHARE
 
@@ -89,10 +88,4 @@ def _with_more_delta(guarantee: Guarantee, extra: float) -> Guarantee:
         raise PrivacyError(
             f"delta and noise_delta add up to {delta:g}, which protects nothing. Lower them."
         )
-    before, after = (
-        make_guarantee(guarantee.epsilon, each, guarantee.unit).statement
-        for each in (guarantee.delta, delta)
-    )
-    assert guarantee.statement.startswith(before)
-    statement = after + guarantee.statement.removeprefix(before)
-    return dataclasses.replace(guarantee, delta=delta, statement=statement)
+    return with_delta(guarantee, delta)

@@ -1,6 +1,7 @@
 """One budget for an id, over several releases."""
 
 import math
+import os
 import threading
 from typing import Any
 
@@ -23,7 +24,9 @@ class Budget:
         self._whole = Allowance(
             check_epsilon(epsilon), check_delta(delta) if delta else 0.0, is_shared=True
         )
-        self._taken: list[float] | None = []
+        self._taken: list[float] = []
+        self._assumed: list[str] = []
+        self._maker: int | None = os.getpid()
 
     @property
     def epsilon(self) -> float:
@@ -43,7 +46,7 @@ class Budget:
     def share(self, fraction: float) -> Share:
         """This fraction of the budget, for one transform or call. In all they cannot pass 1."""
         fraction = check_positive(fraction, "a share")
-        if self._taken is None:
+        if self._maker != os.getpid():  # A fork copies a budget without pickling it.
             raise PrivacyError(
                 "this is a copy of a budget, and would give out the same shares again. Take "
                 "shares in the program that made the budget."
@@ -55,10 +58,10 @@ class Budget:
                     f"{max(round(left, 12), 0):g} is left. Make the shares add up to 1 or less."
                 )
             self._taken.append(fraction)
-        return Share(self._whole.part(fraction), fraction)
+        return Share(self._whole.part(fraction), fraction, self._assumed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_whole": self._whole, "_taken": None}
+        return {"_whole": self._whole, "_maker": None}
 
     def __repr__(self) -> str:
         return f"Budget(epsilon={self.epsilon:g}, delta={self.delta:g})"

@@ -29,6 +29,8 @@ class Sharing:
     """A pool has at most this many counts, whether or not an id can reach them all."""
     pools: int
     """One id can touch at most this many pools."""
+    is_by_key: bool = False
+    """This tells a gate to give each key a pool. Calibration takes no notice of it."""
 
 
 @dataclasses.dataclass(frozen=True)

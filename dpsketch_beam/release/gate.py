@@ -1,13 +1,17 @@
-"""The gate that every release passes. It holds the plan, draws the noise, and trusts no input."""
+"""The gate of a planned release. It holds the plan, draws the noise, and trusts no input."""
 
 import collections
+import copy
 import hashlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import Window
+from dpsketch_beam.privacy.shared_noise import SharedNoise
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.new_ids import NewIds
 from dpsketch_beam.release.plan import Plan
@@ -16,7 +20,7 @@ from dpsketch_beam.release.running_total import RunningTotal
 from dpsketch_beam.sketches.base import PublishedSketch, RawSketch
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.sketches.kor.shared_cells import SharedCells, draw_comparisons
-from dpsketch_beam.sketches.kor.touched_count import draw_estimates
+from dpsketch_beam.sketches.kor.touched_count import draw_estimates, shown_estimates
 from dpsketch_beam.wire import state_pb2
 
 Reading = int | SharedCells | RawSketch
@@ -27,11 +31,43 @@ Released = tuple[Group, Any]
 
 def reads_counts(plan: Plan) -> bool:
     """Whether a count of cells is all that the release needs of a sketch."""
-    return isinstance(plan.shape.template, KorSketch) and plan.shape.measure is not Measure.SKETCH
+    return plan.shape.counts_cells
+
+
+class _Drawn:
+    """What a gate has drawn. A window closes for all keys, or a refusal would tell which it had."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._wholes = most, 0
+        self._parts: collections.Counter[Any] = collections.Counter()
+        self._series: set[Any] = set()
+
+    def add_windows(self, windows: Sequence[Window] | None) -> None:
+        """None stands for every window."""
+        named = self._parts if windows is None else windows
+        if self._wholes + max((self._parts[each] for each in named), default=0) >= self._most:
+            raise _drawn_twice()
+        self._wholes += windows is None
+        self._parts.update(set(windows or ()))
+
+    def add_series(self, key: Any) -> None:
+        if self._wholes or key in self._series:
+            raise _drawn_twice()
+        self._series.add(key)
+
+
+def _drawn_twice() -> PrivacyError:
+    return PrivacyError(
+        "this gate has already drawn one of these groups, and a second draw would spend its "
+        "budget again. Keep the first value."
+    )
 
 
 class Gate:
-    """`on_unplanned` hears of each group that the plan does not allow. Such a group never shows."""
+    """A gate draws each group no more often than its plan allows, which is usually once.
+
+    `on_unplanned` hears of each group that the plan does not allow. Such a group never shows.
+    """
 
     def __init__(
         self, plan: Plan, on_unplanned: Callable[[Group], None] = lambda group: None
@@ -42,6 +78,13 @@ class Gate:
         self._keys = plan.listed_keys() if plan.listing.keys or not plan.shape.keyed else None
         self._key_set = None if self._keys is None else frozenset(self._keys)
         self._planned_windows: dict[Window | None, bool] = {}
+        self._drawn = _Drawn(plan.shape.releases)
+
+    def for_attempt(self) -> "Gate":
+        """This gate with nothing drawn, for a runner that keeps only one attempt at each step."""
+        gate = copy.copy(self)
+        gate._drawn = _Drawn(self._plan.shape.releases)
+        return gate
 
     def allows(self, group: Group) -> bool:
         if self._key_set is not None and group.key not in self._key_set:
@@ -59,13 +102,16 @@ class Gate:
         far. `windows` are the only ones to release, for a release that comes in parts.
         """
         plan, found = self._plan, self._allowed(readings, windows)
-        if plan.shape.measure is Measure.TOTAL:
-            return list(self._totals(found))
-        if plan.shape.measure is Measure.NEW:
-            return list(self._new_counts(found))
+        if windows is not None and (plan.sharing or plan.shape.measure.is_series):
+            raise PrivacyError("this plan's windows share their noise, so release them at once.")
+        if plan.shape.measure.is_series:
+            series = list(self._totals(found) if plan.tree else self._new_counts(found))
+            self._drawn.add_windows(None)
+            return series
+        self._drawn.add_windows(windows)
         groups = list(found)
         if plan.is_public:
-            shown = plan.listed_windows() if windows is None else windows
+            shown = plan.listed_windows() if windows is None else dict.fromkeys(windows)
             groups = [Group(*each) for each in itertools.product(plan.listed_keys(), shown)]
             groups = groups if windows is None else list(filter(self.allows, groups))
         drawn = zip(groups, self._draw(groups, found), strict=True)
@@ -85,6 +131,7 @@ class Gate:
         is_planned = self._plan.shape.measure is measure
         if not is_planned or not self.allows(Group(key, self._plan.listed_windows()[0])):
             raise PrivacyError(f"{asked} was asked for a key that is not in the plan.")
+        self._drawn.add_series(key)
 
     def _allows_window(self, window: Window | None) -> bool:
         layout = self._plan.shape.layout
@@ -114,11 +161,25 @@ class Gate:
                 shared = [_shared(found.get(group, SharedCells())) for group in groups]
                 return draw_comparisons(template._grid, shared, plan.budget)
             counts = [self._cells(found.get(group, 0)) for group in groups]
+            if plan.sharing:
+                return shown_estimates(template._grid, self._with_shared(counts), plan.budget)
             return draw_estimates(template._grid, counts, plan.budget)
         sketches = (self._checked(group, found.pop(group, None)) for group in groups)
-        if plan.shape.measure is Measure.SKETCH:
+        if not plan.shape.measure.is_count:
             return list(map(self._draw_published, groups, sketches))
         return [sketch._draw_estimate(plan.budget) for sketch in sketches]
+
+    def _with_shared(self, counts: list[int]) -> list[float]:
+        """`counts` are those of every listed group, a key's windows side by side."""
+        noise, sharing = self._plan.budget.noise, self._plan.sharing
+        assert isinstance(noise, SharedNoise)
+        assert sharing is not None
+        size = len(self._plan.listed_windows()) if sharing.is_by_key else len(counts)
+        if size > sharing.counts:
+            raise PrivacyError("more groups would share a draw than the plan has paid for.")
+        draws = noise.draw_pools(len(counts) // max(size, 1), size)
+        noisy: list[float] = (np.array(counts) + draws.ravel()).tolist()
+        return noisy
 
     def _draw_published(self, group: Group, sketch: RawSketch) -> PublishedSketch | None:
         plan = self._plan
@@ -153,22 +214,18 @@ class Gate:
                 before = so_far
 
     def _totals(self, found: dict[Group, Reading]) -> Iterator[Released]:
-        plan, span = self._plan, self._plan.listing.span
-        periods = [window for window in plan.listed_windows() if window]
-        assert span is not None
-        cells_of: dict[Any, dict[Window | None, Reading]] = collections.defaultdict(dict)
+        plan = self._plan
+        cells_of: dict[Any, dict[Window | None, int]] = collections.defaultdict(dict)
         for group, reading in found.items():
-            cells_of[group.key][group.window] = reading
-        keys = plan.listed_keys() if plan.is_public else cells_of
+            cells_of[group.key][group.window] = self._cells(reading)
+        keys, periods = plan.listed_keys() if plan.is_public else cells_of, plan.listed_windows()
         for key in sorted(keys, key=lambda each: Group(each).order()):
-            total, so_far = self.running_total(key), 0 if plan.is_public else None
+            steps, so_far = [], 0 if plan.is_public else None
             for index, period in enumerate(periods):
-                if period in cells_of[key]:
-                    so_far = self._cells(cells_of[key][period])
-                if so_far is not None:
-                    total.skip_to(index)
-                    if (estimate := total.draw_next(so_far)) is not None:
-                        yield Group(key, Window(span.start, period.end)), estimate
+                so_far = cells_of[key].get(period, so_far)
+                if period and so_far is not None:
+                    steps.append((index, period, so_far))
+            yield from self.running_total(key).release(key, steps)
 
 
 def _shared(reading: Reading) -> SharedCells:

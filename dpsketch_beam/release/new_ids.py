@@ -25,7 +25,7 @@ class NewIds:
         """The next period's count, from the cells that it touches and no earlier one did."""
         if self._periods >= self._horizon:
             raise PrivacyError("every period of this series has been released.")
-        noisy = new_cells + self._budget.noise.draw(1)[0]
+        noisy = new_cells + self._budget.independent_noise.draw(1)[0]
         estimate = new_ids_from_noisy(
             self._grid, self._noisy_cells, self._periods, noisy, self._budget
         )

@@ -1,6 +1,7 @@
 """The plan of a release: its groups, bounds, noise and guarantee, fixed before any row is read."""
 
 import dataclasses
+import itertools
 import secrets
 import threading
 from collections.abc import Sequence
@@ -8,20 +9,22 @@ from typing import Any
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
+from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy import guarantee as units
-from dpsketch_beam.privacy.budget import GroupBudget
+from dpsketch_beam.privacy.budget import GroupBudget, IdSpend
 from dpsketch_beam.privacy.downsampling import claim_release
-from dpsketch_beam.privacy.guarantee import make_guarantee
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE, IntegerNoise
+from dpsketch_beam.privacy.integer_noise import LAPLACE
+from dpsketch_beam.privacy.shared_noise import SHARED
 from dpsketch_beam.privacy.tree_noise import TreeShape
 from dpsketch_beam.release import auto_bounds, claims
 from dpsketch_beam.release.auto_bounds import Candidates, Census
-from dpsketch_beam.release.calibration import Draws, calibrate
+from dpsketch_beam.release.calibration import Sharing
 from dpsketch_beam.release.groups import MAX_PUBLIC_GROUPS, NO_KEY, Group, Listing, subtotal_keys
 from dpsketch_beam.release.labels import label_of
 from dpsketch_beam.release.layout import Unpatterned, layout_facts
+from dpsketch_beam.release.noise_choice import choose_noise, draws_of, mechanisms_for
 from dpsketch_beam.release.reach import Bounds, Reach, listed_windows, reach_of
-from dpsketch_beam.release.request import AUTO, Measure, Request, Shape
+from dpsketch_beam.release.request import AUTO, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, check_publishing_options
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
@@ -47,6 +50,8 @@ class Plan:
     tree: TreeShape | None
     candidates: Candidates
     """If there are any, the plan is for the highest, and `draw_bounds` must settle it."""
+    sharing: Sharing | None = None
+    """The noise is shared just if this is set."""
     chose_bounds: bool = False
     run_name: str = dataclasses.field(default_factory=lambda: secrets.token_hex(16))
 
@@ -82,7 +87,8 @@ class Plan:
         """With their subtotals."""
         keys: list[Any] = list(self.listing.keys or [NO_KEY]) if self.shape.keyed else [NO_KEY]
         if self.shape.subtotal_levels:
-            keys += dict.fromkeys(each for key in keys for each in subtotal_keys(key))
+            subtotals = [each for key in keys for each in subtotal_keys(key)]
+            keys = list(dict.fromkeys(keys + subtotals))
         return keys
 
     def listed_windows(self) -> Sequence[Window | None]:
@@ -136,7 +142,11 @@ class Plan:
 
     def with_bounds(self, keys: int, windows: int) -> "Plan":
         """The plan once `draw_bounds` has given these."""
-        plan = _plan_for(self.request, self.shape, self.candidates, keys or None, windows or None)
+        earlier = self.budget.guarantee.assumptions[len(self.reach.assumptions) :]
+        bounds = (keys or None, windows or None)
+        plan = _plan_for(
+            self.request, self.shape, self.candidates, bounds, earlier, self.budget.per_id
+        )
         return dataclasses.replace(
             plan, candidates=Candidates(), chose_bounds=True, run_name=self.run_name
         )
@@ -144,7 +154,7 @@ class Plan:
 
 def make_plan(request: Request, shape: Shape) -> Plan:
     """Refuses what cannot keep its guarantee. Once it returns, the request's share is spent."""
-    if shape.measure is Measure.SKETCH:
+    if not shape.measure.is_count:
         check_publishing_options(shape.template, dict(shape.publishing))
     if shape.measure.is_series:
         request.check_series()
@@ -155,12 +165,15 @@ def make_plan(request: Request, shape: Shape) -> Plan:
         ):
             raise DpSketchError("a running total needs fixed or calendar windows as its periods.")
     candidates = auto_bounds.candidates_of(request, shape)
-    highest = (max(each, default=None) for each in (candidates.keys, candidates.windows))
-    plan = _plan_for(request, shape, candidates, *highest)
+    highest = max(candidates.keys, default=None), max(candidates.windows, default=None)
+    earlier = request.budget.earlier_assumptions if request.budget else ()
+    plan = _plan_for(request, shape, candidates, highest, earlier)
     if plan.is_public and len(plan.listed_keys()) * len(plan.listed_windows()) > MAX_PUBLIC_GROUPS:
         raise DpSketchError(
             f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
         )
+    if candidates and plan.budget.per_id:
+        plan = _plan_for(request, shape, candidates, highest, earlier, _costliest_choice(plan))
     sketch = plan.empty_sketch(Group())
     sketch._check_budget(plan.budget)
     delta = sketch._stated_delta(plan.budget) + (shape.publishing.get("noise_delta") or 0.0)
@@ -169,58 +182,67 @@ def make_plan(request: Request, shape: Shape) -> Plan:
             "this release would spend a delta beside the budget's. Leave out noise_delta and "
             "downsample=False, or give epsilon in place of the budget."
         )
-    budget = plan.budget.stating_delta(delta)
-    if candidates:  # The lowest bounds may get Laplace noise, whose rho is the highest.
-        lowest = (min(each, default=None) for each in (candidates.keys, candidates.windows))
-        per_id = _plan_for(request, shape, candidates, *lowest).budget.per_id
-        budget = dataclasses.replace(budget, per_id=claims.costlier(budget.per_id, per_id))
     if request.budget is not None:
-        request.budget.spend()
-    return dataclasses.replace(plan, budget=budget)
+        request.budget.spend(plan.reach.assumptions)
+    return dataclasses.replace(plan, budget=plan.budget.stating_delta(delta))
 
 
 def _plan_for(
-    request: Request, shape: Shape, candidates: Candidates, keys: int | None, windows: int | None
+    request: Request,
+    shape: Shape,
+    candidates: Candidates,
+    chosen: tuple[int | None, int | None],
+    earlier_assumptions: tuple[str, ...] = (),
+    per_id: IdSpend | None = None,
 ) -> Plan:
-    """`keys` and `windows` stand for the bounds that are "auto"."""
-    keys, windows = (
-        chosen if given == AUTO else given
-        for given, chosen in (
-            (request.max_keys_per_id, keys),
-            (request.max_windows_per_id, windows),
-        )
-    )
+    """`chosen` stands for the bounds that are "auto", and `per_id` for what any choice costs."""
+    given = request.max_keys_per_id, request.max_windows_per_id
+    keys, windows = (new if old == AUTO else old for old, new in zip(given, chosen, strict=True))
     reach, whole = reach_of(request, shape, keys, windows), request.allowance
     allowance = whole.part(1 - auto_bounds.CHOOSING_PART) if candidates else whole
-    horizon = (listed_windows(request, shape) or 1) if shape.measure is Measure.TOTAL else None
     is_thresholded = _needs_threshold(request, shape)
-    draws = Draws(reach.groups * shape.releases, shape.measure.cells_moved, is_thresholded, horizon)
-    mechanisms = _mechanisms(request, shape, is_thresholded)
-    found = calibrate(allowance, draws, mechanisms)
+    mechanisms = mechanisms_for(request, shape, is_thresholded)
+    draws = draws_of(request, shape, reach, is_thresholded)
     # With a bound still to choose, the release as a whole spends what any choice might.
-    used = mechanisms if candidates else [found.noise.mechanism]
-    spends_delta = is_thresholded or whole.is_shared or GAUSSIAN in used
-    delta = whole.delta * spends_delta
+    might_spend = bool(candidates) and mechanisms != [LAPLACE]
+    states_delta = is_thresholded or whole.is_shared or might_spend
+    found = choose_noise(allowance, draws, mechanisms, shape.is_stream, states_delta)
+    delta = whole.delta * (states_delta or found.noise.mechanism != LAPLACE)
 
-    per_id = claims.spend_of_id(request, reach, draws, found, bool(candidates), delta)
-    notes = [*reach.notes, *claims.notes_of(request, shape, draws, bool(candidates))]
-    if reach.unit != units.ID and per_id:
-        most = units.amount(per_id.epsilon, per_id.delta)
-        notes.append(f"The most that one id can spend in this release is {most}.")
-    assert isinstance(found.noise, IntegerNoise)
+    spending = claims.Spending(delta, bool(candidates), earlier_assumptions)
+    per_id = per_id or claims.spend_of_id(request, reach, draws, found, spending)
     delta_each = found.threshold_delta_each(draws.count)
     if is_thresholded and not delta_each:  # A delta of 0 would mark the groups as public.
         raise DpSketchError(f"delta is too small to split {draws.count:,} ways. Raise it.")
     budget = GroupBudget(
         allowance.epsilon_each(draws.count),
         delta_each,
-        make_guarantee(whole.epsilon, delta, reach.unit, notes, reach.assumptions),
+        claims.guarantee_of(request, shape, reach, draws, spending, per_id),
         found.noise,
         _groups_vary(request, shape),
         shape.releases,
         per_id,
     )
-    return Plan(request, shape, reach, budget, found.tree, candidates)
+    sharing = draws.sharing if found.noise.mechanism == SHARED else None
+    return Plan(request, shape, reach, budget, found.tree, candidates, sharing)
+
+
+def _costliest_choice(highest: Plan) -> IdSpend | None:
+    """The most that an id can spend, whichever bounds are chosen."""
+    request, candidates, most = highest.request, highest.candidates, highest.budget.per_id
+    keys: Sequence[int | None] = candidates.keys or [None]
+    windows: Sequence[int | None] = candidates.windows or [None]
+    epsilon, part = request.allowance.epsilon, auto_bounds.CHOOSING_PART
+    for chosen in itertools.product(keys, windows):
+        if highest.reach.unit == units.ID and most:
+            # Here only Laplace noise on few groups can cost more than the highest bounds do.
+            groups = (chosen[0] or 1) * (chosen[1] or 1)
+            laplace = concentrated.rho_of_pure(epsilon * (1 - part) / groups, groups)
+            if most.rho is None or laplace + concentrated.rho_of_pure(epsilon * part) <= most.rho:
+                continue
+        spend = _plan_for(request, highest.shape, candidates, chosen).budget.per_id
+        most = claims.costlier(most, spend)
+    return most
 
 
 def _needs_threshold(request: Request, shape: Shape) -> bool:
@@ -233,24 +255,11 @@ def _needs_threshold(request: Request, shape: Shape) -> bool:
             "that a group exists would show that someone is in it. Give delta (such as 1e-8) "
             f"to withhold small groups, or list the public groups with {needed}."
         )
-    if shape.measure in (Measure.NEW, Measure.OVERLAP) or (
-        shape.measure is Measure.TOTAL and request.budget
-    ):
+    if not shape.measure.takes_threshold or (shape.measure.has_tree and request.budget):
         raise PrivacyError(
             f"this release takes no threshold. List the public groups with {needed}."
         )
     return True
-
-
-def _mechanisms(request: Request, shape: Shape, is_thresholded: bool) -> list[str]:
-    counts_cells = isinstance(shape.template, KorSketch) and shape.measure is not Measure.SKETCH
-    if request.noise == GAUSSIAN and not counts_cells:
-        raise DpSketchError("Gaussian noise is for estimates from KOR sketches. Leave out noise.")
-    if request.noise:
-        return [request.noise]
-    # Listed groups get delta 0 unless the caller has asked for something that may spend it.
-    may_spend_delta = request.allowance.delta and (is_thresholded or request.protects_id)
-    return [LAPLACE, GAUSSIAN] if counts_cells and may_spend_delta else [LAPLACE]
 
 
 def _groups_vary(request: Request, shape: Shape) -> bool:

@@ -31,8 +31,12 @@ class Reach:
     groups_of_id: int | None
     """The most that a whole id is in, or None if nothing bounds that."""
     bounds: Bounds
-    notes: tuple[str, ...]
+    stated_bounds: tuple[str, ...]
+    """Each completes "An id counts in at most ..."."""
+    is_sampled: bool
     assumptions: tuple[str, ...]
+    keys_ever: int | None
+    """The assumptions keep an id to this many keys and subtotals over all windows, if any do."""
 
 
 def listed_windows(request: Request, shape: Shape) -> int | None:
@@ -73,24 +77,20 @@ def reach_of(
         windows_by_key=key_limit is None and not (shape.rollup and key_reach),
     )
 
-    notes, assumptions = [], []
+    stated_bounds, assumptions, keys_ever = [], [], None
     if shape.keyed and key_reach and (most_keys or key_reach == stated):
-        notes.append(
-            f"An id counts in at most {_some(key_reach, 'key')}{' a window' * bool(layout)}."
-        )
+        stated_bounds.append(_some(key_reach, "key") + " a window" * bool(layout))
     if most_windows and window_reach:
-        scope = " of a key" * bounds.windows_by_key
-        notes.append(f"An id counts in at most {_some(window_reach, 'window')}{scope}.")
-    if bounds or shape.is_sampled or (shape.keyed and stated):
-        notes.append(units.SAMPLED)
+        stated_bounds.append(_some(window_reach, "window") + " of a key" * bounds.windows_by_key)
     if shape.keyed and assumed and _binds(assumed, _least(stated, all_keys)):
         assumptions.append(f"no id has more than {_some(assumed, 'key')}")
+        keys_ever = with_subtotals(assumed, request, shape)
 
-    groups = _with_subtotals(key_reach or 1, request, shape) * (window_reach or overlap)
+    groups = with_subtotals(key_reach or 1, request, shape) * (window_reach or overlap)
     keys_of_id, windows_of_id = key_reach or all_keys, window_reach or all_windows
     groups_of_id = None
     if keys_of_id and windows_of_id:
-        groups_of_id = _with_subtotals(keys_of_id, request, shape) * windows_of_id
+        groups_of_id = with_subtotals(keys_of_id, request, shape) * windows_of_id
         if bounds.windows and bounds.windows_by_key and key_reach is None:
             groups_of_id = keys_of_id * groups  # Each key may bring its subtotals other windows.
     return Reach(
@@ -98,8 +98,10 @@ def reach_of(
         groups,
         groups_of_id,
         bounds,
-        tuple(notes),
+        tuple(stated_bounds),
+        bool(bounds or shape.is_sampled or (shape.keyed and stated)),
         tuple(assumptions),
+        keys_ever,
     )
 
 
@@ -118,7 +120,7 @@ def _binds(limit: int | None, listed: int | None) -> bool:
     return limit is not None and (listed is None or limit < listed)
 
 
-def _with_subtotals(keys: int, request: Request, shape: Shape) -> int:
+def with_subtotals(keys: int, request: Request, shape: Shape) -> int:
     """The groups of one window that an id with this many keys is in."""
     listed = request.listing.keys
     levels = range(shape.subtotal_levels)

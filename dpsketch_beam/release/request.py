@@ -3,15 +3,17 @@
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.budget import Allowance, Share, checked_share
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
 from dpsketch_beam.privacy.parameters import check_delta, check_epsilon, check_integer
+from dpsketch_beam.privacy.shared_noise import SHARED
 from dpsketch_beam.release.groups import Listing
 from dpsketch_beam.release.layout import Layout
 from dpsketch_beam.sketches.base import RawSketch
+from dpsketch_beam.sketches.kor import KorSketch
 
 DEFAULT_DELTA = 1e-8
 """Of commands and `count_distinct`. Listed groups do not spend it unless asked to."""
@@ -39,12 +41,14 @@ class Request:
         allowance = self.allowance
         if self.protect not in (None, "id"):
             raise DpSketchError(f'protect must be "id", or left out, not {self.protect!r}.')
-        if self.noise not in (None, LAPLACE, GAUSSIAN):
-            raise DpSketchError(f"noise must be {LAPLACE} or {GAUSSIAN}, not {self.noise!r}.")
-        if self.noise == GAUSSIAN and not allowance.delta:
+        if self.noise not in (None, LAPLACE, GAUSSIAN, SHARED):
             raise DpSketchError(
-                "Gaussian noise needs a delta above 0. Give one, such as 1e-6, or use Laplace "
-                "noise."
+                f"noise must be {LAPLACE}, {GAUSSIAN} or {SHARED}, not {self.noise!r}."
+            )
+        if self.noise in (GAUSSIAN, SHARED) and not allowance.delta:
+            raise DpSketchError(
+                f"{'Gaussian' if self.noise == GAUSSIAN else SHARED} noise needs a delta above 0. "
+                "Give one, such as 1e-6, or use Laplace noise."
             )
         bounds = [name for name in _BOUNDS if getattr(self, name) != AUTO]
         for name in (*bounds, "assume_keys_per_id", "max_releases"):
@@ -83,28 +87,43 @@ class Request:
         return {name: value for name, value in given.items() if value is not None}
 
 
+class Moves(NamedTuple):
+    """How one more id can move the counts of a group, or of a series. Each moves by 1 at most."""
+
+    counts: int
+    only_up: bool
+    """Shared noise is private only if this holds."""
+
+
+class _MeasureFacts(NamedTuple):
+    moves: Moves
+    is_count: bool = True
+    """Whether numbers are released, and not the sketch."""
+    takes_threshold: bool = True
+    is_series: bool = False
+    """Whether all of a key's windows cost what one does."""
+    has_tree: bool = False
+    """Whether the noise goes on the nodes of a tree, each level of which moves as `moves` says."""
+
+
 class Measure(enum.Enum):
-    """What is released of each group's sketch."""
+    """What is released of each group's sketch. A plan reads a member's facts, not its name."""
 
-    ESTIMATE = "the sketch's estimate"
-    SKETCH = "the sketch itself, published"
-    TOTAL = "the ids so far, after each window"
-    NEW = "the ids that are first seen in each window"
-    OVERLAP = "how two sketches overlap"
+    ESTIMATE = _MeasureFacts(Moves(1, only_up=True))
+    """The sketch's estimate is released."""
+    SKETCH = _MeasureFacts(Moves(1, only_up=True), is_count=False)
+    """The sketch itself is published."""
+    TOTAL = _MeasureFacts(Moves(2, only_up=False), is_series=True, has_tree=True)
+    """The ids so far are released after each window. They move as the sums of `NEW` do."""
+    NEW = _MeasureFacts(Moves(2, only_up=False), takes_threshold=False, is_series=True)
+    """These ids are first seen in each window. An id can take its cell to an earlier window."""
+    OVERLAP = _MeasureFacts(Moves(2, only_up=False), takes_threshold=False)
+    """Two sketches are compared. An id can take its cell from "in one alone" to "in both"."""
 
-    @property
-    def is_series(self) -> bool:
-        """Whether all of a key's windows cost what one does."""
-        return self in (Measure.TOTAL, Measure.NEW)
-
-    @property
-    def cells_moved(self) -> int:
-        """How many counts of a group, or of a series, one id can move, each by 1.
-
-        Its one cell can pass from a later window's new cells to an earlier one's, or from "in one
-        sketch alone" to "in both". A running total's tree has a number of its own.
-        """
-        return 2 if self in (Measure.NEW, Measure.OVERLAP) else 1
+    def __init__(self, *facts: Any) -> None:
+        self.moves, self.is_count, self.takes_threshold, self.is_series, self.has_tree = (
+            _MeasureFacts(*facts)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,10 +151,17 @@ class Shape:
     """How many times each group is released."""
     publishing: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """The options of the sketch's `publish`."""
+    is_drawn_at_once: bool = False
+    """Whether one call of one gate draws every group. Only such a route may have shared noise."""
 
     def __post_init__(self) -> None:
         if self.rollup and not self.key_columns:
             raise DpSketchError("rollup adds subtotals over key columns. Name at least one.")
+
+    @property
+    def counts_cells(self) -> bool:
+        """Whether counts of touched KOR cells are all that the release needs of a sketch."""
+        return isinstance(self.template, KorSketch) and self.measure.is_count
 
     @property
     def subtotal_levels(self) -> int:

@@ -1,9 +1,14 @@
 """One key's distinct ids so far, released after every period."""
 
 import math
+from collections.abc import Iterable, Iterator
+from typing import Any
 
+from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.periods import Window
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, Z_95
 from dpsketch_beam.privacy.tree_noise import TreeNoise
+from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor import KorSketch
@@ -21,7 +26,8 @@ class RunningTotal:
         assert plan.tree is not None
         assert isinstance(plan.shape.template, KorSketch)
         self._budget, self._grid = plan.budget, plan.shape.template._grid
-        self._noise = TreeNoise(plan.tree, plan.budget.noise)
+        self._span = plan.listing.span
+        self._noise = TreeNoise(plan.tree, plan.budget.independent_noise)
         if saved is not None:
             self._noise.given = saved.given
             self._noise.level_sums, self._noise.ahead = list(saved.level_sums), list(saved.ahead)
@@ -30,14 +36,28 @@ class RunningTotal:
     def next_period(self) -> int:
         return self._noise.given
 
+    def release(
+        self, key: Any, steps: Iterable[tuple[int, Window, int]]
+    ) -> Iterator[tuple[Group, Estimate]]:
+        """The totals that show. A step is a period's index, its window and the cells so far."""
+        assert self._span is not None
+        for index, period, cells_so_far in steps:
+            self.skip_to(index)
+            if (estimate := self.draw_next(cells_so_far)) is not None:
+                yield Group(key, Window(self._span.start, period.end)), estimate
+
     def skip_to(self, period: int) -> None:
         """Under a threshold, a key has no totals before its first event."""
+        if period < self.next_period:
+            raise PrivacyError("this period of a running total has been released already.")
         while self.next_period < period:
             self._noise.draw_next()
 
     def draw_next(self, cells_so_far: int) -> Estimate | None:
         """The next period's total, from the cells touched up to its end. None if it is withheld."""
         budget, noise = self._budget, self._noise
+        if noise.given >= noise.shape.horizon:
+            raise PrivacyError("every period of this series has been released.")
         noisy_count = cells_so_far + noise.draw_next()
         is_gaussian = budget.noise.mechanism == GAUSSIAN
         # Gaussian noise is accounted for over all of an id's keys at once, Laplace key by key.

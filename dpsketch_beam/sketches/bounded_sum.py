@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError, PrivacyError
-from dpsketch_beam.privacy.guarantee import Guarantee, assuming, noting
+from dpsketch_beam.privacy.guarantee import PARTY_VALUE, Guarantee, GuaranteeFacts
 from dpsketch_beam.privacy.parameters import check_epsilon, check_integer
 from dpsketch_beam.privacy.scalar import STEPS, scalar_noise, to_steps
 from dpsketch_beam.sketches.estimate import Estimate
@@ -18,7 +18,6 @@ from dpsketch_beam.sketches.estimate import Estimate
 MAX_PARTIES = 10**6
 # Keeps the total and its noise far from overflowing a float.
 MAX_BOUND = 1e100
-PARTY_VALUE = "party's value within the bounds"
 _SHARE_VERSION = 1
 
 
@@ -152,21 +151,17 @@ class BoundedSum:
 
 
 def _guarantee(epsilon: float, low: float, high: float, parties: int) -> Guarantee:
-    statement = (
-        f"Differential privacy with epsilon {epsilon:.12g} protects each party's value against "
-        f"any change within the bounds, {low:.12g} to {high:.12g}. It does not hide who took part."
-    )
-    guarantee = Guarantee(epsilon, 0.0, PARTY_VALUE, statement)
-    if parties == 1:
-        return guarantee
-    guarantee = noting(guarantee, "Only the total is private: a single share is nearly raw.")
-    for assumption in (
-        "the shares go through secure aggregation or to a trusted adder",
-        "every party adds its noise honestly",
-        "the reader knows no party's noise (a party knows its own, and so can learn more)",
-    ):
-        guarantee = assuming(guarantee, assumption)
-    return guarantee
+    notes: tuple[str, ...] = ("It does not hide who took part.",)
+    assumptions: tuple[str, ...] = ()
+    if parties > 1:
+        notes += ("Only the total is private: a single share is nearly raw.",)
+        assumptions = (
+            "the shares go through secure aggregation or to a trusted adder",
+            "every party adds its noise honestly",
+            "the reader knows no party's noise (a party knows its own, and so can learn more)",
+        )
+    facts = GuaranteeFacts(epsilon, 0.0, PARTY_VALUE, notes, assumptions, value_range=(low, high))
+    return facts.stated()
 
 
 def _check_bounds(bounds: tuple[float, float]) -> tuple[float, float]:

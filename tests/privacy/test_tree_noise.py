@@ -97,5 +97,5 @@ def test_a_restored_total_repeats_the_next_values():
     gate = Gate(plan_for(0.01, windows=100, measure=Measure.TOTAL))
     total = gate.running_total(NO_KEY)
     total.draw_next(10_000)
-    restored = gate.running_total(NO_KEY, total.saved())
+    restored = gate.for_attempt().running_total(NO_KEY, total.saved())
     assert all(total.draw_next(10_000) == restored.draw_next(10_000) for _ in range(32))

@@ -39,7 +39,7 @@ def test_a_series_ends_with_its_plan_and_a_plan_gives_only_its_own_measure():
     gate = Gate(plan_of(2))
     series = gate.new_ids(NO_KEY)
     series.draw_next(5)
-    resumed = gate.new_ids(NO_KEY, series.saved())
+    resumed = gate.for_attempt().new_ids(NO_KEY, series.saved())
     resumed.draw_next(5)
     with pytest.raises(PrivacyError, match="every period"):
         resumed.draw_next(5)

@@ -39,7 +39,7 @@ def draw_comparisons(
     grid: KorGrid, groups: Sequence[SharedCells], budget: GroupBudget
 ) -> list[SetComparison]:
     """Spend each group's budget on its three counts. Its noise must allow for two that move."""
-    noise = np.reshape(budget.noise.draw(3 * len(groups)), (-1, 3))
+    noise = np.reshape(budget.independent_noise.draw(3 * len(groups)), (-1, 3))
     noisy = np.reshape(groups, (-1, 3)) + noise
     return [comparison_from_noisy(grid, counts, budget) for counts in noisy.astype(float)]
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,8 +45,17 @@ def draw_estimates(
 
     One draw serves both the threshold and the estimate, so the budget is spent once.
     """
-    noise, least = budget.noise, threshold.count_threshold(budget.noise, budget.delta)
-    noisy = [count + draw for count, draw in zip(counts, noise.draw(len(counts)), strict=True)]
+    draws = budget.independent_noise.draw(len(counts))
+    return shown_estimates(grid, list(map(operator.add, counts, draws)), budget)
+
+
+def shown_estimates(
+    grid: KorGrid, noisy: Sequence[float], budget: GroupBudget
+) -> list[Estimate | None]:
+    """From counts that have the budget's noise on them. Equal counts share one estimate."""
+    noise, least = budget.noise, -math.inf
+    if budget.delta:
+        least = threshold.count_threshold(budget.independent_noise, budget.delta)
     shown = [count for count in set(noisy) if count >= least]
     estimates = estimates_from_noisy(grid, shown, noise.variance, noise.reach, budget.guarantee)
     return list(map(dict(zip(shown, estimates, strict=True)).get, noisy))

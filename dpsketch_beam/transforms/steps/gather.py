@@ -55,8 +55,13 @@ class Job:
             return b""
         return self.plan.digest(schedule.lateness, self.id_shards)
 
-    @functools.cached_property
+    @property
     def gate(self) -> Gate:
+        """A runner may repeat a step, and keeps one attempt, so each use starts with no draws."""
+        return self._gate.for_attempt()
+
+    @functools.cached_property
+    def _gate(self) -> Gate:
         return Gate(self.plan, _count_unplanned)
 
     @functools.cached_property
