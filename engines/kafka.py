@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -39,6 +40,18 @@ class Kafka:
         admin = AdminClient({"bootstrap.servers": self.bootstrap_servers})
         config = {"message.timestamp.type": timestamps, **(settings or {})}
         admin.create_topics([NewTopic(name, partitions, 1, config=config)])[name].result()
+
+    def allow_reading(self, topic: str, user: str) -> None:
+        """Gives a user of `sasl_servers` the right to Read the topic, and no other right."""
+        from confluent_kafka import admin
+
+        client = admin.AdminClient({"bootstrap.servers": self.bootstrap_servers})
+        resource = admin.ResourceType.TOPIC, topic, admin.ResourcePatternType.LITERAL
+        right = f"User:{user}", "*", admin.AclOperation.READ, admin.AclPermissionType.ALLOW
+        (answer,) = client.create_acls([admin.AclBinding(*resource, *right)]).values()
+        answer.result()
+        while not client.describe_acls(admin.AclBindingFilter(*resource, *right)).result():
+            time.sleep(0.1)
 
     def send(self, topic: str, messages: Iterable[bytes | None], **record: Any) -> None:
         """`record` may name a `partition`, a `key`, and a `timestamp` in milliseconds."""

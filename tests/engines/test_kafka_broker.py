@@ -54,16 +54,6 @@ def connect(kafka, name):
         yield connect
 
 
-def allow_reading(owner, name):
-    topic = admin.ResourceType.TOPIC, name, admin.ResourcePatternType.LITERAL
-    right = "User:ann", "*", admin.AclOperation.READ, admin.AclPermissionType.ALLOW
-    (answer,) = owner.create_acls([admin.AclBinding(*topic, *right)]).values()
-    answer.result()
-    wait_until(
-        lambda: owner.describe_acls(admin.AclBindingFilter(*topic, *right)).result(), "known"
-    )
-
-
 def read_round(topic, position=None):
     """Gives the messages of one round, and the position after it."""
     cut = next_round(topic, position or first_position(topic.name), None, now())
@@ -119,9 +109,9 @@ def test_a_topic_that_was_made_anew_is_noticed(kafka, owner, name, connect):
         list(connect().read(0, 50, 100, position.topic_id))
 
 
-def test_messages_that_compaction_removed_are_noticed(kafka, owner, name, connect, caplog):
+def test_messages_that_compaction_removed_are_noticed(kafka, name, connect, caplog):
     kafka.create_topic(name, 1, settings=COMPACTED)
-    allow_reading(owner, name)
+    kafka.allow_reading(name, "ann")
     kafka.send(name, [b"event"] * 300, key=b"page")
     topic = connect()
     topic.warn_if_compacted()
@@ -152,12 +142,12 @@ def test_no_setting_hides_a_loss_to_retention(kafka, owner, name, connect, confi
         list(connect(config).read(0, 0, 2))
 
 
-def test_the_right_to_read_the_topic_is_enough(kafka, owner, name, connect):
+def test_the_right_to_read_the_topic_is_enough(kafka, name, connect):
     kafka.create_topic(name, 1)
     kafka.send(name, [b"a"])
     with pytest.raises(DpSketchError, match="user to Read the topic"):
         read_round(connect(login=LOGIN))
-    allow_reading(owner, name)
+    kafka.allow_reading(name, "ann")
     assert read_round(connect(login=LOGIN))[0] == [b"a"]
     assert [run.values for run in connect(login=LOGIN).read(0, 0, 1)] == [[b"a"]]
 
@@ -173,9 +163,9 @@ def test_a_wrong_password_is_named(kafka, name, connect, monkeypatch):
     assert heard
 
 
-def test_tokens_are_fetched_and_renewed(kafka, owner, name, connect):
+def test_tokens_are_fetched_and_renewed(kafka, name, connect):
     kafka.create_topic(name, 1)
-    allow_reading(owner, name)
+    kafka.allow_reading(name, "ann")
     lifetime = 4
 
     def unsigned_token(_):

@@ -1,4 +1,4 @@
-"""ReadKafkaBatches against a real broker, alone and on each engine."""
+"""ReadKafkaBatches reads from a real broker, alone and on each engine."""
 
 import base64
 import json
@@ -26,12 +26,13 @@ from tests.engines.observed import SEEN, STOPS_A_LIVE_JOB, keep, wait_until, wri
 pytestmark = [pytest.mark.engine, STOPS_A_LIVE_JOB]
 
 FIELDS = {"id": "id", "key": "key", "time": "time"}
+PASSWORD = "correct-horse"
 START, DAYS = 20_000 * DAY, 3
 
 
 @pytest.fixture(scope="module")
 def kafka():
-    with start_kafka() as broker:
+    with start_kafka(passwords={"ann": PASSWORD}) as broker:
         yield broker
 
 
@@ -164,6 +165,48 @@ def test_a_backlog_on_prism(kafka, tmp_path, short_ranges):
     with start_prism() as prism:
         job = start_job(prism.pipeline_args(streaming=True), kafka, "prism", tmp_path)
         check_job(job, tmp_path, 4800)
+
+
+def test_a_live_job_logs_in_and_counts_what_a_transaction_hid(kafka, tmp_path, monkeypatch):
+    """The window ends while the transaction is open. Messages have a schema registry's frame."""
+    name, people = "live", 500
+    kafka.create_topic(name, 1)
+    kafka.allow_reading(name, "ann")
+    monkeypatch.setenv("KAFKA_PASSWORD", PASSWORD)
+    login = {"security.protocol": "SASL_PLAINTEXT", "sasl.mechanism": "PLAIN"}
+    read = transforms.ReadKafkaBatches(
+        name,
+        kafka.sasl_servers,
+        **FIELDS,
+        dead_letters=tmp_path,
+        config=login | {"sasl.username": "ann"},
+        secrets={"sasl.password": "env:KAFKA_PASSWORD"},
+    )
+    kafka.send(name, [None])
+    SEEN.clear()
+    with start_flink() as flink:
+        pipeline = beam.Pipeline(options=PipelineOptions(flink.pipeline_args(streaming=True)))
+        windows = pipeline | read | beam.WindowInto(beam.window.FixedWindows(2))
+        count = transforms.CountDistinct.FromBatches(NO_NOISE, 1e-8, **FIELDS, max_keys_per_id=None)
+        keep(windows | count, "live")
+        job = pipeline.run()
+        wait_until(lambda: written_rows(tmp_path), "the job reads", job)
+        producer = Producer(
+            {"bootstrap.servers": kafka.bootstrap_servers, "transactional.id": name}
+        )
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.produce(name, b"aborted")
+        producer.flush()
+        now = int(time.time()) + 1
+        bodies = (json.dumps({"id": n, "key": "home", "time": now}) for n in range(people))
+        kafka.send(name, [b"\0\0\0\0\7" + body.encode() for body in bodies])
+        time.sleep(10)
+        producer.abort_transaction()
+        wait_until(lambda: SEEN["live"], "the window is released", job)
+    (released,) = SEEN["live"]
+    assert released.value[1].value == pytest.approx(people, rel=0.05)
+    assert [row["problem"].split(",")[0] for row in written_rows(tmp_path)] == ["a tombstone"]
 
 
 class FailInMidBacklog:
