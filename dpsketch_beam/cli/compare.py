@@ -1,7 +1,7 @@
 """`dpsketch compare`: the overlap of two sets, or the distance of two published vectors."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -26,7 +26,8 @@ from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_overlap import OfflineOverlap
 from dpsketch_beam.storage.provenance import check_id_forms
 from dpsketch_beam.storage.regrouping import ALL
-from dpsketch_beam.storage.results import Row, RowLabels, json_lines
+from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.results import ResultRows, RowLabels
 
 _Groups = dict[Group, Any]
 _Start = Annotated[str | None, typer.Option(metavar="TIME", help="Take that side from this time.")]
@@ -78,7 +79,7 @@ def compare(
         check_id_forms(first.header.provenance.id_forms | second.header.provenance.id_forms)
         if first.header.published:
             check_nothing_to_spend(context.params)
-            print_results(list(_published_rows(first, second)), form)
+            print_results(_published_rows(first, second).dicts(), form)
             return
         if epsilon is None:
             raise DpSketchError(f"{a} holds raw sketches. Give --epsilon, the privacy to spend.")
@@ -91,10 +92,9 @@ def compare(
         raise MismatchError(f"cannot compare {a} with {b or a}: {error}") from None
 
     def draw() -> bytes:
-        labels = RowLabels.of(overlap.plan, None)
+        labels = RowLabels.of(overlap.plan, None, where=_where(*sides))
         with reading(*sides) as advance:
-            rows = (row for each in overlap.draw(advance) for row in _rows(labels, *each))
-            return "".join(json_lines(rows)).encode()
+            return _rows(labels, overlap.draw(advance)).json_lines()
 
     recording, asked = Recording(ledger, budget, refresh), {"command": "compare"}
     print_recorded(recording.release_stored(sides, overlap.plan, asked, draw), form)
@@ -111,16 +111,30 @@ def _side(options: Mapping[str, Any], side: str, pattern: str) -> StoredSketches
     return stored
 
 
-def _rows(labels: RowLabels, group: Group, measures: Any) -> Iterator[Row]:
-    named = measures if isinstance(measures, dict) else vars(measures)
-    return (labels.row(group, value, measure=measure) for measure, value in named.items())
+def _rows(labels: RowLabels, compared: Iterable[tuple[Group, Any]]) -> ResultRows:
+    """Each group has a row for each of its measures."""
+    measured = [
+        (name, (group, estimate))
+        for group, measures in compared
+        for name, estimate in (measures if isinstance(measures, dict) else vars(measures)).items()
+    ]
+    names = Column.of(name for name, _ in measured)
+    return labels.rows((entry for _, entry in measured), {"measure": names})
 
 
-def _published_rows(first: StoredSketches, second: StoredSketches) -> Iterator[Row]:
+def _where(first: StoredSketches, second: StoredSketches) -> tuple[str, ...]:
+    if first.where == second.where:
+        return first.where
+    sides = {"a": first, "b": second}
+    return tuple(f"{text} (in {name})" for name, side in sides.items() for text in side.where)
+
+
+def _published_rows(first: StoredSketches, second: StoredSketches) -> ResultRows:
     columns = first.header.key_columns
-    labels = RowLabels(first.timezone, columns if columns == second.header.key_columns else None)
-    for group, left, right in _pairs(_groups(first), _groups(second)):
-        yield from _rows(labels, group, _measures(left, right))
+    named = columns if columns == second.header.key_columns else None
+    labels = RowLabels(first.timezone, named, where=_where(first, second))
+    pairs = _pairs(_groups(first), _groups(second))
+    return _rows(labels, ((group, _measures(left, right)) for group, left, right in pairs))
 
 
 def _groups(stored: StoredSketches) -> _Groups:

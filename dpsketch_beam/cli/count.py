@@ -23,7 +23,8 @@ from dpsketch_beam.release.groups import Listing, listed_keys
 from dpsketch_beam.release.layout import layout_of
 from dpsketch_beam.release.plan import Plan, counting_template, make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
-from dpsketch_beam.storage.results import RowLabels
+from dpsketch_beam.storage.cuts import filter_texts
+from dpsketch_beam.storage.results import RowLabels, json_lines, rows_of
 
 
 @o.reads_events
@@ -95,6 +96,7 @@ def count(
     settings = {"buckets": buckets, "seed": seed, "weight": weight}
     source = EventInput(context.params, value=weight)
     source.check_listed(lists)
+    where = filter_texts(source.columns.where, source.columns.id)
 
     with tempfile.TemporaryDirectory(prefix="dpsketch-") as folder:
         shape = Shape(
@@ -110,8 +112,7 @@ def count(
         destination = Destination.checked(form, out, [*source.paths, ledger])
 
         def draw_here() -> bytes:
-            labels = RowLabels.of(plan, span, timezone)
-            return "".join(labels.lines(source.release(plan))).encode()
+            return RowLabels.of(plan, span, timezone, where).rows(source.release(plan)).json_lines()
 
         def draw_in_beam() -> bytes:
             with quiet_beam():
@@ -128,7 +129,10 @@ def count(
                 results = Path(folder, "results.jsonl")
                 writing = transforms.WriteEstimates(results, timezone=timezone)
                 source.run([counting, writing], context.obj)
-                return results.read_bytes()
+                # The rows were filtered before they came to the transforms, which cannot say so.
+                stated = {"where": " and ".join(where)} if where else {}
+                rows = (row | stated for row in rows_of(results.read_bytes()))
+                return "".join(json_lines(rows)).encode()
 
         draw = draw_in_beam if context.obj else draw_here
         asked = {"command": "count", "sketch": family, "running": running}

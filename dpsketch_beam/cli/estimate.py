@@ -1,6 +1,6 @@
 """`dpsketch estimate`: stored sketches to estimates."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -24,14 +24,11 @@ from dpsketch_beam.sketches.kor.published import PublishedKorSketch
 from dpsketch_beam.sketches.kor.union import union
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.results import (
-    Row,
-    RowLabels,
-    json_lines,
-)
+from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.results import ResultRows, RowLabels
 
-_Estimates = Iterable[tuple[Group, Estimate, str | None]]
-"""(group, estimate, what it measures)."""
+_Measured = tuple[Group, Estimate, str | None]
+"""A group, its estimate, and what that measures if it is no plain count."""
 
 
 def estimate(
@@ -69,7 +66,7 @@ def estimate(
         check_nothing_to_spend(context.params)
         with reading(stored) as advance:
             estimates = list(_from_published(stored, advance))
-        destination.send(list(_rows(stored, estimates)))
+        destination.send(_rows(stored, estimates).dicts())
         if drowned := sum(each.std_error > each.value / 2 for _, each, _ in estimates):
             tell(f"Noise has drowned {drowned:,} of these estimates: read the interval alone.")
         tell("These sketches were already published, so this spent nothing.")
@@ -79,8 +76,7 @@ def estimate(
     def draw() -> bytes:
         with reading(stored) as advance:
             labels = RowLabels.of(release.plan, stored.span, stored.timezone, stored.where)
-            rows = (labels.row(*each) for each in release.draw(advance))
-            return "".join(json_lines(rows)).encode()
+            return labels.rows(release.draw(advance)).json_lines()
 
     result = Recording(ledger, budget, refresh).release_stored(
         [stored], release.plan, {"command": "estimate"}, draw
@@ -88,13 +84,14 @@ def estimate(
     destination.send_recorded(result)
 
 
-def _rows(stored: StoredSketches, estimates: _Estimates) -> Iterator[Row]:
+def _rows(stored: StoredSketches, estimates: Sequence[_Measured]) -> ResultRows:
     columns = stored.header.key_columns if stored.header.keyed else ()
     labels = RowLabels(stored.timezone, columns, covered=stored.span, where=stored.where)
-    return (labels.row(group, value, measure=measure) for group, value, measure in estimates)
+    measures = Column.of(measure for _, _, measure in estimates)
+    return labels.rows((each[:2] for each in estimates), {"measure": measures})
 
 
-def _from_published(stored: StoredSketches, advance: Callable[[int], None]) -> _Estimates:
+def _from_published(stored: StoredSketches, advance: Callable[[int], None]) -> Iterator[_Measured]:
     groups: dict[Group, list[tuple[str, Any]]] = {}
     for path, (key, window), sketch in stored.records(advance=advance):
         group = Group(key if stored.header.keyed else NO_KEY, window)

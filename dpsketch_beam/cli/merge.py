@@ -11,7 +11,6 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.ledger.accounting import ledgers_beside
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.storage.enforced import spans_text
-from dpsketch_beam.storage.results import group_order
 from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
 
 
@@ -36,7 +35,7 @@ def merge(
     prepare_output(out, stored.header.published)
     with reading(stored) as advance:
         groups = stored.merged(advance=advance)
-    names = sorted(groups, key=lambda group: group_order(key_text(group[0]), group[1]))
+    names = sorted(groups, key=lambda group: (key_text(group[0]), group[1] or ()))
     write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
     if gaps := stored.gaps():
         tell(f"Warning: no file covers {spans_text(gaps, stored.timezone)}, and {out} says so.")

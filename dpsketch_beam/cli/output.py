@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Sequence
 
 from dpsketch_beam.cli.terminal import printable
-from dpsketch_beam.storage.result_files import RESULT_FIELDS, fields_of, write_csv
+from dpsketch_beam.storage.result_columns import RESULT_FIELDS
+from dpsketch_beam.storage.result_files import fields_of, write_csv
 from dpsketch_beam.storage.results import Row, json_lines, rows_of
 
 
@@ -38,7 +39,7 @@ def print_results(rows: Sequence[Row], form: Format) -> None:
         kept = " for the ids that the bounds kept" * any(row.get("sampled") for row in rows)
         print(f"\nLow to high is a 95% interval{kept}.")
         if where := rows[0].get("where"):
-            print(printable(f"These count only the events where {' and '.join(where)}."))
+            print(printable(f"These count only the events where {where}."))
         if recorded_at := rows[0].get("recorded_at"):
             print(f"This answer was recorded at {recorded_at}.")
         for statement in dict.fromkeys(row["guarantee"] for row in rows):

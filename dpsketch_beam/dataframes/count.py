@@ -15,7 +15,7 @@ from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import DEFAULT_DELTA, Bound, Measure, Request, Shape
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.storage.result_columns import check_key_names
+from dpsketch_beam.storage.results import RowLabels, check_key_names
 from dpsketch_beam.tables.tally import Tally
 
 _Frame = TypeVar("_Frame")
@@ -100,7 +100,9 @@ def count_distinct(
     released, tally = release_tables(plan, events.columns, [events.table], events.weight)
     tally.dropped_by_where = events.filtered
     _tell_operator(tally, events.table.num_rows + events.filtered)
-    return cast(_Frame, kind.of_arrow(result_table.table_of(released, plan, events.keys, timezone)))
+    rows = RowLabels.of(plan, span, timezone).rows(released)
+    table = result_table.table_of(rows, events.keys, has_windows=bool(shape.layout or span))
+    return cast(_Frame, kind.of_arrow(table))
 
 
 def _tell_operator(tally: Tally, rows: int) -> None:

@@ -7,36 +7,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpsketch_beam.dataframes.key_columns import KeyColumn
-from dpsketch_beam.release.gate import Released
-from dpsketch_beam.release.plan import Plan
-from dpsketch_beam.storage.result_columns import FIGURES, ROLLED_UP, WINDOW, figures_of, key_cells
-from dpsketch_beam.storage.results import clipped
+from dpsketch_beam.storage.result_columns import WINDOW
+from dpsketch_beam.storage.results import ROLLED_UP, ResultRows
 
-_ARROW_TYPES = {float: pa.float64(), str: pa.string()}
+_ARROW_TYPES = {float: pa.float64(), str: pa.string(), bool: pa.bool_()}
 
 
-def table_of(
-    released: Sequence[Released], plan: Plan, keys: Sequence[KeyColumn], timezone: str
-) -> pa.Table:
-    """Sorted by key, with each subtotal after its parts, and then by time."""
-    shape, span = plan.shape, plan.listing.span
-    cells = [key_cells(group.key, len(keys), shape.rollup) for group, _ in released]
-    kept = pa.array(map(len, cells), pa.int64())
+def table_of(rows: ResultRows, keys: Sequence[KeyColumn], has_windows: bool) -> pa.Table:
+    """Rows are sorted by key, with each subtotal after its parts, and then by time."""
+    labels = rows.labels
+    cells, codes = rows.keys.mapped(labels.key_cells)
+    kept = pa.array(map(len, cells), pa.int64()).take(codes)
     columns: dict[str, Any] = {}
     order: list[Any] = []
     for place, key in enumerate(keys):
-        columns[key.name] = key.restored([(*each[place : place + 1], None)[0] for each in cells])
+        values = key.restored([each[place] if place < len(each) else None for each in cells])
+        columns[key.name] = values.take(codes)
         order += [pc.less_equal(kept, place), columns[key.name]]
-    if shape.rollup:
+    if labels.rollup:
         columns[ROLLED_UP] = pc.subtract(len(keys), kept)
-    if shape.layout or span:
-        windows = [clipped(group.window, span) or () for group, _ in released]
+    if has_windows:
+        (windows, codes), instant = rows.covered_windows(), pa.timestamp("us", labels.timezone)
         for side, name in enumerate(WINDOW):
-            columns[name] = pa.array([each[side] for each in windows], pa.timestamp("us", timezone))
+            columns[name] = pa.array([each[side] for each in windows], instant).take(codes)
             order.append(columns[name].cast(pa.int64()))
-    figures = [figures_of(estimate) for _, estimate in released]
-    for place, (name, kind) in enumerate(FIGURES.items()):
-        columns[name] = pa.array([each[place] for each in figures], _ARROW_TYPES[kind])
+    kinds = labels.flat_fields()
+    for name, column in rows.flat().items():
+        columns[name] = pa.array(column.values, _ARROW_TYPES[kinds[name]]).take(column.codes)
 
     if order:
         by = pa.table(order, list(map(str, range(len(order)))))

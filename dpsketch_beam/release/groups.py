@@ -100,6 +100,17 @@ def subtotal_keys(key: tuple[Any, ...]) -> list[tuple[Any, ...]]:
     return [key[:length] for length in range(len(key))]
 
 
+def keys_holding(key: Any, subtotal_levels: int) -> list[Any]:
+    """The released keys whose groups hold the ids of a sketched key: its own, and its subtotals.
+
+    Under a rollup a released key is a tuple, even where there is one key column.
+    """
+    if not subtotal_levels:
+        return [key]
+    parts = key if type(key) is tuple else (key,)
+    return [parts, *subtotal_keys(parts)]
+
+
 def _texts(key: Any) -> tuple[str, ...]:
     return tuple(map(key_text, key if type(key) is tuple else () if key is NO_KEY else (key,)))
 

@@ -4,6 +4,7 @@ import bisect
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 from dpsketch_beam.errors import DpSketchError
@@ -171,6 +172,15 @@ def layout_of(window: Period | None, every: str | None, span: Window | None) -> 
     step = Period.parse(every)
     step = window.with_length(step.count, step.unit)
     return Calendar(window) if step == window else Rolling(window, step, span)
+
+
+def windows_holding(sketched: Window | None, layout: Layout | None) -> Sequence[Window | None]:
+    """The released windows that hold the ids of a window in which events were sketched."""
+    if layout is None or sketched is None:
+        return [None]
+    if isinstance(layout, Unpatterned):
+        return [sketched]
+    return layout.holders(sketched) if isinstance(layout, Rolling) else layout.windows_in(sketched)
 
 
 def timezone_of(layout: Layout | None) -> str:

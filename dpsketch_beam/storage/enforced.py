@@ -12,7 +12,14 @@ from typing import NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, Window, format_instant
-from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling, Unpatterned
+from dpsketch_beam.release.layout import (
+    Calendar,
+    Grid,
+    Layout,
+    Rolling,
+    Unpatterned,
+    windows_holding,
+)
 from dpsketch_beam.storage.cuts import Cut, cut_texts, joined_cut, joined_filters
 from dpsketch_beam.storage.provenance import Provenance
 
@@ -107,20 +114,30 @@ def together(
 ) -> Enforced:
     """What holds when these are merged into the windows of `layout`, leaving out all but `span`.
 
-    An id may have other keys in each source and in each stored window, so their bounds add up.
     `keys` are the only ones that are taken. A key that a source's cut left out is refused.
     """
     stated = [source.enforced for source in sources]
-    bound = None
-    if stated and all(each.keys_per_id for each in stated):
-        bound = _keys_per_id(sources, layout, span)
     return Enforced(
         covered(sources, span).spans,
-        None if bound is None or bound > _HIGHEST_BOUND else max(bound, 1),
+        summed_key_bound(sources, layout, span),
         any(each.is_sampled for each in stated),
         _cut_together(stated, span, keys),
         joined_filters(each.where for each in stated),
     )
+
+
+def summed_key_bound(
+    sources: Sequence[Source], layout: Layout | None, span: Window | None = None
+) -> int | None:
+    """The most keys that an id has in one window of `layout`, or None if nothing bounds that.
+
+    An id may have other keys in each source and in each stored window, so their bounds add up.
+    With no layout, the one window is all of `span`.
+    """
+    if not sources or not all(source.enforced.keys_per_id for source in sources):
+        return None
+    bound = _keys_per_id(sources, layout, span)
+    return None if bound is None or bound > _HIGHEST_BOUND else max(bound, 1)
 
 
 def covered(sources: Sequence[Source], span: Window | None = None) -> Enforced:
@@ -205,19 +222,13 @@ def _keys_per_id(
             return None
         elif spans is not None:
             for stored in {window for each in spans for window in own.windows_in(each)}:
-                for holder in [stored] if own == layout else _holders(layout, stored):
+                for holder in [stored] if own == layout else windows_holding(stored, layout):
                     by_window[holder] += bound
         elif most := _most_in_one(own, layout):
             everywhere += bound * most
         else:
             return None
     return everywhere + max(by_window.values(), default=0)
-
-
-def _holders(layout: Layout | None, stored: Window) -> Sequence[Window | None]:
-    if layout is None:
-        return [None]
-    return layout.holders(stored) if isinstance(layout, Rolling) else layout.windows_in(stored)
 
 
 class _Lengths(NamedTuple):

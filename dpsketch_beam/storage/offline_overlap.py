@@ -10,6 +10,7 @@ from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.sketches.kor.shared_cells import SharedCells
+from dpsketch_beam.storage.enforced import summed_key_bound
 from dpsketch_beam.storage.merging import StoredSketches
 
 
@@ -37,15 +38,13 @@ class OfflineOverlap:
                 "that a key exists would show that someone has it. List the public ones with "
                 "--keys, or give --merge-keys."
             )
-        # An id may have other keys on each side.
-        ours, theirs = first.enforced.keys_per_id, second.enforced.keys_per_id
         shape = Shape(
             template,
             first.keyed,
             measure=Measure.OVERLAP,
             key_columns=columns if first.keyed else (),
             is_stored=True,
-            stated_keys_per_id=ours + theirs if ours and theirs else None,
+            stated_keys_per_id=summed_key_bound([first.source, second.source], None),
             is_sampled=first.enforced.is_sampled or second.enforced.is_sampled,
         )
         self.plan = make_plan(dataclasses.replace(request, listing=Listing(keys)), shape)

@@ -7,8 +7,8 @@ from typing import Any, TypeGuard
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.gate import Gate, Reading, Released, reads_counts
-from dpsketch_beam.release.groups import NO_KEY, Group, Listing, subtotal_keys
-from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned
+from dpsketch_beam.release.groups import NO_KEY, Group, Listing, keys_holding
+from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, windows_holding
 from dpsketch_beam.release.plan import Plan, make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch
@@ -85,12 +85,12 @@ class OfflineRelease:
         rolling = shape.layout if isinstance(shape.layout, Rolling) else None
         panes_of: dict[Any, list[tuple[Window | None, RawSketch]]] = {}
         for (key, window), sketch in self.stored.merged(True, advance).items():
-            for each in self._keys_holding(key):
+            for each in keys_holding(key if shape.keyed else NO_KEY, shape.subtotal_levels):
                 panes_of.setdefault(each, []).append((window, sketch))
         for key, panes in panes_of.items():
             parts_of: dict[Window | None, list[RawSketch]] = {}
             for pane, sketch in panes:
-                for window in rolling.holders(pane) if rolling and pane else [pane]:
+                for window in windows_holding(pane, rolling) if rolling else [pane]:
                     if only is None or window in only:
                         parts_of.setdefault(window, []).append(sketch)
             for window, parts in parts_of.items():
@@ -125,13 +125,6 @@ class OfflineRelease:
     def _fits(self, sketch: RawSketch) -> TypeGuard[KorSketch]:
         self.plan.shape.template._check_matches(sketch)
         return isinstance(sketch, KorSketch)
-
-    def _keys_holding(self, key: Any) -> list[Any]:
-        shape = self.plan.shape
-        if not shape.rollup:
-            return [key if shape.keyed else NO_KEY]
-        parts = key if isinstance(key, tuple) else (key,)
-        return [parts, *subtotal_keys(parts)]
 
     def _merged(self, parts: list[RawSketch]) -> RawSketch:
         if len(parts) == 1:

@@ -2,19 +2,26 @@
 
 import codecs
 import csv
-import datetime
 import json
 import os
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from typing import Any, BinaryIO
 
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.storage import places
-from dpsketch_beam.storage.result_columns import FIGURES, WINDOW
-from dpsketch_beam.storage.results import Row, json_lines
+from dpsketch_beam.storage.result_columns import (
+    BY,
+    RESULT_FIELDS,
+    WINDOW,
+    Row,
+    as_table,
+    columns_of_dicts,
+    columns_of_table,
+)
+from dpsketch_beam.storage.results import FLAT_FIELDS, json_lines
 
 JSON_LINES, CSV, PARQUET = SUFFIXES = (".jsonl", ".csv", ".parquet")
-RESULT_FIELDS = ("key", *WINDOW, "estimate", "low", "high")
 # A spreadsheet runs a cell that starts with one of these. The quote is guarded so it can be undone.
 _FORMULA_STARTS = tuple("=+-@\t\r'")
 _HEAD_BYTES = 2**16
@@ -25,14 +32,15 @@ def suffix_of(path: str) -> str:
 
 
 def fields_of(rows: Sequence[Row]) -> list[str]:
-    return list(dict.fromkeys(name for row in rows for name in row)) or ["key", *WINDOW, *FIGURES]
+    names = dict.fromkeys(name for row in rows for name in row)
+    return list(names) or ["key", *WINDOW, *FLAT_FIELDS]
 
 
 def write_results(path: str, rows: Sequence[Row]) -> None:
-    """Whole or not at all."""
+    """The file appears whole or not at all."""
     with places.whole_file(path) as file:
         if suffix_of(path) == PARQUET:
-            _write_parquet(file, rows)
+            write_parquet(file, as_table(columns_of_dicts(rows, fields_of(rows))))
         elif suffix_of(path) == CSV:
             write_csv(codecs.getwriter("utf-8")(file), rows, fields_of(rows))
         else:
@@ -46,6 +54,30 @@ def write_csv(
     writer = csv.writer(file, lineterminator="\r\n")
     writer.writerow(fields)
     writer.writerows([_csv_cell(row.get(name), shown) for name in fields] for row in rows)
+
+
+def write_parquet(file: BinaryIO, table: Any) -> None:
+    """Writes an Arrow table of result rows, such as `ResultRows.table` gives.
+
+    Windows become instants, and `by` a struct of text that is null where a column was rolled up.
+    """
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    coded = columns_of_table(table.select([*RESULT_FIELDS, *{BY}.intersection(table.column_names)]))
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for name in WINDOW:
+        times, codes = coded[name].mapped(lambda text: text and datetime.fromisoformat(text))
+        columns[name] = pa.array(times, pa.timestamp("us", "UTC")).take(codes)
+    if BY in coded:
+        named, codes = coded[BY].mapped(lambda text: json.loads(text or "{}"))
+        parts = pa.struct({part: pa.string() for by in named for part in by})
+        texts = [{part: key_text(value) for part, value in by.items()} for by in named]
+        columns[BY] = pa.array(texts, parts).take(codes)
+        if not parts.num_fields:  # Parquet cannot hold an empty struct.
+            del columns[BY]
+    # Without Arrow's own schema, readers get plain text and not categories.
+    pyarrow.parquet.write_table(pa.table(columns), file, store_schema=False)
 
 
 def holds_results(path: str) -> bool:
@@ -67,30 +99,9 @@ def holds_results(path: str) -> bool:
 def _csv_cell(value: object, shown: Callable[[str], str]) -> object:
     if isinstance(value, bool):
         return str(value).lower()
-    if isinstance(value, dict | list):
+    if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
     if not isinstance(value, str):
         return value
     text = shown(value)
     return "'" * text.startswith(_FORMULA_STARTS) + text
-
-
-def _write_parquet(file: BinaryIO, rows: Sequence[Row]) -> None:
-    """Windows are instants, and `by` is a struct of text, null where a column was rolled up."""
-    import pyarrow as pa
-    import pyarrow.parquet
-
-    plain = {float: pa.float64(), str: pa.string()}
-    types = {"key": pa.string()} | {name: plain[kind] for name, kind in FIGURES.items()}
-    columns = {}
-    for name in fields_of(rows):
-        cells = [row.get(name) for row in rows]
-        if name in WINDOW:
-            times = [cell and datetime.datetime.fromisoformat(cell) for cell in cells]
-            columns[name] = pa.array(times, pa.timestamp("us", "UTC"))
-        elif name != "by":
-            columns[name] = pa.array(cells, types.get(name))
-        elif parts := dict.fromkeys(part for cell in cells for part in cell or ()):
-            texts = [{part: key_text(own) for part, own in (cell or {}).items()} for cell in cells]
-            columns[name] = pa.array(texts, pa.struct([(part, pa.string()) for part in parts]))
-    pyarrow.parquet.write_table(pa.table(columns), file)

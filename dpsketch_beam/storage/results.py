@@ -1,27 +1,54 @@
-"""Released estimates as rows: the JSON that commands print and the dashboard reads."""
+"""The one maker of result rows, for commands, reports, frames and Beam."""
 
 import dataclasses
 import functools
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, Window, format_instant
-from dpsketch_beam.privacy.guarantee import SAMPLED
+from dpsketch_beam.privacy.guarantee import SAMPLED, Guarantee
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.release.layout import Grid, Rolling, timezone_of
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.sketches.estimate import Estimate
+from dpsketch_beam.storage.result_columns import (
+    BY,
+    RESULT_FIELDS,
+    WINDOW,
+    Column,
+    Columns,
+    as_dicts,
+    as_json,
+    as_table,
+    json_chunks,
+)
+from dpsketch_beam.storage.result_columns import Row as Row
 
-if TYPE_CHECKING:  # Commands that release nothing start sooner without it.
+if TYPE_CHECKING:  # Commands that release nothing start sooner without these.
     from dpsketch_beam.release.plan import Plan
+    from dpsketch_beam.sketches.kor.touched_count import Figures
 
-Row = dict[str, Any]
-ROLLED_UP = "(all)"
-_MARKS = ("every", "partial", "sampled", "where")
-_as_json = json.JSONEncoder(allow_nan=False).encode
+ROLLED_UP = "rolled_up"
+"""In a flat row, how many of the last key columns it sums over. Their nulls are no null key."""
+FLAT_FIELDS: dict[str, type] = {
+    "estimate": float,
+    "low": float,
+    "high": float,
+    "epsilon": float,
+    "delta": float,
+    "unit": str,
+    "guarantee": str,
+}
+"""Every flat row, which is a frame's or Beam's, has these after its keys and its window."""
+FLAT_MARKS: dict[str, type] = {"sampled": bool, "unclamped": float, "recorded_at": str}
+"""Flat rows have those of these that their plan can give rise to. All but the first may be null."""
+_ALL_KEYS = "(all)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +65,8 @@ class RowLabels:
     measure: str | None = None
     where: tuple[str, ...] = ()
     """The filters that the counted events passed."""
+    marks: tuple[str, ...] = ()
+    """Those of `FLAT_MARKS` that flat rows have."""
 
     @classmethod
     def of(
@@ -51,6 +80,7 @@ class RowLabels:
         every = str(layout.every) if isinstance(layout, Rolling) else None
         if isinstance(layout, Grid) and layout.overlap > 1:
             every = _duration_text(layout.step)
+        may_sample = bool(plan.candidates) or is_sampled(plan.budget.guarantee)
         return cls(
             timezone or timezone_of(layout),
             shape.key_columns,
@@ -60,59 +90,187 @@ class RowLabels:
             shape.measure is Measure.TOTAL,
             shape.template._measure,
             where,
+            # An estimate that has passed a threshold is never below 0.
+            ("sampled",) * may_sample + ("unclamped",) * plan.is_public,
+        )
+
+    @classmethod
+    def common_to(cls, several: Sequence["RowLabels"]) -> "RowLabels":
+        """The labels that hold for the rows of all these releases."""
+        bare = {dataclasses.replace(each, where=(), marks=()) for each in several}
+        if len(bare) > 1:
+            return cls()
+        where = [text for text in several[0].where if all(text in each.where for each in several)]
+        return dataclasses.replace(several[0], where=tuple(where))
+
+    def rows(
+        self, entries: Iterable[tuple[Group, Estimate]], extra: Mapping[str, Any] | None = None
+    ) -> "ResultRows":
+        """A row for each entry, in their order. `extra` is as for `rows_of_figures`."""
+        listed = list(entries)
+        # The gate gives one object to all the groups whose noisy counts are equal.
+        estimates = list({id(estimate): estimate for _, estimate in listed}.values())
+        codes = Column.of(id(estimate) for _, estimate in listed).codes
+
+        def field(name: str) -> Column:
+            return Column([getattr(each, name) for each in estimates], codes)
+
+        return ResultRows(
+            self,
+            Column.of(group.key for group, _ in listed),
+            Column.of(group.window for group, _ in listed),
+            *map(field, ("value", "low", "high", "unclamped", "guarantee", "recorded_at")),
+            extra or {},
+        )
+
+    def rows_of_figures(
+        self,
+        keys: Column,
+        windows: Column,
+        figures: "Figures",
+        guarantee: Guarantee,
+        extra: Mapping[str, Any] | None = None,
+    ) -> "ResultRows":
+        """Rows from arrays, with no Python object for each.
+
+        Each `extra` field is one value, a `Column` or an array. An array of floats is rounded as
+        estimates are, and NaN there is null.
+        """
+        raised = np.where(figures.unclamped < figures.value, figures.unclamped, np.nan)
+        numbers = map(Column.of_array, (figures.value, figures.low, figures.high, raised))
+        value, low, high, unclamped = numbers
+        stated, recorded_at = (
+            Column.repeating(each, len(keys.codes)) for each in (guarantee, None)
+        )
+        return ResultRows(
+            self, keys, windows, value, low, high, unclamped, stated, recorded_at, extra or {}
         )
 
     def row(self, group: Group, estimate: Estimate, **extra: object) -> Row:
-        key, by = self._named(group.key)
-        window = clipped(group.window, self.covered)
-        row = result_row(
-            key,
-            window,
-            estimate,
-            self.timezone,
-            running=self.running or None,
-            **{"measure": self.measure, **extra},
-        )
-        # After the guarantee, so that a reader of CSV finds the other columns where they were.
-        if by is not None:
-            row["by"] = by
-        if self.every:
-            row["every"] = self.every
-        if group.window and window != group.window:
-            row["partial"] = True
-        if SAMPLED in estimate.guarantee.statement:
-            row["sampled"] = True
-        if self.where:
-            row["where"] = list(self.where)
-        return row
+        return self.rows([(group, estimate)], extra).dicts()[0]
 
-    def lines(self, entries: Iterable[tuple[Group, Estimate]], **extra: object) -> Iterator[str]:
-        """As `json_lines` of each `row`. Groups that share an estimate share most of the work."""
-        shared: dict[tuple[int, Window | None], tuple[Estimate, str, str]] = {}
-        for (key, window), estimate in entries:
-            if (id(estimate), window) not in shared:
-                row = self.row(Group(window=window), estimate, **extra)
-                marks = {name: row.pop(name) for name in _MARKS if name in row}
-                del row["key"]
-                row.pop("by", None)
-                shared[id(estimate), window] = estimate, _members(row), _members(marks)
-            _, figures, ending = shared[id(estimate), window]
-            text, by = self._named(key)
-            named = "" if by is None else f', "by": {_as_json(by)}'
-            yield f'{{"key": {_as_json(text)}{figures}{named}{ending}}}\n'
+    def flat_fields(self) -> dict[str, type]:
+        """What follows a flat row's keys and window. A key column keeps its name from a mark."""
+        marks = (name for name in self.marks if name not in (self.key_columns or ()))
+        return FLAT_FIELDS | {name: FLAT_MARKS[name] for name in marks}
 
-    def _named(self, key: Any) -> tuple[str | None, dict[str, Any] | None]:
-        """(The key as text, its value in each key column that was not rolled up)."""
+    def key_cells(self, key: Any) -> tuple[Any, ...]:
+        """A group's value in each key column that is not rolled up."""
+        columns = len(self.key_columns or ())
+        return () if not columns else key if columns > 1 or self.rollup else (key,)
+
+    def _named(self, key: Any) -> tuple[str | None, str | None]:
+        """The key as text, and as a JSON object of the key columns that were not rolled up."""
         columns = self.key_columns
         if key is NO_KEY:
-            return None, None if columns is None else {}
+            return None, None if columns is None else "{}"
         if columns and len(columns) == 1 and not self.rollup:
-            return key_text(key), {columns[0]: _json_value(key)}
+            return key_text(key), as_json({columns[0]: _json_value(key)})
         if not columns or type(key) is not tuple or len(key) > len(columns):
             return key_text(key), None
-        texts = [*map(key_text, key), *[ROLLED_UP] * (len(columns) - len(key))]
+        texts = [*map(key_text, key), *[_ALL_KEYS] * (len(columns) - len(key))]
         by = dict(zip(columns, map(_json_value, key), strict=False))
-        return " / ".join(texts) if key else ROLLED_UP, by
+        return " / ".join(texts) if key else _ALL_KEYS, as_json(by)
+
+
+@dataclasses.dataclass(frozen=True)
+class ResultRows:
+    """Released estimates with their labels, from which each form of row is made."""
+
+    labels: RowLabels
+    keys: Column
+    windows: Column
+    value: Column
+    low: Column
+    high: Column
+    unclamped: Column
+    guarantee: Column
+    recorded_at: Column
+    extra: Mapping[str, Any]
+
+    def json_chunks(self) -> Iterator[bytes]:
+        return json_chunks(self._shown())
+
+    def json_lines(self) -> bytes:
+        return b"".join(self.json_chunks())
+
+    def dicts(self) -> list[Row]:
+        return as_dicts(self._shown())
+
+    def table(self) -> Any:
+        """An Arrow table of the fields that some row has. `by` is JSON text in it."""
+        return as_table(self._shown())
+
+    def covered_windows(self) -> Column:
+        """The time that each row really covers."""
+        return self.windows.mapped(lambda window: clipped(window, self.labels.covered))
+
+    def flat(self) -> Columns:
+        """The labels' `flat_fields`, unrounded."""
+        facts = self._facts()
+        return {name: facts[name] for name in self.labels.flat_fields()}
+
+    def _facts(self) -> dict[str, Column]:
+        stated = self.guarantee
+        return {
+            "estimate": self.value.mapped(float),
+            "low": self.low.mapped(float),
+            "high": self.high.mapped(float),
+            "epsilon": stated.mapped(lambda each: float(each.epsilon)),
+            "delta": stated.mapped(lambda each: float(each.delta)),
+            "unit": stated.mapped(lambda each: each.unit),
+            "guarantee": stated.mapped(lambda each: each.statement),
+            "sampled": stated.mapped(is_sampled),
+            "unclamped": self.unclamped,
+            "recorded_at": self.recorded_at,
+        }
+
+    def _shown(self) -> Columns:
+        """The fields of a line of JSON, in their order."""
+        labels, facts, covered = self.labels, self._facts(), self.covered_windows()
+        named, zone = self.keys.mapped(labels._named), labels.timezone
+        fields: dict[str, Any] = {
+            "key": named.mapped(lambda both: both[0]),
+            WINDOW[0]: covered.mapped(lambda window: window and time_text(window.start, zone)),
+            WINDOW[1]: covered.mapped(lambda window: window and time_text(window.end, zone)),
+            **{name: facts[name].mapped(rounded) for name in ("estimate", "low", "high")},
+            **{name: facts[name] for name in ("epsilon", "delta", "unit")},
+            "running": labels.running or None,
+            "measure": labels.measure,
+            **self.extra,
+            "guarantee": facts["guarantee"],
+            # The rest follow the guarantee, so that a reader of CSV finds the others in one place.
+            BY: named.mapped(lambda both: both[1]),
+            "every": labels.every,
+            "partial": self.windows.mapped(
+                lambda window: (window and window != clipped(window, labels.covered)) or None
+            ),
+            "sampled": facts["sampled"].mapped(lambda sampled: sampled or None),
+            "where": " and ".join(labels.where) or None,
+            "unclamped": facts["unclamped"].mapped(rounded),
+            "recorded_at": facts["recorded_at"],
+        }
+        fields |= {name: field for name, field in self.extra.items() if field is not None}
+        columns = {name: _column(field, len(self.keys.codes)) for name, field in fields.items()}
+        return {
+            name: column
+            for name, column in columns.items()
+            if name in RESULT_FIELDS or any(value is not None for value in column.values)
+        }
+
+
+def is_sampled(guarantee: Guarantee) -> bool:
+    return SAMPLED in guarantee.statement
+
+
+def check_key_names(names: Iterable[str]) -> None:
+    """Flat rows have a column for each key column, beside their own."""
+    for name in names:
+        if name in (ROLLED_UP, *WINDOW, *FLAT_FIELDS):
+            raise DpSketchError(
+                f"the result has a column {name!r} of its own, so a key column cannot have that "
+                "name. Rename it."
+            )
 
 
 def clipped(window: Window | None, span: Window | None) -> Window | None:
@@ -122,40 +280,33 @@ def clipped(window: Window | None, span: Window | None) -> Window | None:
     return Window(max(window.start, span.start), min(window.end, span.end))
 
 
-def result_row(
-    key: str | None, window: Window | None, estimate: Estimate, timezone: str, **extra: object
-) -> Row:
-    return {
-        "key": key,
-        "window_start": window and _time_text(window.start, timezone),
-        "window_end": window and _time_text(window.end, timezone),
-        "estimate": rounded(estimate.value),
-        "low": rounded(estimate.low),
-        "high": rounded(estimate.high),
-        "epsilon": estimate.guarantee.epsilon,
-        "delta": estimate.guarantee.delta,
-        "unit": estimate.guarantee.unit,
-        **{name: value for name, value in extra.items() if value is not None},
-        "guarantee": estimate.guarantee.statement,
-    }
+def rounded(value: float | None) -> float | None:
+    """JSON has no infinity, so an unbounded end is null."""
+    if value is None or not math.isfinite(value):
+        return None
+    return round(value, 2) if abs(value) >= 1 else float(f"{value:.4g}")
 
 
 def json_lines(rows: Iterable[Row]) -> Iterable[str]:
-    return (_as_json(row) + "\n" for row in rows)
+    return (as_json(row) + "\n" for row in rows)
 
 
 def rows_of(lines: bytes) -> list[Row]:
     return [json.loads(line) for line in lines.splitlines()]
 
 
-def group_order(key: str | None, window: Window | None) -> tuple[str, Window]:
-    """Released groups are always sorted, since the order of their arrival depends on the data."""
-    return key or "", window or Window(0, 0)
+time_text = functools.lru_cache(maxsize=2**12)(format_instant)
 
 
-def _members(row: Row) -> str:
-    """JSON to follow another member of an object."""
-    return ", " + _as_json(row)[1:-1] if row else ""
+def _column(field: Any, rows: int) -> Column:
+    if isinstance(field, np.ndarray):
+        column = Column.of_array(field)
+        field = column.mapped(rounded) if field.dtype.kind == "f" else column
+    if not isinstance(field, Column):
+        return Column.repeating(field, rows)
+    if len(field.codes) != rows:
+        raise ValueError(f"a field of {rows:,} result rows has {len(field.codes):,} cells")
+    return field
 
 
 def _json_value(key: Any) -> Any:
@@ -168,13 +319,3 @@ def _duration_text(micros: int) -> str:
         if not micros % (length := Period(1, unit).length):
             return f"{micros // length}{unit}"
     return f"{micros / 1e6:g}s"
-
-
-_time_text = functools.lru_cache(maxsize=2**12)(format_instant)
-
-
-def rounded(value: float) -> float | None:
-    """JSON has no infinity, so an unbounded end is null."""
-    if not math.isfinite(value):
-        return None
-    return round(value, 2) if abs(value) >= 1 else float(f"{value:.4g}")

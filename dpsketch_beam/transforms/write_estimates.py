@@ -78,5 +78,5 @@ def _write(
     ordered = sorted(entries, key=lambda entry: entry[0].order())
     estimates = ((group, checked_estimate(value)) for group, value in ordered)
     with files.whole_file(path, replace=replace) as file:
-        file.writelines(map(str.encode, labels.lines(estimates, release=number)))
+        file.writelines(labels.rows(estimates, {"release": number}).json_chunks())
     return path

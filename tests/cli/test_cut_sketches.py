@@ -43,7 +43,7 @@ def test_a_key_outside_the_list_is_refused_and_an_empty_one_inside_is_zero(dpske
 def test_totals_and_unlisted_keys_state_the_cut(dpsketch, options):
     store("d", 1, "ab", ("event=buy",))
     rows = dpsketch(f"estimate d {options} {EXACT}").rows
-    assert {tuple(row["where"]) for row in rows} == {("event=buy", "site=a,b")}
+    assert {row["where"] for row in rows} == {"event=buy and site=a,b"}
     assert "event=buy and site=a,b" in dpsketch(f"estimate d {options} --epsilon 1e6").out
 
 
@@ -54,7 +54,7 @@ def test_a_cut_outlasts_merging_and_publishing(dpsketch, refused):
     assert "site=c" in refused(f"estimate m --keys c {EXACT}")
     dpsketch("merge m --merge-keys --out total")
     dpsketch("publish total --epsilon 5 --out p")
-    assert dpsketch("estimate p --format json").rows[0]["where"] == ["site=a,b"]
+    assert dpsketch("estimate p --format json").rows[0]["where"] == "site=a,b"
 
 
 @pytest.mark.parametrize(("day", "later"), [(2, "ab"), (2, "b"), (2, None), (1, "ab")])
@@ -77,7 +77,7 @@ def test_shards_of_keys_merge(dpsketch):
 def test_files_with_different_filters_are_warned_of_and_labelled(dpsketch):
     store("d1", 1, None, ("bot=false", "event=buy")), store("d2", 2, None, ("bot=false",))
     done = dpsketch(f"estimate d1 d2 --keys a {EXACT}")
-    assert done.rows[0]["where"] == ["bot=false", "differs by file: (none stated) | event=buy"]
+    assert done.rows[0]["where"] == "bot=false and differs by file: (none stated) | event=buy"
     assert "Warning: these files hold different" in done.err
 
 
@@ -88,5 +88,5 @@ def test_the_days_of_an_earlier_report_are_cut_as_its_index_says(dpsketch, refus
     days = "'out/raw/days/by-country/*'"
     assert "country=DK" in refused(f"estimate {days} --keys NO,DK {EXACT}")
     (row,) = dpsketch(f"estimate {days} --merge-keys --window all {EXACT}").rows
-    assert row["where"] == ["country=NO,SE", "event=buy", "user!=(listed ids)"]
+    assert row["where"] == "country=NO,SE and event=buy and user!=(listed ids)"
     assert "a report's hashed ids" in refused(f"estimate 'out/raw/days/*/*.ids' {EXACT}")

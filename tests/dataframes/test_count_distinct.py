@@ -195,7 +195,7 @@ def test_what_bounds_drop_is_logged_and_not_returned(caplog):
     assert sum(each for (each,) in rows(result)) == 30
     assert "Left out 30 of 60 pairs" in caplog.text
     figures = ["estimate", "low", "high", "epsilon", "delta", "unit", "guarantee"]
-    assert result.schema.names == ["shop", *figures]
+    assert result.schema.names == ["shop", *figures, "sampled", "unclamped"]
     assert not result.schema.metadata
 
 

@@ -112,8 +112,7 @@ def release_of(pcoll: Any) -> Release:
     if hasattr(pcoll, _RELEASE) or not inputs:
         return getattr(pcoll, _RELEASE, Release())
     found = [release_of(each) for each in inputs]
-    is_alike = all(each.labels == found[0].labels for each in found)
-    labels = found[0].labels if is_alike else RowLabels()
+    labels = RowLabels.common_to([each.labels for each in found])
     return Release(labels, found[0].releases, max(each.delay for each in found))
 
 

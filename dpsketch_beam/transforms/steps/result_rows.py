@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import keyword
 import types
 import typing
@@ -15,19 +14,17 @@ from apache_beam.typehints import typehints
 from apache_beam.typehints.row_type import RowTypeConstraint
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.periods import format_instant
 from dpsketch_beam.privacy.guarantee import Guarantee
-from dpsketch_beam.release.groups import NO_KEY, given_keys
+from dpsketch_beam.release.groups import NO_KEY, Group, given_keys
 from dpsketch_beam.sketches.estimate import Z_95, Estimate
-from dpsketch_beam.storage.result_columns import (
-    FIGURES,
+from dpsketch_beam.storage.result_columns import WINDOW
+from dpsketch_beam.storage.results import (
+    FLAT_FIELDS,
     ROLLED_UP,
-    WINDOW,
+    RowLabels,
     check_key_names,
-    figures_of,
-    key_cells,
+    time_text,
 )
-from dpsketch_beam.storage.results import RowLabels, clipped
 from dpsketch_beam.tables.python_cells import cell_text
 from dpsketch_beam.transforms.steps.lineage import marked, release_of
 from dpsketch_beam.transforms.steps.pooling import split_key
@@ -38,7 +35,6 @@ _KEPT_TYPES: dict[type, tuple[type, ...]] = {
     int: (int, np.integer),
     float: (float, np.floating),
 }
-_time_text = functools.lru_cache(maxsize=2**12)(format_instant)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,13 +75,13 @@ class KeyField:
 
 
 def listed_cells(keys: Any, names: tuple[str, ...]) -> list[tuple[Any, ...]]:
-    """Of the option `keys`: each key's value in each field."""
+    """Gives the value in each field of each key that the option `keys` lists."""
     given = given_keys(keys, names) if keys is not None and names else []
-    return [key_cells(key, len(names), rollup=False) for key in given]
+    return list(map(RowLabels(key_columns=names).key_cells, given))
 
 
 def keys_as_text(listed: Iterable[tuple[Any, ...]]) -> list[Any]:
-    """From `listed_cells`, spelled as the rows' keys are."""
+    """Spells the keys from `listed_cells` as the rows' keys are spelled."""
     return [tuple(map(cell_text, key)) if len(key) > 1 else cell_text(key[0]) for key in listed]
 
 
@@ -93,22 +89,27 @@ def as_rows(released: Any, keys: tuple[KeyField, ...]) -> Any:
     """Windows are ISO 8601 text, since Beam cannot write a schema's timestamps to Parquet."""
     release = release_of(released)
     labels = release.labels
+    if getattr(release, "is_recorded", False):
+        labels = dataclasses.replace(labels, marks=(*labels.marks, "recorded_at"))
     # Beam takes `int | None` for a type that it must pickle.
     fields: dict[str, Any] = {key.name: typing.Optional[key.kind] for key in keys}  # noqa: UP045
     fields |= {ROLLED_UP: int} if labels.rollup else {}
     if labels.covered or layout_in(released.windowing.windowfn):
         fields |= dict.fromkeys(WINDOW, str)
-    schema = RowTypeConstraint.from_fields(list((fields | FIGURES).items()))
+    for name, kind in labels.flat_fields().items():
+        is_nullable = name in ("unclamped", "recorded_at")
+        fields[name] = typing.Optional[kind] if is_nullable else kind  # noqa: UP045
+    schema = RowTypeConstraint.from_fields(list(fields.items()))
     rows = released | "ToRows" >> beam.Map(_row, keys, labels).with_output_types(schema)
     return marked(rows, release)
 
 
 def is_result_row(element: Any) -> bool:
-    return all(hasattr(element, name) for name in FIGURES)
+    return all(hasattr(element, name) for name in FLAT_FIELDS)
 
 
 def key_and_estimate(row: Any, labels: RowLabels) -> tuple[Any, Estimate]:
-    """Of one of `as_rows`, after steps of the user's own."""
+    """Reads back a row from `as_rows`, which may have passed steps of the user's own."""
     names = labels.key_columns
     if names is None or not all(
         hasattr(row, name) for name in names + (ROLLED_UP,) * labels.rollup
@@ -122,21 +123,24 @@ def key_and_estimate(row: Any, labels: RowLabels) -> tuple[Any, Estimate]:
     key = cells if len(names) > 1 or labels.rollup else next(iter(cells), NO_KEY)
     guarantee = Guarantee(row.epsilon, row.delta, row.unit, row.guarantee)
     error = (row.high - row.low) / (2 * Z_95)
-    return key, Estimate(row.estimate, row.low, row.high, error, guarantee)
+    recorded_at, unclamped = (
+        None if name in names else getattr(row, name, None) for name in ("recorded_at", "unclamped")
+    )
+    return key, Estimate(row.estimate, row.low, row.high, error, guarantee, recorded_at, unclamped)
 
 
 def _row(
     element: Any, keys: tuple[KeyField, ...], labels: RowLabels, held: Any = beam.DoFn.WindowParam
 ) -> Any:
     key, estimate = split_key(element)
-    cells = key_cells(key, len(keys), labels.rollup)
+    rows, cells = labels.rows([(Group(key, bounds_of(held)), estimate)]), labels.key_cells(key)
     values: dict[str, Any] = dict.fromkeys(each.name for each in keys)
     values |= {each.name: each.value(text) for each, text in zip(keys, cells, strict=False)}
     if labels.rollup:
         values[ROLLED_UP] = len(keys) - len(cells)
-    if window := clipped(bounds_of(held), labels.covered):
-        values |= zip(WINDOW, (_time_text(edge, labels.timezone) for edge in window), strict=True)
-    return beam.Row(**values, **dict(zip(FIGURES, figures_of(estimate), strict=True)))
+    if window := rows.covered_windows().values[0]:
+        values |= zip(WINDOW, (time_text(edge, labels.timezone) for edge in window), strict=True)
+    return beam.Row(**values, **{name: column.values[0] for name, column in rows.flat().items()})
 
 
 def _plain(hint: Any) -> Any:
