@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from dpsketch_beam.accounts.ledger_entry import LedgerEntry, new_entry
+from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.destination import Destination
 from dpsketch_beam.cli.event_input import EventInput, quiet_beam, spelled_as_in_files
@@ -14,9 +16,6 @@ from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
-from dpsketch_beam.ledger.accounting import new_entry
-from dpsketch_beam.ledger.entry import LedgerEntry
-from dpsketch_beam.ledger.spending import Coverage
 from dpsketch_beam.periods import format_instant, parse_span
 from dpsketch_beam.privacy.parameters import check_delta
 from dpsketch_beam.release.groups import Listing, listed_keys
@@ -107,6 +106,7 @@ def count(
             columns,
             rollup,
             has_ids=True,
+            is_drawn_at_once=True,
         )
         plan = make_plan(request, shape)
         destination = Destination.checked(form, out, [*source.paths, ledger])

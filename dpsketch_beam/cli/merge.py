@@ -1,14 +1,12 @@
 """`dpsketch merge`: sketch files to one, with one sketch for each group."""
 
-import os
-
 import typer
 
 from dpsketch_beam.cli import options as o
+from dpsketch_beam.cli.recording import ledgers_left_behind
 from dpsketch_beam.cli.sketch_paths import open_stored, prepare_output, reading
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.ledger.accounting import ledgers_beside
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.storage.enforced import spans_text
 from dpsketch_beam.storage.sketch_files import SketchRecord, write_sketch_file
@@ -39,7 +37,6 @@ def merge(
     write_sketch_file(out, stored.header, (SketchRecord(*name, groups[name]) for name in names))
     if gaps := stored.gaps():
         tell(f"Warning: no file covers {spans_text(gaps, stored.timezone)}, and {out} says so.")
-    left_behind = set(ledgers_beside(stored.paths)) - set(ledgers_beside([out]))
-    for ledger in sorted(filter(os.path.exists, left_behind)):
+    for ledger in ledgers_left_behind(stored.paths, out):
         tell(f"Warning: spending so far is in another folder. Release with --ledger {ledger}.")
     tell(f"Wrote {out}, with {len(names):,} {'sketch' if len(names) == 1 else 'sketches'}.")

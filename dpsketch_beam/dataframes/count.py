@@ -25,7 +25,7 @@ _LOG = logging.getLogger(__name__)
 def count_distinct(
     frame: _Frame,
     *,
-    id: str,
+    id: str | Iterable[str],
     epsilon: float | None = None,
     delta: float | None = None,
     budget: Share | None = None,
@@ -94,6 +94,7 @@ def count_distinct(
         events.key_names,
         rollup,
         has_ids=True,
+        is_drawn_at_once=True,
     )
     warn_if_looped(frame)
     plan = make_plan(request, shape)

@@ -108,7 +108,7 @@ def keys_holding(key: Any, subtotal_levels: int) -> list[Any]:
     if not subtotal_levels:
         return [key]
     parts = key if type(key) is tuple else (key,)
-    return [parts, *subtotal_keys(parts)]
+    return [parts, *(parts[:length] for length in range(subtotal_levels))]
 
 
 def _texts(key: Any) -> tuple[str, ...]:

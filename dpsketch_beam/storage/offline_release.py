@@ -68,6 +68,7 @@ class OfflineRelease:
             header.key_columns if header.keyed else (),
             rollup,
             is_stored=True,
+            is_drawn_at_once=True,
             stated_keys_per_id=enforced.keys_per_id,
             is_sampled=enforced.is_sampled,
             publishing=publishing or {},

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, Window, format_instant
-from dpsketch_beam.privacy.guarantee import SAMPLED, Guarantee
+from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.release.keys import key_text
 from dpsketch_beam.release.layout import Grid, Rolling, timezone_of
@@ -80,7 +80,7 @@ class RowLabels:
         every = str(layout.every) if isinstance(layout, Rolling) else None
         if isinstance(layout, Grid) and layout.overlap > 1:
             every = _duration_text(layout.step)
-        may_sample = bool(plan.candidates) or is_sampled(plan.budget.guarantee)
+        may_sample = bool(plan.candidates) or plan.reach.is_sampled
         return cls(
             timezone or timezone_of(layout),
             shape.key_columns,
@@ -220,7 +220,7 @@ class ResultRows:
             "delta": stated.mapped(lambda each: float(each.delta)),
             "unit": stated.mapped(lambda each: each.unit),
             "guarantee": stated.mapped(lambda each: each.statement),
-            "sampled": stated.mapped(is_sampled),
+            "sampled": stated.mapped(lambda each: each.sampled),
             "unclamped": self.unclamped,
             "recorded_at": self.recorded_at,
         }
@@ -257,10 +257,6 @@ class ResultRows:
             for name, column in columns.items()
             if name in RESULT_FIELDS or any(value is not None for value in column.values)
         }
-
-
-def is_sampled(guarantee: Guarantee) -> bool:
-    return SAMPLED in guarantee.statement
 
 
 def check_key_names(names: Iterable[str]) -> None:

@@ -49,7 +49,9 @@ class PoolNamedRows(Pooling):
         self._fields, self._by_timestamp = grouping.columns, by_timestamp
         fields, has_time = self._fields, by_timestamp or self._fields.time is not None
         keys = tuple(_KEY + name for name in fields.keys)
-        columns = Columns(fields.id, keys, _TIME if has_time else None, fields.others)
+        columns = Columns(
+            fields.id, keys, _TIME if has_time else None, fields.others, id_parts=fields.id_parts
+        )
         super().__init__(dataclasses.replace(grouping, columns=columns), new_consumer)
         self._names, self._has_time = fields.names, has_time
         self._reads_timestamp = fields.time is None and (has_time or bool(grouping.listing.span))
@@ -93,7 +95,7 @@ class PoolNamedRows(Pooling):
             return None
         cells = dict(zip((*self._names, _TIME), zip(*rows, strict=True), strict=False))
         table = {name: _number_cells(cells[name], name) for name in fields.others}
-        table[fields.id] = id_cells(cells[fields.id])
+        table |= {name: id_cells(cells[name]) for name in fields.ids}
         table |= {_KEY + name: text_cells(cells[name]) for name in fields.keys}
         if self._by_timestamp:
             table[_TIME] = pa.array(cells[_TIME], pa.timestamp("us"))

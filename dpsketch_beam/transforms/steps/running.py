@@ -10,7 +10,6 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.labels import key_of, label_of
 from dpsketch_beam.release.layout import TICK
@@ -115,12 +114,8 @@ class _CloseEachPeriod(_WithPeriods):
         so_far: Any = from_bytes(message.so_far) if message else job.plan.empty_sketch(Group(key))
         for part in job.decoded([own] if own else []):
             so_far.merge(part.sketches[0])
-        total.skip_to(period)
-        if (estimate := total.draw_next(len(so_far._touched))) is not None:
-            span = job.plan.listing.span
-            assert span is not None
-            group = Group(key, Window(span.start, self._periods[period].end))
-            yield from Block([(group, estimate)]).encoded()
+        step = period, self._periods[period], len(so_far._touched)
+        yield from Block(list(total.release(key, [step]))).encoded()
         if period + 1 < len(self._periods):
             for data in parts.values():
                 waiting.add(data)
