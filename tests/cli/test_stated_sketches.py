@@ -97,7 +97,8 @@ def test_gaussian_noise_needs_protect_id_and_is_chosen_where_it_errs_less(dpsket
         dpsketch(f"estimate 'd*' --keys a,b --epsilon 1 --format json {more}").rows[0]["delta"]
         for more in ("", "--protect id", "--protect id --delta 0")
     ]
-    assert [noise.mechanism for noise in noises] == ["laplace", "gaussian", "laplace"]
+    # Shared noise is two Gaussian draws: one for each count, and one for them all.
+    assert [noise.mechanism for noise in noises] == ["laplace", "gaussian", "gaussian", "laplace"]
     assert deltas == [0, 1e-8, 0]
 
 
@@ -285,9 +286,11 @@ def test_a_plan_is_released_in_parts_from_the_files_so_far(dpsketch, noises):
 def test_plan_takes_its_noise_from_the_real_plan(dpsketch, noises):
     store(*range(1, 19))
     shared = "--epsilon 1 --delta 1e-6 --protect id --format json"
-    dpsketch(f"estimate 'd*' --keys a,b {shared}")
+    dpsketch(f"estimate 'd*' --keys a,b {shared} --noise gaussian")
     asked = f"plan --error 0.01 --scheme raw {shared} --keys-per-id 2 --windows-per-id 18"
-    (gaussian,), (laplace,) = (dpsketch(f"{asked} {more}").rows for more in ("", "--noise laplace"))
+    (gaussian,), (laplace,) = (
+        dpsketch(f"{asked} --noise {x}").rows for x in ("gaussian", "laplace")
+    )
     assert (gaussian["noise"], gaussian["noise_std"]) == ("gaussian", round(noises[0].scale, 2))
     assert laplace["noise_std"] == pytest.approx(36 * 2**0.5, abs=0.01)
     assert laplace["error"] > gaussian["error"]
