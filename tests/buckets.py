@@ -1,9 +1,13 @@
 """Buckets on loopback. With these settings no client looks for credentials anywhere else."""
 
+import http.client
+import http.server
 import itertools
 import logging
 import os
 import socket
+import threading
+import urllib.parse
 
 import pytest
 
@@ -38,6 +42,65 @@ class S3Bucket:
         """A name for each version of each object, the deleted ones too."""
         versions = self.client.list_object_versions(Bucket=self.name).get("Versions", [])
         return sorted(each["Key"] for each in versions)
+
+
+class _Relay(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def relay(self):
+        faults, url = self.server, urllib.parse.urlsplit(self.path)
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        key = urllib.parse.unquote(url.path).lstrip("/").partition("/")[2]
+        named = key or urllib.parse.parse_qs(url.query).get("prefix", [""])[0]
+        faults.requests.append((self.command if key else "LIST", named))
+        if not named.startswith(faults.only_under) or (key and key in faults.denied):
+            return self.deny()
+        headers = {name: value for name, value in self.headers.items() if name != "Expect"}
+        if faults.ignores_conditions:
+            headers.pop("If-None-Match", None)
+        upstream = http.client.HTTPConnection(faults.upstream)
+        upstream.request(self.command, self.path, body, headers)
+        answer = upstream.getresponse()
+        data = answer.read()
+        upstream.close()
+        if answer.status == 404 and faults.only_under:
+            return self.deny()
+        if self.command == "PUT" and faults.lost_answers:
+            faults.lost_answers -= 1
+            self.close_connection = True
+            return None
+        if self.command == "GET" and faults.cut_bodies:
+            faults.cut_bodies -= 1
+            data = data[: len(data) // 2]
+        return self.answer(answer.status, answer.getheaders(), data)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def deny(self):
+        said = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+        self.answer(403, [("Content-Length", len(said)), ("Connection", "close")], said)
+
+    def answer(self, status, headers, data):
+        self.send_response_only(status)
+        for name, value in headers:
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(b"" if self.command == "HEAD" else data)
+        self.close_connection = True
+
+
+class FaultyS3(http.server.ThreadingHTTPServer):
+    """Stands between the product and the mock. Setting an attribute turns its fault on."""
+
+    only_under = ""  # Rights reach only this prefix, and so a missing key answers 403.
+    denied = ()  # These keys can be listed, but not read or written.
+    ignores_conditions = False
+    lost_answers = 0  # This many writes succeed, but are never answered.
+    cut_bodies = 0  # This many reads stop halfway.
+
+    def __init__(self, endpoint):
+        super().__init__(("127.0.0.1", 0), _Relay)
+        self.upstream, self.requests = endpoint.removeprefix("http://"), []
 
 
 @pytest.fixture(scope="session")
@@ -81,6 +144,19 @@ def s3_bucket(s3_endpoint, point_s3_at):
     """A new, empty, versioned bucket."""
     point_s3_at(s3_endpoint)
     return S3Bucket(s3_endpoint)
+
+
+@pytest.fixture
+def faulty_s3(s3_bucket, point_s3_at, monkeypatch):
+    """The product reaches `s3_bucket` through this, and retries without a pause."""
+    from botocore.retries.standard import ExponentialBackoff
+
+    monkeypatch.setattr(ExponentialBackoff, "delay_amount", lambda *_: 0)
+    with FaultyS3(s3_bucket.endpoint) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        point_s3_at(f"http://127.0.0.1:{server.server_port}")
+        yield server
+        server.shutdown()
 
 
 @pytest.fixture

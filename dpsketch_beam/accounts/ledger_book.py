@@ -15,7 +15,7 @@ from dpsketch_beam.accounts.sqlite_home import SqliteHome
 from dpsketch_beam.accounts.store_home import StoreHome
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.storage import places
-from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.object_stores import AccessDeniedError
 from dpsketch_beam.storage.store import Store
 
 
@@ -112,7 +112,7 @@ def _refuse_uploaded_file(folder: str) -> None:
     for path in (folder, f"{folder}/{LEDGER_FILE}"):
         is_there = False
         # Rights that are limited to the ledger's own folder do not reach these two names.
-        with contextlib.suppress(StoreError):
+        with contextlib.suppress(AccessDeniedError):
             is_there = places.is_file(path)
         if is_there:
             raise DpSketchError(

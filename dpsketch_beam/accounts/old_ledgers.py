@@ -22,6 +22,8 @@ FROM releases ORDER BY number"""
 
 def entries_of_old_file(path: str, connection: sqlite3.Connection, version: int) -> list[bytes]:
     """The limits come first, so an older program that adds a release renumbers nothing."""
+    if version < 1:
+        raise damaged(path, "it states no version")
     entries, last = [], None
     try:
         for made_at, draft in _drafts(connection, version):
@@ -47,8 +49,8 @@ def _drafts(connection: sqlite3.Connection, version: int) -> Iterator[tuple[str,
         json.loads(request)  # Text that is not JSON is damage.
         span = None if start is None else Window(int(start), int(end))
         coverage = Coverage(keys and tuple(json.loads(keys)), span, column, clock)
-        # The ledgers of several folders hold one draw with the same time and the same result.
-        draw = hashlib.sha256(made_at.encode() + result).hexdigest()[:32]
+        # The ledgers of several folders hold one draw with the same time, request and result.
+        draw = hashlib.sha256((made_at + request).encode() + result).hexdigest()[:32]
         entry = LedgerEntry(made_at, request, epsilon, delta, coverage, key, draw=draw)
         spend = spends.get(number) if version > 1 else spend_of_old_entry(entry, result)
         yield made_at, release_draft(dataclasses.replace(entry, per_id=spend), result)

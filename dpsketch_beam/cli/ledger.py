@@ -20,7 +20,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.frames import is_sketch_file
-from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.object_stores import AccessDeniedError
 from dpsketch_beam.storage.results import Row
 
 _FIELDS = ("made_at", "command", "epsilon", "delta", "keys", "start", "end", "window", "source")
@@ -80,7 +80,7 @@ def _is_sketch(place: str) -> bool:
     if not places.is_remote(place):
         return is_sketch_file(place)
     # Rights that are limited to a ledger's folder do not reach the folder's own name.
-    with contextlib.suppress(StoreError):
+    with contextlib.suppress(AccessDeniedError):
         return places.is_file(place) and is_sketch_file(place)
     return False
 

@@ -15,7 +15,7 @@ _OWN_DESCRIPTORS = "/proc/self/fd"
 
 
 def unfinished_name() -> str:
-    """A name for a file being written. The dot keeps it out of globs."""
+    """Names a file being written. The dot keeps it out of globs."""
     return f".dpsketch-{secrets.token_hex(8)}.part"
 
 
@@ -78,7 +78,7 @@ def atomic_output(
 
 
 def _open_nameless(folder: Path, mode: int) -> BinaryIO | None:
-    """None where the system or the disk has no such files."""
+    """Returns None where the system or the disk has no such files."""
     if hasattr(os, "O_TMPFILE") and os.path.isdir(_OWN_DESCRIPTORS):
         with contextlib.suppress(OSError):
             return open(os.open(folder, os.O_TMPFILE | os.O_WRONLY, mode), "wb")

@@ -27,6 +27,10 @@ class StoreError(DpSketchError):
     """A bucket or object that cannot be used. The message names its path."""
 
 
+class AccessDeniedError(StoreError):
+    """The store answered, and the credentials lack the right."""
+
+
 class Address(NamedTuple):
     scheme: str
     bucket: str
@@ -47,7 +51,7 @@ class Address(NamedTuple):
 class StoredObject(NamedTuple):
     size: int
     version: str
-    """Changes whenever the object is replaced."""
+    """This changes whenever the object is replaced."""
 
 
 class ObjectStore(Protocol):
@@ -127,16 +131,18 @@ class S3Store:
         """The client retries a request, but not a body that stops after its headers have come."""
         from botocore import exceptions
 
-        def attempt() -> bytes:
-            found = self._client.get_object(Bucket=address.bucket, Key=address.name, **part)
-            return bytes(found["Body"].read())
+        def body() -> Any:
+            return self._client.get_object(Bucket=address.bucket, Key=address.name, **part)["Body"]
 
         for _ in range(_ATTEMPTS - 1):
+            stream = body()
             with contextlib.suppress(
-                exceptions.IncompleteReadError, exceptions.ResponseStreamingError
+                exceptions.IncompleteReadError,
+                exceptions.ResponseStreamingError,
+                exceptions.ReadTimeoutError,
             ):
-                return attempt()
-        return attempt()
+                return bytes(stream.read())
+        return bytes(body().read())
 
     def _unless_absent(self, address: Address, ask: Callable[[], _T]) -> _T | None:
         """Under rights that are limited to a prefix, S3 answers 403 for a key that is missing.
@@ -292,7 +298,7 @@ class ObjectReader(io.RawIOBase):
 
 
 def default_store(address: Address) -> ObjectStore:
-    """With the credentials and endpoint that the store's own tools would find."""
+    """Connects with the credentials and endpoint that the store's own tools would find."""
     return _connected(address.scheme, os.getpid())  # A client does not survive a fork.
 
 
@@ -334,6 +340,6 @@ def _failure(place: Address | str, reason: object, status: int | None = None) ->
     if status == _PRECONDITION_FAILED:
         return StoreError(f"{place} was replaced while it was being read. Try again.")
     said = " ".join(str(reason).split()).rstrip(".")
-    return StoreError(
+    return (AccessDeniedError if status == _FORBIDDEN else StoreError)(
         f"cannot reach {place}: {said}. Check the bucket's name, your credentials and the network."
     )

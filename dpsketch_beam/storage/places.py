@@ -16,6 +16,7 @@ from typing import BinaryIO, cast
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.atomic import atomic_output
 from dpsketch_beam.storage.object_stores import (
+    AccessDeniedError,
     Address,
     ObjectReader,
     ObjectStore,
@@ -34,19 +35,20 @@ _READ_AHEAD_BYTES = 2**20
 
 
 def canonical(path: Place) -> str:
-    """One spelling for each file."""
+    """Returns the one spelling that a file has."""
     return str(address_of(path)) if is_remote(path) else os.path.realpath(path)
 
 
 def match(pattern: Place, folders: bool = False) -> list[str]:
-    """The files that a path or a shell's glob names, sorted. With `folders`, the folders too.
+    """Lists in order the files that a path or a shell's glob names, and with `folders` those too.
 
     `**` stands for any depth, and no wildcard matches a leading dot. A file's exact name wins
-    over reading it as a glob.
+    over reading it as a glob. A broken link that matches is listed, so that opening it fails. One
+    that stands where the glob would search a folder is refused.
     """
     if not is_remote(pattern):
         text = os.path.expanduser(pattern)
-        found = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
+        found = [text] if os.path.exists(text) else _glob(text)
         return sorted(path for path in found if folders or not os.path.isdir(path))
     address = address_of(pattern)
     if _find(address):
@@ -62,7 +64,7 @@ def match(pattern: Place, folders: bool = False) -> list[str]:
 
 
 def files_under(folder: Place) -> list[str]:
-    """Every file at any depth, hidden ones too, sorted."""
+    """Lists in order every file at any depth, hidden ones and broken links too."""
     if not is_remote(folder):
         walk = os.walk(folder, onerror=_raise, followlinks=True)
         return sorted(os.path.join(parent, name) for parent, _, names in walk for name in names)
@@ -73,7 +75,8 @@ def files_under(folder: Place) -> list[str]:
 def refuse_broken_link(path: str) -> None:
     if os.path.islink(path) and not os.path.exists(path):
         raise StoreError(
-            f"{path} is a link to {os.readlink(path)}, which is not there. Mend or remove the link."
+            f"{path} is a broken link, so files may be missing. Restore {os.readlink(path)}, or "
+            "remove the link."
         )
 
 
@@ -91,7 +94,7 @@ def size(path: Place) -> int:
 
 
 def version(path: Place) -> str:
-    """Text that changes when the file does."""
+    """Returns text that changes when the file does."""
     if is_remote(path):
         return _existing(address_of(path)).version
     status = os.stat(path)
@@ -99,7 +102,7 @@ def version(path: Place) -> str:
 
 
 def open_file(path: Place) -> BinaryIO:
-    """For reading, and seekable. A local failure is an OSError, and a remote one a StoreError."""
+    """The file can seek. A local failure is an OSError, and a remote one a StoreError."""
     if not is_remote(path):
         return open(path, "rb")
     address = address_of(path)
@@ -149,13 +152,35 @@ def address_of(path: Place) -> Address:
     return Address.parse(text)
 
 
+def _glob(pattern: str) -> list[str]:
+    """A plain glob passes in silence over a folder that it cannot search."""
+    spelled = pattern.split(os.sep)
+    for depth in range(1, len(spelled)):
+        for path in glob.iglob(os.sep.join(spelled[:depth]) or os.sep, recursive=True):
+            matched = set(path.split(os.sep)).difference(spelled)
+            # Spark and Hadoop stage unfinished work under such names, where anything may be broken.
+            if any(name.startswith("_") and "=" not in name for name in matched):
+                continue
+            refuse_broken_link(path)
+            needs = os.R_OK | os.X_OK if glob.has_magic(spelled[depth]) else os.X_OK
+            if os.path.isdir(path) and not os.access(path, needs):
+                raise StoreError(f"cannot list the folder {path}. Check its permissions.")
+    return glob.glob(pattern, recursive=True)
+
+
 def _as_folder(address: Address) -> Address:
     return address._replace(name=address.name and address.name.rstrip("/") + "/")
 
 
 def _find(address: Address) -> StoredObject | None:
     is_marker = not address.name or address.name.endswith(FOLDER_MARKERS)
-    return None if is_marker else default_store(address).find(address)
+    try:
+        return None if is_marker else default_store(address).find(address)
+    except AccessDeniedError:
+        # Rights to `events/*` do not reach the name `events`, but a listing shows it is a folder.
+        if any(_names(_as_folder(address))):
+            return None
+        raise
 
 
 def _existing(address: Address) -> StoredObject:

@@ -1,8 +1,11 @@
 import datetime
+import os
 import signal
 import sqlite3
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -97,6 +100,22 @@ def test_processes_that_race_cannot_overspend(tmp_path):
     ]
     assert sorted(b"over the budget" in racer.communicate()[1] for racer in racers) == [0, 0, 1]
     assert dps.Ledger(tmp_path / "l").spent() == 2
+
+
+@pytest.mark.parametrize("names", [["a"], ["a", "b"], ["a/.dpsketch-ledger", "b"]])
+def test_racers_with_one_request_get_one_answer_and_one_charge(tmp_path, names):
+    paths, entry = [str(tmp_path / name) for name in names], new_entry({}, 1.0, 0.0, Coverage())
+    all_drawing = threading.Barrier(6, timeout=60)
+
+    def draw():
+        all_drawing.wait()
+        return os.urandom(16)
+
+    with ThreadPoolExecutor(6) as pool:
+        answers = list(pool.map(lambda _: account(paths, entry, draw, budget=1), range(6)))
+    assert len({answer.result for answer in answers}) == 1
+    assert sum(answer.recalled_from is None for answer in answers) == 1
+    assert [dps.Ledger(path).spent() for path in paths] == [1] * len(paths)
 
 
 KILLED = """

@@ -134,3 +134,29 @@ def test_a_file_in_the_folder_s_place_is_not_taken_for_an_earlier_write(tmp_path
     (tmp_path / "out").touch()
     with pytest.raises(DpSketchError, match="cannot make the folder"):
         write(tmp_path / "out/f", replace=False)
+
+
+def test_a_broken_link_is_listed_as_a_file_and_refused_as_a_folder(tmp_path):
+    write(tmp_path / "monday/a.x")
+    (tmp_path / "monday/b.x").symlink_to("moved")
+    both = [str(tmp_path / "monday" / name) for name in ("a.x", "b.x")]
+    assert places.match(tmp_path / "*/*.x") == places.files_under(tmp_path) == both
+    (tmp_path / "tuesday").symlink_to("unmounted")
+    for pattern in ("*/a.x", "tuesday/*.x", "**/a.x"):
+        with pytest.raises(DpSketchError, match="is a broken link"):
+            places.match(tmp_path / pattern)
+
+
+def test_a_folder_is_found_with_rights_to_it_alone(s3_bucket, faulty_s3):
+    file, folder = s3_bucket.put("team/a"), f"{s3_bucket.url}/team"
+    faulty_s3.only_under = "team/"
+    assert (places.is_file(folder), places.is_folder(folder)) == (False, True)
+    assert places.match(f"{folder}/*") == [file]
+    with pytest.raises(DpSketchError, match="Access Denied"):
+        places.is_file(s3_bucket.put("other"))
+
+
+def test_a_range_that_is_cut_short_is_read_again(s3_bucket, faulty_s3):
+    with places.open_file(s3_bucket.put("f", b"0123456789")) as file:
+        faulty_s3.cut_bodies = 2
+        assert (file.read(), faulty_s3.cut_bodies) == (b"0123456789", 0)
