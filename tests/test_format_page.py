@@ -225,11 +225,32 @@ def test_a_header_and_windows_are_read(schema):
     assert (march.start, march.end) == (1_362_114_000 * 10**6, 1_364_788_800 * 10**6)
 
 
-def test_a_stored_ledger_has_the_stated_schema(schema):
+def test_a_stored_journal_has_the_stated_entries_in_both_homes():
+    folder = FIXTURES.with_name("ledger-v3")
+    uri = (folder / "ledger.sqlite").as_uri()
+    with closing(sqlite3.connect(f"{uri}?immutable=1", uri=True)) as ledger:
+        tables = [sql for (sql,) in ledger.execute("SELECT sql FROM sqlite_master")]
+        assert f"```sql\n{tables[0]};\n{tables[1]}\n```" in PAGE
+        rows = [head + parts for _, head, parts in ledger.execute("SELECT * FROM entries")]
+    for entries in (rows, [path.read_bytes() for path in sorted(folder.glob("entries/*.entry"))]):
+        previous = None
+        for number, entry in enumerate(entries, 1):
+            magic, version, length = struct.unpack_from("<8sIQ", entry)
+            header, end = json.loads(entry[20 : 20 + length]), 20 + length
+            assert (magic, version, header["number"]) == (b"DPSKJRNL", 1, number)
+            assert entry[end : end + 32] == hashlib.sha256(entry[:end]).digest()
+            assert header["previous"] == previous
+            assert all(f"`{name}`" in PAGE for name in [*header, *header["fields"]])
+            previous, result = entry[end : end + 32].hex(), entry[end + 32 :]
+        assert header["parts"] == [["result", len(result), hashlib.sha256(result).hexdigest()]]
+        assert json.loads(result)["guarantee"]["epsilon"] == 0.2
+
+
+def test_an_older_ledger_has_the_stated_schema(schema):
     newest = (FIXTURES.with_name("v2") / "ledger.sqlite").as_uri()
     with closing(sqlite3.connect(f"{newest}?immutable=1", uri=True)) as ledger:
         tables = [sql for (sql,) in ledger.execute("SELECT sql FROM sqlite_master") if sql]
-        assert tables == fenced("sql").split(";\n")
+        assert "```sql\n" + ";\n".join(tables) + "\n```" in PAGE
     uri = (FIXTURES / "ledger.sqlite").as_uri()
     with closing(sqlite3.connect(f"{uri}?immutable=1", uri=True)) as ledger:
         assert ledger.execute("PRAGMA application_id").fetchone() == (0x4450534B,)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 from dpsketch_beam.accounts.accounting import Answer, account, set_limit, spent_on, spent_per_id
+from dpsketch_beam.accounts.entry_format import damaged
 from dpsketch_beam.accounts.ledger_book import LedgerBook
 from dpsketch_beam.accounts.ledger_entry import new_entry
 from dpsketch_beam.accounts.ledger_places import ledger_path
@@ -64,10 +65,14 @@ class Ledger:
 
         request = {"command": "private_estimate", "name": name}
         answer = self._ask(sketch, epsilon, request, _covering(key, start, end), draw, refresh)
-        fields = json.loads(answer.result)
-        stated = fields.pop("guarantee")
-        stated["assumptions"] = tuple(stated["assumptions"])
-        return Estimate(**fields, guarantee=Guarantee(**stated), recorded_at=answer.recalled_from)
+        try:
+            fields = json.loads(answer.result)
+            stated = fields.pop("guarantee")
+            stated["assumptions"] = tuple(stated["assumptions"])
+            guarantee = Guarantee(**stated)
+            return Estimate(**fields, guarantee=guarantee, recorded_at=answer.recalled_from)
+        except (ValueError, TypeError, KeyError):  # Files of versions 1 and 2 had no checksums.
+            raise damaged(self._path, f"its answer to {name!r} cannot be read") from None
 
     def publish(
         self,

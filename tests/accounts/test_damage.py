@@ -55,6 +55,12 @@ def test_a_file_that_is_cut_short_is_refused_and_left_alone(tmp_path, version):
         assert path.read_bytes() == whole[:length]
 
 
+def test_an_old_answer_that_cannot_be_read_is_named(tmp_path):
+    (tmp_path / "l").write_bytes(VERSION_2.read_bytes().replace(b'{"value"', b'{"vclue"'))
+    with pytest.raises(dps.FormatError, match="its answer to 'estimate' cannot be read"):
+        dps.Ledger(tmp_path / "l").private_estimate(SKETCH, 0.2, name="estimate")
+
+
 @pytest.mark.parametrize("rows", ["number > 0", "number = 2", "number = 3"])
 def test_lost_rows_are_noticed(tmp_path, rows):
     ledger = used(tmp_path / "l")

@@ -1,1 +1,0 @@
-"""What was spent, and the answers that it bought."""
