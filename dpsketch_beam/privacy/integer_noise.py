@@ -1,4 +1,4 @@
-"""Discrete Laplace and Gaussian noise, drawn by OpenDP. Nothing here takes a seed."""
+"""Discrete Laplace and Gaussian noise, drawn exactly. Nothing here takes a seed."""
 
 import dataclasses
 import functools
@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from dpsketch_beam.privacy import bulk_draws
 from dpsketch_beam.privacy.contrib import contrib_enabled
 
 LAPLACE, GAUSSIAN = "laplace", "gaussian"
 # The 97.5% quantile of the standard normal distribution.
 Z_95 = 1.959963984540054
 _LARGEST_LOT = 256
+# OpenDP makes smaller numbers of draws. This many would take it a hundredth of a second.
+_LEAST_IN_BULK = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,11 @@ class IntegerNoise:
 
     def draw(self, count: int) -> list[int]:
         """Independent draws. All noise on counts and coordinates comes from here."""
+        if count >= _LEAST_IN_BULK and bulk_draws.LEAST_SCALE < self.scale < bulk_draws.MOST_SCALE:
+            is_gaussian = self.mechanism == GAUSSIAN
+            draw = bulk_draws.draw_gaussian if is_gaussian else bulk_draws.draw_laplace
+            drawn: list[int] = draw(self.scale, count).tolist()
+            return drawn
         supply = _supply(self.mechanism, self.scale)
         if count >= _LARGEST_LOT:
             return supply.fresh(count)

@@ -1,4 +1,4 @@
-"""Discrete Laplace or Gaussian noise on a vector of integers, drawn and calibrated by OpenDP."""
+"""Discrete Laplace or Gaussian noise on a vector of integers, calibrated by OpenDP."""
 
 import math
 from collections.abc import Sequence
