@@ -18,7 +18,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.hashing.secret_key import SecretKey
 from dpsketch_beam.periods import format_instant, parse_span
 from dpsketch_beam.privacy.parameters import check_delta
-from dpsketch_beam.release.groups import Listing, listed_keys
+from dpsketch_beam.release.groups import Listing, check_listed_size, listed_keys
 from dpsketch_beam.release.layout import layout_of
 from dpsketch_beam.release.plan import Plan, counting_template, make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
@@ -77,6 +77,9 @@ def count(
     _check_usage(context.params, has_span=span is not None)
     lists = [sorted(set(spelled_as_in_files(each))) for each in o.parse_keys(keys, len(columns))]
     given_keys = lists if len(lists) > 1 else next(iter(lists), None)
+    source = EventInput(context.params, value=weight)
+    layout = layout_of(source.period, every, span)
+    check_listed_size(given_keys, columns, layout, span)
     request = Request(
         epsilon,
         delta and check_delta(delta),
@@ -93,7 +96,6 @@ def count(
     options |= dict(zip(("start", "end"), map(format_instant, span or ()), strict=False))
     options |= {name: value for name, value in (("every", every), ("rollup", rollup)) if value}
     settings = {"buckets": buckets, "seed": seed, "weight": weight}
-    source = EventInput(context.params, value=weight)
     source.check_listed(lists)
     where = filter_texts(source.columns.where, source.columns.id)
 
@@ -101,7 +103,7 @@ def count(
         shape = Shape(
             _template(family, settings, key_file, Path(folder)),
             bool(columns),
-            layout_of(source.period, every, span),
+            layout,
             Measure.TOTAL if running else Measure.ESTIMATE,
             columns,
             rollup,

@@ -9,7 +9,7 @@ from dpsketch_beam.dataframes.loops import warn_if_looped
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, parse_span, zone_name
 from dpsketch_beam.privacy.budget import Share
-from dpsketch_beam.release.groups import Listing
+from dpsketch_beam.release.groups import Listing, check_listed_size
 from dpsketch_beam.release.layout import layout_of
 from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import DEFAULT_DELTA, Bound, Measure, Request, Shape
@@ -75,6 +75,8 @@ def count_distinct(
         raise DpSketchError("keys needs key, the column that holds them.")
     events = FrameEvents.of(kind, id, key, time, weight, where, timezone)
     check_key_names(events.key_names)
+    layout = layout_of(period, every, span)
+    check_listed_size(keys, events.key_names, layout, span)
     request = Request(
         epsilon,
         DEFAULT_DELTA if delta is None and budget is None else delta,
@@ -89,7 +91,7 @@ def count_distinct(
     shape = Shape(
         KorSketch(buckets, weighted=weight is not None),
         bool(events.keys),
-        layout_of(period, every, span),
+        layout,
         Measure.TOTAL if running else Measure.ESTIMATE,
         events.key_names,
         rollup,

@@ -5,12 +5,13 @@ import enum
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.keys import canonical_key, key_text
+from dpsketch_beam.release.layout import Layout, Unpatterned
 
 MAX_PUBLIC_GROUPS = 10_000_000
 
@@ -24,7 +25,7 @@ NO_KEY = _Missing.KEY
 
 
 class Group(NamedTuple):
-    """What gets one draw of noise. A window of None is all time."""
+    """A key in a window, which gets one draw of noise. A window of None is all time."""
 
     key: Any = NO_KEY
     window: Window | None = None
@@ -53,7 +54,7 @@ class Listing:
         return not span or not window or (window.end > span.start and window.start < span.end)
 
     def key_that_reads_as(self, key: Any) -> Any:
-        """The listed key with the same text, whatever its type; or None."""
+        """Gives the listed key with the same text, whatever its type, or None."""
         return self._key_by_text.get(_reading(key))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,7 +72,7 @@ class Listing:
 def listed_keys(
     keys: object, columns: Sequence[str] = (), rollup: bool = False
 ) -> tuple[Any, ...] | None:
-    """Checked, each once and in its one spelling.
+    """The keys that a caller lists, checked, each once and in its one spelling.
 
     With several key `columns`, or a rollup, a key is a tuple. A list for each column, in order or
     by name, stands for all their combinations.
@@ -82,6 +83,19 @@ def listed_keys(
     if rollup and len(columns) == 1:
         given = [(key,) for key in given]
     return tuple(dict.fromkeys(map(canonical_key, given)))
+
+
+def check_listed_size(
+    keys: object, columns: Sequence[str], layout: Layout | None, span: Window | None
+) -> None:
+    """Refuses too many groups from the lengths of the lists, before their product is built."""
+    lists = _lists_by_column(keys, columns) if len(columns) > 1 else None
+    if lists is None or span is None or layout is None or isinstance(layout, Unpatterned):
+        return
+    if math.prod(map(len, lists)) * layout.most_in(span) > MAX_PUBLIC_GROUPS:
+        raise DpSketchError(
+            f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
+        )
 
 
 def given_keys(keys: object, columns: Sequence[str]) -> list[Any]:
@@ -124,6 +138,14 @@ def _as_list(keys: object) -> list[Any]:
     if isinstance(keys, str | bytes) or not isinstance(keys, Iterable):
         raise DpSketchError(f"keys must be a list of keys, not a {type(keys).__name__}.")
     return list(keys)
+
+
+def _lists_by_column(keys: object, columns: Sequence[str]) -> Sequence[Any] | None:
+    lists = list(keys.values()) if isinstance(keys, Mapping) else keys
+    if not isinstance(lists, list | tuple) or len(lists) != len(columns):
+        return None
+    kinds = Sized if isinstance(keys, Mapping) else list
+    return lists if all(isinstance(values, kinds) for values in lists) else None
 
 
 def _combinations(keys: object, columns: Sequence[str]) -> Iterable[Any]:

@@ -1,17 +1,21 @@
 """Layouts: the ways in which a release cuts time into windows."""
 
-import bisect
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import MAX_WINDOWS, Period, Window
 
 # Beam's shuffles keep times in milliseconds.
 TICK = 1000
+MAX_OVERLAP = 20_000
+"""The most windows that one event may be in. The work and the noise both grow with that number."""
 _LISTED_TO_COUNT = 100_000
 
 
@@ -22,6 +26,9 @@ class Grid:
     size: int
     step: int
     offset: int = 0
+
+    def __post_init__(self) -> None:
+        _check_overlap(self.overlap)
 
     @property
     def overlap(self) -> int:
@@ -92,6 +99,9 @@ class Rolling:
                 f"windows of {self.size} every {self.every} would leave gaps. Make the window at "
                 "least as long as every."
             )
+        # This is known before any window is listed, which could take long.
+        room = self.span.end - self.span.start - self.size.length + self.every.length
+        _check_overlap(min(self.size.length, room) // self.every.length)
         if not self.windows:
             raise DpSketchError(
                 f"no whole window of {self.size} lies between start and end. Widen them."
@@ -116,20 +126,30 @@ class Rolling:
     def windows(self) -> list[Window]:
         span, length = self.span, self.size.length // self.pane.length
         panes = self.pane.windows_between(*span)
+        steps = panes if self.pane == self.every else self.every.windows_between(*span)
         panes = [each for each in panes if span.start <= each.start and each.end <= span.end]
-        ends = {period.end for period in self.every.windows_between(*span)}
+        ends = {step.end for step in steps}
         runs = zip(panes, panes[length - 1 :], strict=False)
         return [Window(first.start, last.end) for first, last in runs if last.end in ends]
 
     @functools.cached_property
+    def edges(self) -> NDArray[np.int64]:
+        """The windows' starts in one row, and their ends in another."""
+        return np.array(self.windows, np.int64).T.copy()
+
+    @functools.cached_property
     def overlap(self) -> int:
-        return max(len(self.holders(Window(each.start, each.start + 1))) for each in self.windows)
+        """The most windows that hold one event."""
+        first, stop = self.holder_places(self.edges[0], self.edges[0] + 1)
+        return int((stop - first).max())
+
+    def holder_places(self, starts: Any, ends: Any) -> tuple[Any, Any]:
+        """For one pane or for arrays of them, the slice of `windows` that holds each."""
+        return self.edges[1].searchsorted(ends), self.edges[0].searchsorted(starts, "right")
 
     def holders(self, pane: Window) -> list[Window]:
         """The windows that hold this pane."""
-        first = bisect.bisect_left(self.windows, pane.end, key=lambda window: window.end)
-        last = bisect.bisect_right(self.windows, pane.start, key=lambda window: window.start)
-        return self.windows[first:last]
+        return self.windows[slice(*self.holder_places(*pane))]
 
     def windows_in(self, span: Window) -> list[Window]:
         return self.windows
@@ -138,7 +158,8 @@ class Rolling:
         return len(self.windows)
 
     def planned(self, window: Window) -> Window | None:
-        return window if window in self.holders(window) else None
+        first, stop = self.holder_places(*window)
+        return window if first < stop and self.windows[first] == window else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +182,7 @@ Layout = Grid | Calendar | Rolling | Unpatterned
 
 
 def layout_of(window: Period | None, every: str | None, span: Window | None) -> Layout | None:
-    """From the options `window`, `every`, `start` and `end`. None is all time as one group."""
+    """The layout that the options ask for. None is all time as one group."""
     if every is None:
         return Calendar(window) if window else None
     if window is None or span is None:
@@ -181,6 +202,14 @@ def windows_holding(sketched: Window | None, layout: Layout | None) -> Sequence[
     if isinstance(layout, Unpatterned):
         return [sketched]
     return layout.holders(sketched) if isinstance(layout, Rolling) else layout.windows_in(sketched)
+
+
+def _check_overlap(windows: int) -> None:
+    if windows > MAX_OVERLAP:
+        raise DpSketchError(
+            f"each event would be in {windows:,} windows, and the limit is {MAX_OVERLAP:,}. Move "
+            "the window in longer steps (every), or shorten it."
+        )
 
 
 def timezone_of(layout: Layout | None) -> str:

@@ -208,7 +208,8 @@ class StoredSketches:
             for edge in selection.span or ():
                 if (held := period.window_at(edge)).start != edge:
                     raise cut_error(held, path, "--start or --end")
-        joins_keys = self.header.keyed != stored.keyed and len(self.keys.listed() or ()) != 1
+        is_one_key = bool(selection.keys) and all(len(each) == 1 for each in selection.keys or ())
+        joins_keys = self.header.keyed != stored.keyed and not is_one_key
         if len(self.paths) > 1 or joins_keys or self.layout != stored.layout:
             self.check_may_merge()
 

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.gate import Gate, Reading, Released, reads_counts
-from dpsketch_beam.release.groups import NO_KEY, Group, Listing, keys_holding
+from dpsketch_beam.release.groups import NO_KEY, Group, Listing, check_listed_size, keys_holding
 from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, windows_holding
 from dpsketch_beam.release.plan import Plan, make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
@@ -55,10 +55,12 @@ class OfflineRelease:
                 "--rollup adds subtotals over key columns, and these files name none. Build them "
                 "with --key, and leave out --merge-keys."
             )
+        span = stored.selection.span if isinstance(layout, Unpatterned | None) else stored.span
+        lists = [list(values) for values in stored.selection.keys or ()]
+        check_listed_size(lists, header.key_columns or (), layout, span)
         keys = stored.keys.listed() if header.keyed else None
         if keys and rollup and len(header.key_columns or ()) == 1:
             keys = tuple((key,) for key in keys)
-        span = stored.selection.span if isinstance(layout, Unpatterned | None) else stored.span
         enforced = _enforced_for(stored, measure, layout)
         shape = Shape(
             header.template or KorSketch(),

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import json
 import os
 from collections.abc import Callable, Sequence
@@ -25,6 +26,7 @@ JSON_LINES, CSV, PARQUET = SUFFIXES = (".jsonl", ".csv", ".parquet")
 # A spreadsheet runs a cell that starts with one of these. The quote is guarded so it can be undone.
 _FORMULA_STARTS = tuple("=+-@\t\r'")
 _HEAD_BYTES = 2**16
+_unescaped_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
 def suffix_of(path: str) -> str:
@@ -53,7 +55,12 @@ def write_csv(
     """`shown` may respell each text, as for a terminal."""
     writer = csv.writer(file, lineterminator="\r\n")
     writer.writerow(fields)
-    writer.writerows([_csv_cell(row.get(name), shown) for name in fields] for row in rows)
+    # Most texts, such as the guarantee, are the same in every row.
+    text_cell = functools.lru_cache(maxsize=2**10)(functools.partial(_csv_text, shown=shown))
+    writer.writerows(
+        [text_cell(x) if isinstance(x, str) else _csv_cell(x) for x in map(row.get, fields)]
+        for row in rows
+    )
 
 
 def write_parquet(file: BinaryIO, table: Any) -> None:
@@ -96,12 +103,12 @@ def holds_results(path: str) -> bool:
     return {*RESULT_FIELDS, "guarantee"} <= set(names)
 
 
-def _csv_cell(value: object, shown: Callable[[str], str]) -> object:
-    if isinstance(value, bool):
+def _csv_cell(value: object) -> object:
+    if type(value) is bool:
         return str(value).lower()
-    if isinstance(value, dict):
-        return json.dumps(value, ensure_ascii=False)
-    if not isinstance(value, str):
-        return value
+    return _unescaped_json(value) if type(value) is dict else value
+
+
+def _csv_text(value: str, shown: Callable[[str], str]) -> str:
     text = shown(value)
     return "'" * text.startswith(_FORMULA_STARTS) + text

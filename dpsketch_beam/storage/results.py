@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import math
+import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -108,17 +109,18 @@ class RowLabels:
     ) -> "ResultRows":
         """A row for each entry, in their order. `extra` is as for `rows_of_figures`."""
         listed = list(entries)
+        groups, given = (list(map(operator.itemgetter(side), listed)) for side in (0, 1))
         # The gate gives one object to all the groups whose noisy counts are equal.
-        estimates = list({id(estimate): estimate for _, estimate in listed}.values())
-        codes = Column.of(id(estimate) for _, estimate in listed).codes
+        estimates = list(dict(zip(map(id, given), given, strict=True)).values())
+        codes = Column.of(map(id, given)).codes
 
         def field(name: str) -> Column:
             return Column([getattr(each, name) for each in estimates], codes)
 
         return ResultRows(
             self,
-            Column.of(group.key for group, _ in listed),
-            Column.of(group.window for group, _ in listed),
+            Column.of(map(operator.attrgetter("key"), groups)),
+            Column.of(map(operator.attrgetter("window"), groups)),
             *map(field, ("value", "low", "high", "unclamped", "guarantee", "recorded_at")),
             extra or {},
         )
@@ -288,7 +290,7 @@ def json_lines(rows: Iterable[Row]) -> Iterable[str]:
 
 
 def rows_of(lines: bytes) -> list[Row]:
-    return [json.loads(line) for line in lines.splitlines()]
+    return [json.loads(line.decode()) for line in lines.splitlines()]
 
 
 time_text = functools.lru_cache(maxsize=2**12)(format_instant)

@@ -6,9 +6,11 @@ import numpy as np
 
 from dpsketch_beam.release.groups import keys_holding
 from dpsketch_beam.release.labels import key_of
-from dpsketch_beam.release.layout import Rolling, windows_holding
-from dpsketch_beam.tables.group_table import edges_of, label_array
+from dpsketch_beam.release.layout import Rolling
+from dpsketch_beam.tables.group_table import label_array
 from dpsketch_beam.tables.part import Part
+
+_COPIED_AT_ONCE = 2**16
 
 
 def with_subtotals(part: Part, levels: int) -> Iterator[Part]:
@@ -22,11 +24,14 @@ def with_subtotals(part: Part, levels: int) -> Iterator[Part]:
 
 
 def rolled(part: Part, layout: Rolling) -> Iterator[Part]:
-    """From panes to the rolling windows that hold them."""
-    codes, panes = part.groups.window_codes()
-    holders = [windows_holding(pane, layout) if pane else [] for pane in panes]
-    for turn in range(max(map(len, holders), default=0)):
-        edges = edges_of([each[turn] if turn < len(each) else None for each in holders])[codes]
-        places = np.flatnonzero(edges[:, 0] != edges[:, 1])
-        moved = part.with_groups(edges=edges)
-        yield moved if len(places) == part.groups.size else moved.take(places)
+    """Copies of a part of panes, in the rolling windows that hold them."""
+    first, stop = layout.holder_places(*part.groups.edges.T)
+    counts = np.where(part.groups.edges[:, 0] == part.groups.edges[:, 1], 0, stop - first)
+    turns = max(1, _COPIED_AT_ONCE // (len(part.rows) + part.groups.size + 1))
+    most = int(counts.max(initial=0))
+    for start in range(0, most, turns):
+        # In turn t, a pane goes to the t-th of its windows. A small part takes many turns at once.
+        turn, places = np.nonzero(np.arange(start, min(start + turns, most))[:, None] < counts)
+        is_whole = len(places) == part.groups.size and not turn.any()
+        edges = layout.edges.T[first[places] + start + turn]
+        yield (part if is_whole else part.take(places)).with_groups(edges=edges)

@@ -5,7 +5,8 @@ import pytest
 import dpsketch_beam as dps
 from dpsketch_beam import periods
 from dpsketch_beam.periods import Period, format_instant, parse_instant, parse_span
-from dpsketch_beam.release.layout import layout_of
+from dpsketch_beam.release.groups import check_listed_size
+from dpsketch_beam.release.layout import Grid, layout_of
 
 ZONE = "Europe/Oslo"
 
@@ -60,3 +61,19 @@ def test_the_system_s_zone_files_play_no_part(tmp_path):
         assert format_instant(0, "Africa/Accra") == "1970-01-01T00:00:00+00:00"
     finally:
         zoneinfo.reset_tzpath()
+
+
+def test_too_many_windows_for_one_event_are_refused_before_any_is_listed(monkeypatch):
+    assert rolling("1h", "1s", end="2026-03-01T01:00:09").overlap == 10
+    monkeypatch.delattr(Period, "windows_between")
+    for make in (lambda: rolling("1d", "1s"), lambda: Grid(86_400, 1)):
+        with pytest.raises(dps.DpSketchError, match="in 86,400 windows, and the limit is 20,000"):
+            make()
+
+
+def test_too_many_listed_groups_are_refused_before_their_keys_are_combined():
+    values, week = list(range(3000)), parse_span("2026-03-01", "2026-03-08")
+    for keys in ([values, values], {"a": values, "b": range(3000)}):
+        check_listed_size(keys, ["a", "b"], rolling("7d", "7d"), week._replace(end=week.start + 1))
+        with pytest.raises(dps.DpSketchError, match="over 10,000,000 groups"):
+            check_listed_size(keys, ["a", "b"], rolling("1d", "1d"), week)
