@@ -18,7 +18,7 @@ class GrowingView(NamedTuple):
 def page_of_growing_views(views: Sequence[GrowingView]) -> bytes:
     results = [
         window._replace(
-            key=each.key, figures=Figures._make([*json.loads(f"[{text}]"), *[None] * 5])
+            key=each.key, figures=Figures._make([*json.loads(f"[{text}]"), *[None] * 6])
         )
         for view in views
         for window, texts in zip(view.windows, view.figures, strict=True)

@@ -17,8 +17,9 @@ from dpsketch_beam.storage import places
 _STYLES = ("vendor-uplot-1.6.32.min.css", "page.css")
 # The scripts are joined in this order into one module, so each sees the names of those before it.
 _SCRIPTS = (
-    "vendor-uplot-1.6.32.min.js", "text.js", "data.js", "keys.js", "chart.js", "bars.js",
-    "table.js", "tiles.js", "app.js",
+    "vendor-uplot-1.6.32.min.js", "text.js", "dates.js", "data.js", "state.js", "measures.js",
+    "scene.js", "range.js", "keys.js", "chart.js", "lines.js", "lifecycle.js", "cohorts.js",
+    "bars.js", "table.js", "download.js", "tiles.js", "captions.js", "privacy.js", "app.js",
 )  # fmt: skip
 
 

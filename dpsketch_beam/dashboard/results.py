@@ -83,6 +83,7 @@ class Figures(NamedTuple):
     rate: float | None
     rate_low: float | None
     rate_high: float | None
+    cohort_size: float | None
     unclamped: float | None
     release: float | None
 
@@ -213,7 +214,8 @@ def _figures(row: _Row, may_be_unknown: bool) -> Figures:
         raise FormatError("release must be a whole number from 1")
     estimate = _optional_number(row, "estimate") if may_be_unknown else _number(row, "estimate")
     rate, unclamped = _optional_number(row, "rate"), _optional_number(row, "unclamped")
-    return Figures(estimate, low, high, rate, rate_low, rate_high, unclamped, release)
+    cohort_size = _optional_number(row, "cohort_size")
+    return Figures(estimate, low, high, rate, rate_low, rate_high, cohort_size, unclamped, release)
 
 
 def _interval(row: _Row, low_field: str, high_field: str) -> tuple[float | None, float | None]:

@@ -81,7 +81,7 @@ def _view(chart: Chart) -> View:
     cohorts = sorted({each.cohort_start for each in columns.positions.values} - {""})
     keys = sorted(columns.keys.values, key=lambda key: (key.name, key.is_text, key.by or ""))
     labels = sorted(columns.labels.values, key=lambda each: (each != latest, repr(each)))
-    key_columns = sorted(set().union(*(_columns_of(key.by) for key in keys)))
+    key_columns = _key_columns(keys)
     rows, repeated = _current_rows(_indexes(columns, keys, in_order, cohorts, labels), columns)
     return View(
         title=title,
@@ -136,6 +136,17 @@ def _slots(spans: Sequence[Span], whole: Sequence[Window], at_end: bool, every: 
 @lru_cache(maxsize=65536)
 def _columns_of(by: str | None) -> tuple[str, ...]:
     return tuple(json.loads(by or "{}"))
+
+
+def _key_columns(keys: Sequence[Key]) -> list[str]:
+    """Name the key columns, in the order of their values in a key's text if some key shows it."""
+    names = sorted(set().union(*(_columns_of(key.by) for key in keys)))
+    for key in keys if len(names) > 1 else ():
+        by, texts = json.loads(key.by or "{}"), key.name.split(" / ")
+        column_of = {str(value): name for name, value in by.items()}
+        if len(column_of) == len(names) and sorted(texts) == sorted(column_of):
+            return [column_of[text] for text in texts]
+    return names
 
 
 def _series(key: Key, key_columns: int) -> Series:

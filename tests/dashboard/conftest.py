@@ -1,9 +1,11 @@
 import json
+import shutil
 import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from dpsketch_beam.cli.dashboard import dashboard
 from dpsketch_beam.dashboard.server import DashboardServer
 
 
@@ -50,3 +52,66 @@ def server(tmp_path):
         yield running
         running.shutdown()
         thread.join()
+
+
+@pytest.fixture
+def report_row(row):
+    """Makes a row of a report, for all keys together unless it is given a `country`.
+
+    A field that is given as `...` is left out.
+    """
+
+    def make(day=1, days=1, estimate=100, country=None, **fields):
+        labels = {
+            "key": country or "(all)",
+            "by": {"country": country} if country else {},
+            "unit": "id",
+            "guarantee": "As stated.",
+            "title": "Shop",
+            "metric": "Active",
+            "count": "active",
+            "report": "a1",
+        }
+        made = row(day, days, estimate) | labels | fields
+        return {name: value for name, value in made.items() if value is not ...}
+
+    return make
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # It is imported here, so that the other tests are collected without it.
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium")
+    assert chromium, "Chromium is not on PATH: run .ci/install-browser"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+
+
+@pytest.fixture
+def device():
+    """A test may parametrize this with the options of another browser context."""
+    return {}
+
+
+@pytest.fixture
+def page(browser, device):
+    """A tab in a zone unlike the data's. A script error or a policy violation fails the test."""
+    with browser.new_context(timezone_id="Asia/Tokyo", locale="en-US", **device) as context:
+        tab = context.new_page()
+        tab.set_default_timeout(15_000)
+        errors = []
+        tab.on("pageerror", lambda error: errors.append(error))
+        tab.on("console", lambda line: errors.append(line) if line.type == "error" else None)
+        yield tab
+    assert [error for error in errors if "net::ERR" not in str(error)] == []
+
+
+@pytest.fixture
+def show(page, append, tmp_path):
+    def open_page(rows, address=""):
+        dashboard([str(append(rows))], tmp_path / "page.html")
+        page.goto((tmp_path / "page.html").as_uri() + address)
+
+    return open_page

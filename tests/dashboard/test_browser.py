@@ -1,11 +1,10 @@
 import csv
-import shutil
 
 import pytest
 
-from dpsketch_beam.cli.dashboard import dashboard
 from dpsketch_beam.dashboard.reader import read_results
 from dpsketch_beam.dashboard.results import parse_result
+from tests.dashboard.reading import column, download, drag, text, tiles
 
 pytestmark = pytest.mark.browser
 
@@ -35,55 +34,11 @@ PAINTED = """shares => {
 }"""
 
 
-@pytest.fixture(scope="module")
-def browser():
-    # Imported here, so that the other tests are collected without it.
-    from playwright.sync_api import sync_playwright
-
-    chromium = shutil.which("chromium")
-    assert chromium, "Chromium is not on PATH: run .ci/install-browser"
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
-
-
-@pytest.fixture
-def page(browser):
-    """A tab in a zone unlike the data's. A script error or a policy violation fails the test."""
-    with browser.new_context(timezone_id="Asia/Tokyo") as context:
-        tab = context.new_page()
-        tab.set_default_timeout(15_000)
-        errors = []
-        tab.on("pageerror", lambda error: errors.append(error))
-        tab.on("console", lambda line: errors.append(line) if line.type == "error" else None)
-        yield tab
-    assert [error for error in errors if "net::ERR" not in str(error)] == []
-
-
-@pytest.fixture
-def show(page, append, tmp_path):
-    def open_page(rows):
-        dashboard([str(append(rows))], tmp_path / "page.html")
-        page.goto((tmp_path / "page.html").as_uri())
-
-    return open_page
-
-
-def column(page, number):
-    cells = page.locator(f"#rows td:nth-child({number})").all_text_contents()
-    return [text.replace("\xa0", " ") for text in cells]
-
-
-def download(page):
-    with page.expect_download() as started:
-        page.get_by_role("button", name="Download CSV").click()
-    return started.value.path()
-
-
 def test_keys_stay_text_in_the_page_and_the_download(page, show, row):
     guarantee = "=<b>words</b>"
     rows = [row(key=key, guarantee=guarantee, estimate=20.125) for key in AWKWARD_KEYS]
     show(rows)
-    assert sorted(column(page, 1)) == sorted(AWKWARD_KEYS)
+    assert sorted(column(page, "Key")) == sorted(AWKWARD_KEYS)
     assert page.inner_text("#guarantee") == guarantee
     assert page.title() != "ran"
     assert page.locator("main img, main script").count() == 0
@@ -120,41 +75,43 @@ def test_filter_narrows_chart_table_and_download(page, show, row):
     assert "the 8 largest are drawn" in page.inner_text("#chart-summary")
     page.get_by_label("Filter keys").fill("SHOP 1")
     assert page.locator("#readout .key").all_text_contents() == ["shop 11", "shop 10", "shop 1"]
-    page.get_by_label("shop 10").check()
+    page.get_by_role("checkbox", name="shop 10").check()
     assert page.evaluate("document.activeElement.checked")
-    assert column(page, 1) == ["shop 10"] * 2
+    assert column(page, "Key") == ["shop 10"] * 2
     assert [each.figures.estimate for each in read_results(download(page)).results] == [110, 110]
     page.get_by_role("button", name="Clear").click()
     assert len(read_results(download(page)).results) == 24
     page.get_by_label("Filter keys").fill("none")
-    assert page.inner_text("#chart-summary") == "No key matches the filter."
+    assert page.inner_text("#nothing") == "No key matches the filter."
 
 
 def test_table_sorts_and_pages(page, show, row):
     show([row(day, estimate=200 - day) for day in range(1, 18)])
-    assert column(page, 2)[0] == "2013-01-17"
+    assert column(page, "Window")[0] == "2013-01-17"
     page.get_by_role("button", name="Estimate").click()
     page.get_by_role("button", name="Next").click()
-    assert column(page, 3) == ["184", "183"]
+    assert column(page, "Estimate") == ["184", "183"]
 
 
 def test_times_keep_their_zone_and_bounds_round_outward(page, show, row):
     hour = {"window_start": "2013-11-03T01:00:00-04:00", "window_end": "2013-11-03T01:00:00-05:00"}
-    show([row(key="a", low=90.9, high=110.1, **hour), row(key=None, high=None, **hour)])
-    assert column(page, 1) == ["a", "(no key)"]
-    assert column(page, 2)[0] == "2013-11-03 01:00 UTC-04:00 to 01:00 UTC-05:00"
-    assert column(page, 4) == ["90 to 111", "90 or more"]
+    show(
+        [row(key="a", estimate=101, low=90.9, high=110.1, **hour), row(key=None, high=None, **hour)]
+    )
+    assert column(page, "Key") == ["a", "(no key)"]
+    assert column(page, "Window")[0] == "2013-11-03 01:00 UTC-04:00 to 01:00 UTC-05:00"
+    assert column(page, "95% range") == ["90 to 111", "90 or more"]
 
 
 def test_each_set_of_results_has_its_own_guarantee(page, show, row):
     daily = [row(day, guarantee="Per day.") for day in (1, 2)]
     show(daily + [row(days=n, running=True, epsilon=3, guarantee="Overall.") for n in (1, 2)])
     assert (page.inner_text("#guarantee"), page.inner_text("#epsilon")) == ("Per day.", "1")
-    assert page.is_visible("#other-views")
+    assert "Other results on this page may add" in text(page, "#coverage")
     assert not page.is_visible("#repeated")
-    page.get_by_label("Running total from 2013-01-01").check()
+    page.get_by_role("radio", name="Running total from 2013-01-01").check()
     assert (page.inner_text("#guarantee"), page.inner_text("#epsilon")) == ("Overall.", "3")
-    assert column(page, 2) == ["2013-01-01 to 2013-01-02", "2013-01-01"]
+    assert column(page, "Window") == ["2013-01-01 to 2013-01-02", "2013-01-01"]
 
 
 def test_a_report_shows_each_metric_s_latest_value_and_change(page, show, row):
@@ -167,39 +124,39 @@ def test_a_report_shows_each_metric_s_latest_value_and_change(page, show, row):
     rows += [row(8, 7, 2000, **weekly | norway), row(9, 6, 1, partial=True, **weekly)]
     show(rows)
     assert (page.inner_text("h1"), page.title()) == ("<b>Shop</b>", "<b>Shop</b> · dpsketch")
-    assert [" ".join(text.split()) for text in page.locator(".tile").all_inner_texts()] == [
-        "=Weekly 920 ▼ −70 (−7.1%) to 14 Jan vs 7 Jan",
-        "Daily 105 ≈ +5 (+5.0%) 2 Jan vs 1 Jan",
+    assert tiles(page) == [
+        "=Weekly 920 ±10 ▼ Down 70 (7.1%) to 14 Jan vs 7 Jan",
+        "Daily 105 ±10 No clear change 2 Jan vs 1 Jan",
     ]
-    shown = [page.is_visible(f"#{name}") for name in ("sampled", "repeated", "other-views")]
-    assert shown == [True, False, False]
-    assert (column(page, 1)[0], "partial window" in column(page, 2)[0]) == ("(all)total", True)
+    assert "may have left some ids out" in text(page, "#chart-notes")
+    assert not page.is_visible("#repeated")
+    assert column(page, "country")[0] == "(all)total"
+    assert "partial window" in column(page, "Window")[0]
     read_back = {
         each._replace(labels=each.labels._replace(guarantee=""))
         for each in read_results(download(page)).results
     }
     assert read_back == {parse_result(each) for each in rows[2:]}
     page.get_by_role("radio", name="Daily").check()
-    assert (page.inner_text("#chart-title"), page.is_visible("#sampled")) == ("Daily", False)
+    assert (page.inner_text("#chart-title"), page.is_visible("#chart-notes")) == ("Daily", False)
 
 
 def test_second_release_is_announced_and_listed(page, show, row):
     show([row(1), row(2, estimate=50), row(2, estimate=60)])
     assert "different values for 1 group" in page.inner_text("#repeated")
-    assert column(page, 3) == ["50", "60", "100"]
+    assert column(page, "Estimate") == ["50", "60", "100"]
 
 
 def test_zoom_and_reset(page, show, row):
     show([row(day) for day in (1, 2, 3, 9)])
-    box = page.locator(".u-over").bounding_box()
-    page.mouse.move(box["x"] + box["width"] * 0.05, box["y"] + 50)
-    page.mouse.down()
-    page.mouse.move(box["x"] + box["width"] * 0.2, box["y"] + 50, steps=3)
-    page.mouse.up()
-    page.wait_for_selector("#reset-zoom")
+    drag(page, 0.1, 0.3)
     assert page.evaluate(PAINTED, [0.6]) == [True]
-    page.get_by_role("button", name="Reset zoom").click()
+    assert column(page, "Window") == ["2013-01-03", "2013-01-02"]
+    page.get_by_role("button", name="All dates").click()
     assert page.evaluate(PAINTED, [0.6]) == [False]
+    drag(page, 0.45, 0.8)
+    assert text(page, "#nothing").startswith("No results in these dates.")
+    assert page.is_disabled("#download")
 
 
 @pytest.mark.parametrize("days", [1, 3])
@@ -215,14 +172,43 @@ def test_live_page_updates_and_keeps_the_filter(page, server, append, row, tmp_p
     page.goto(server.url)
     page.get_by_text("No results yet").wait_for()
     append([row(key="JFK"), row(key="LGA")])
-    page.get_by_label("LGA").check()
+    page.get_by_role("checkbox", name="LGA").check()
     append([row(2, key="JFK"), row(2, key="LGA", estimate=777)], "later.jsonl")
     page.get_by_role("cell", name="777").wait_for()
-    assert column(page, 1) == ["LGA", "LGA"]
+    assert column(page, "Key") == ["LGA", "LGA"]
 
     (tmp_path / "raw.json").write_bytes(b"DPSKETCH")
     page.get_by_text("raw.json is a sketch file").wait_for()
     server.shutdown()
     server.server_close()
     page.get_by_text("Not updating").wait_for()
-    assert column(page, 1) == ["LGA", "LGA"]
+    assert column(page, "Key") == ["LGA", "LGA"]
+
+
+def test_a_server_that_hangs_is_not_called_live(page, server, append, row):
+    append([row()])
+    page.goto(server.url)
+    page.get_by_text("Live", exact=True).wait_for()
+    with server._lock:
+        page.get_by_text("Not updating").wait_for()
+    page.get_by_text("Live", exact=True).wait_for()
+
+
+def test_the_theme_follows_the_system_until_it_is_chosen(page, show, row):
+    def is_dark():
+        colour = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        return int(colour.removeprefix("rgb(").split(",")[0]) < 64
+
+    page.emulate_media(color_scheme="dark")
+    show([row(1), row(2)])
+    assert is_dark()
+    page.get_by_role("button", name="Light theme").click()
+    page.reload()
+    assert not is_dark()
+
+
+def test_users_text_takes_its_own_direction(page, show, row):
+    show([row(day, key="مصر", title="متجر", metric="نشط") for day in (1, 2)])
+    for selector in ("h1", ".tile-name", "#chart-title bdi", "#key-list .key", "#rows .key"):
+        style = page.locator(selector).first.evaluate("node => getComputedStyle(node).direction")
+        assert style == "rtl", selector

@@ -63,5 +63,17 @@ def test_results_and_the_page_can_be_in_a_bucket(append, row, s3_bucket):
     s3_bucket.put("results/a.jsonl", append([row(key="from a bucket")]).read_bytes())
     dashboard([f"{s3_bucket.url}/results"], f"{s3_bucket.url}/page.html")
     assert b"from a bucket" in s3_bucket.get("page.html")
+    s3_bucket.put("report/public/results.jsonl", s3_bucket.get("results/a.jsonl"))
+    dashboard([f"{s3_bucket.url}/report"], f"{s3_bucket.url}/report.html")
+    assert s3_bucket.get("report.html") == s3_bucket.get("page.html")
     with pytest.raises(DpSketchError, match="local files only"):
         dashboard([f"{s3_bucket.url}/results"], port=0)
+
+
+def test_a_report_s_folder_means_its_public_rows(append, row, tmp_path):
+    for part in ("public", "raw"):
+        (tmp_path / part).mkdir()
+        append([row(key=f"from {part}")], f"{part}/results.jsonl")
+    dashboard([str(tmp_path)], tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert ("from public" in page, "from raw" in page) == (True, False)

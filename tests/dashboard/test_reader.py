@@ -124,6 +124,14 @@ def test_broken_row_before_the_end_is_an_error_even_while_growing(read, rows):
         ({"metric": 1}, "metric must be text"),
         ({"metric_order": 0.5}, "metric_order must be"),
         ({"partial": "yes"}, "partial must be"),
+        ({"title": ["a"]}, "title must be text"),
+        ({"estimate": None}, "estimate must be a finite"),
+        ({"rate_low": 0.6, "rate_high": 0.5}, "rate_low is above rate_high"),
+        ({"count": "lifecycle"}, "has a part if"),
+        ({"count": "lifecycle", "part": "lost"}, "part must be one of"),
+        ({"count": "cohorts"}, "has a cohort_start if"),
+        ({"count": "cohorts", "cohort_start": "2014-01-01T00:00Z"}, "cohort_start is after"),
+        ({"term_end": "1/2/2013"}, "term_end must be"),
     ],
 )
 def test_bad_field_is_named_with_its_line(read, row, fields, message):

@@ -1,50 +1,74 @@
-// The table, a page at a time, and its CSV download.
+// The table of the scene's rows, a page at a time.
 
 const PAGE_ROWS = 15;
-const SORT_VALUES = {
-  key: (row) => row.series.alphabeticalRank,
-  slot: (row) => row.slot,
-  estimate: (row) => row.estimate,
-};
-const CSV_HEADER = "key,window_start,window_end,estimate,low,high,epsilon,delta,unit,guarantee,running,release";
+
+// A column can be sorted if it has an `id`. Its `order` gives a number for each row.
+function tableColumns(view) {
+  const measure = view.kind === "ratio" ? RATIO : COUNT;
+  const rateCell = (text) => (row) => [hasRate(row) && text(RATE(row))];
+  return [
+    view.hasKeys && { id: "key", name: keyColumnsText(view), order: (row) => row.series.alphabeticalRank, cell: (row) => keyNodes(row.series) },
+    view.kind === "cohorts" && { id: "cohort", name: "Cohort", order: (row) => row.cohort, cell: (row) => windowNodes(view.cohorts[row.cohort]) },
+    { id: "window", name: "Window", order: (row) => row.slot, cell: (row) => [...windowNodes(view.slots[row.slot]), ...rowNotes(view, row)] },
+    view.kind === "lifecycle" && { id: "part", name: "Part", order: (row) => row.part, cell: (row) => [capitalised(PARTS[row.part])] },
+    { id: "estimate", name: "Estimate", style: "number", order: (row) => row.estimate ?? -1, cell: (row) => [valueText(measure(row))] },
+    { name: "95% range", style: "number muted", cell: (row) => [intervalText(measure(row))] },
+    view.hasRates && { id: "rate", name: "Rate", style: "number", order: (row) => row.rate ?? -1, cell: rateCell(valueText) },
+    view.hasRates && { name: "Rate's range", style: "number muted", cell: rateCell(intervalText) },
+  ].filter(Boolean);
+}
+
+// Each word has a span, so that a date never breaks at its hyphens.
+const windowNodes = (slot) => joined(windowText(slot).split(" ").map((word) => element("span", "unbroken", word)), " ");
+
+function rowNotes(view, row) {
+  const values = row.series.rows.filter((other) => ["slot", "cohort", "part"].every((field) => other[field] === row[field])).length;
+  const notes = [view.slots[row.slot]?.partial && "partial window", row.release && `release ${row.release}`, values > 1 && `one of ${values} values`];
+  return notes.filter(Boolean).map((note) => element("small", "", note));
+}
 
 class ResultsTable {
-  #view = null;
-  #chosen = [];
+  #scene = null;
+  #columns = [];
   #rows = [];
   #page = 0;
-  #column = "slot";
-  #descending = true;
-  #headers = [...document.querySelectorAll("th[data-sort]")];
+  #choices = "";
 
   constructor() {
     byId("previous").addEventListener("click", () => this.#showPage(this.#page - 1));
     byId("next").addEventListener("click", () => this.#showPage(this.#page + 1));
-    byId("download").addEventListener("click", () => downloadCsv(this.#view, this.#rows));
-    for (const header of this.#headers) header.addEventListener("click", () => this.#sortBy(header.dataset.sort));
+    byId("download").addEventListener("click", () => downloadCsv(this.#scene, this.#rows));
+    byId("headers").addEventListener("click", ({ target }) => target.value && this.#sortBy(target.value));
   }
 
-  rewind() {
-    this.#page = 0;
-  }
-
-  show(view, chosen) {
-    [this.#view, this.#chosen] = [view, chosen];
-    const [value, sign] = [SORT_VALUES[this.#column], this.#descending ? -1 : 1];
-    this.#rows = chosen.flatMap((series) => series.rows).sort((a, b) => sign * (value(a) - value(b)));
-    for (const header of this.#headers) {
-      const direction = this.#descending ? "descending" : "ascending";
-      header.setAttribute("aria-sort", header.dataset.sort === this.#column ? direction : "none");
-    }
+  show(scene) {
+    [this.#scene, this.#columns] = [scene, tableColumns(scene.view)];
+    // New results keep the reader's page, and a new choice starts from the first.
+    if (this.#choices !== JSON.stringify(state)) [this.#page, this.#choices] = [0, JSON.stringify(state)];
+    const { column, sign } = this.#sorting();
+    if (column.id === "key") [...scene.chosen].sort((a, b) => alphabetical(a.name, b.name)).forEach((series, rank) => (series.alphabeticalRank = rank));
+    this.#rows = scene.chosen.flatMap(scene.rowsOf).sort((a, b) => sign * (column.order(a) - column.order(b)));
+    const headers = this.#columns.map(({ id, name, style }) => {
+      const header = headerCell("col", id ? Object.assign(element("button", "", userText(name)), { type: "button", value: id }) : name);
+      header.className = style ?? "";
+      if (id === column.id) header.setAttribute("aria-sort", sign < 0 ? "descending" : "ascending");
+      return header;
+    });
+    replaceOptions(byId("headers"), headers);
     byId("download").disabled = !this.#rows.length;
     this.#showPage(this.#page);
   }
 
-  #sortBy(column) {
-    this.#descending = column === this.#column ? !this.#descending : column !== "key";
-    this.#column = column;
-    this.rewind();
-    this.show(this.#view, this.#chosen);
+  // In the address, "-estimate" sorts by that column from the largest down.
+  #sorting() {
+    const column = this.#columns.find(({ id }) => id === state.sort.replace(/^-/, ""));
+    return column ? { column, sign: state.sort.startsWith("-") ? -1 : 1 } : { column: this.#columns.find(({ id }) => id === "window"), sign: -1 };
+  }
+
+  #sortBy(id) {
+    const { column, sign } = this.#sorting();
+    const descends = column.id === id ? sign > 0 : id !== "key" && id !== "part";
+    choose({ sort: descends ? `-${id}` : id });
   }
 
   #showPage(page) {
@@ -53,56 +77,9 @@ class ResultsTable {
     this.#page = Math.min(page, lastPage);
     const first = this.#page * PAGE_ROWS;
     const rows = this.#rows.slice(first, first + PAGE_ROWS);
-    byId("rows").replaceChildren(...rows.map((row) => tableRow(this.#view, row)));
-    const range = `${wholeNumber(first + 1)}–${wholeNumber(first + rows.length)} of ${wholeNumber(total)}`;
-    setText("row-range", total ? range : "No rows");
+    byId("rows").replaceChildren(...rows.map((row) => element("tr", "", ...this.#columns.map(({ style, cell }) => element("td", style ?? "", ...cell(row))))));
+    setContent("row-range", total ? `${wholeNumber(first + 1)}–${wholeNumber(first + rows.length)} of ${wholeNumber(total)}` : "No rows");
     byId("previous").disabled = this.#page === 0;
     byId("next").disabled = this.#page === lastPage;
   }
-}
-
-function tableRow(view, row) {
-  const values = row.series.rows.filter(({ slot }) => slot === row.slot).length;
-  const notes = [view.slots[row.slot]?.partial && "partial window", row.release && `release ${row.release}`, values > 1 && `one of ${values} values`];
-  const noteNodes = notes.filter(Boolean).map((note) => element("small", "", note));
-  // A span for each word, so that a date never breaks at its hyphens.
-  const words = windowText(view.slots[row.slot]).split(/( )/);
-  const period = words.map((word) => (word === " " ? word : element("span", "unbroken", word)));
-  const cells = [
-    element("td", "", ...keyNodes(row.series)),
-    element("td", "", ...period, ...noteNodes),
-    element("td", "number", wholeNumber(row.estimate)),
-    element("td", "number muted", intervalText(row)),
-  ];
-  return element("tr", "", ...cells);
-}
-
-// A leading apostrophe keeps a spreadsheet from running the text as a formula.
-const csvText = (text) => `"${text.replace(/^[=+\-@\t\r']/, "'$&").replaceAll('"', '""')}"`;
-
-function downloadCsv(view, rows) {
-  const shared = [view.epsilon, view.delta, csvText(view.unit), csvText(view.guarantee), view.running].join();
-  const { name, order, report, kind, every } = view.metric;
-  const optional = Object.entries({
-    metric: () => name && csvText(name),
-    metric_order: () => order,
-    title: () => report && csvText(report),
-    count: () => kind,
-    every: () => every && csvText(every),
-    by: ({ series }) => series.by && csvText(series.by),
-    partial: ({ slot }) => view.slots[slot]?.partial || null,
-    sampled: () => view.sampled || null,
-  }).filter(([, cell]) => rows.some((row) => (cell(row) ?? "") !== ""));
-  const header = [CSV_HEADER, ...optional.map(([column]) => column)].join();
-  const lines = rows.map((row) => {
-    const { series, slot, estimate, low, high, release } = row;
-    const more = optional.map(([, cell]) => cell(row));
-    const key = hasNoKey(series) ? "" : csvText(series.name);
-    return `${[key, view.slots[slot]?.start, view.slots[slot]?.end, estimate, low, high, shared, release, ...more].join()}\r\n`;
-  });
-  // Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
-  const file = new Blob([`\ufeff${header}\r\n`, lines.join("")], { type: "text/csv" });
-  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: "distinct-counts.csv" });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

@@ -1,52 +1,49 @@
-// Turns values into words and elements. Data enters the page only as text nodes.
+// Makes elements and words. Data enters the page only as text nodes.
 
 const byId = (id) => document.getElementById(id);
 
+// A child that is false, null or empty is left out.
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
   node.className = className;
-  node.append(...children);
+  node.append(...children.filter(Boolean));
   return node;
 }
 
+const muted = (...children) => element("span", "muted", ...children);
+const inputNode = (properties) => Object.assign(document.createElement("input"), properties);
+
+// Users' text takes its own direction, and cannot reorder the words around it.
+const userText = (text, className = "") => Object.assign(element("bdi", className, text), { dir: "auto" });
+
 // Writing the same text again would make a screen reader repeat it.
-function setText(id, text) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
+function setContent(id, ...children) {
+  const content = element("span", "", ...children);
+  if (byId(id).textContent !== content.textContent) byId(id).replaceChildren(...content.childNodes);
+  byId(id).hidden = !byId(id).textContent;
+}
+
+// This keeps the keyboard's place in a list that is rebuilt under it.
+function replaceOptions(list, options) {
+  const focused = list.contains(document.activeElement) ? document.activeElement.value : null;
+  const { scrollTop } = list;
+  list.replaceChildren(...options);
+  list.scrollTop = scrollTop;
+  [...list.querySelectorAll("input, button")].find(({ value }) => value === focused)?.focus({ preventScroll: true });
+}
+
+function pressable(text, value, isPressed) {
+  const button = Object.assign(element("button", "", text), { type: "button", value });
+  button.setAttribute("aria-pressed", isPressed);
+  return button;
 }
 
 const numberFormat = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
 // Adding zero turns -0 into 0.
 const wholeNumber = (value) => numberFormat.format(Math.round(value) + 0);
 const counted = (count, noun) => `${wholeNumber(count)} ${noun}${count === 1 ? "" : "s"}`;
-
-// Rounds outward, so that the interval shown is never narrower than the one released.
-function intervalText({ low, high }) {
-  const [from, to] = [wholeNumber(Math.floor(low)), wholeNumber(Math.ceil(high))];
-  if (high === null) return low === null ? "unbounded" : `${from} or more`;
-  return low === null ? `up to ${to}` : `${from} to\u00a0${to}`;
-}
-
-function valueNodes(row) {
-  return [element("b", "", wholeNumber(row.estimate)), " ", element("span", "muted", `(${intervalText(row)})`)];
-}
-
-// Times are cut from their ISO text, so they stay in the release's zone and not the browser's.
-const ISO_TIME = /^(.{10})T(.+?)(?::00)?([+-].+)$/;
-
-function windowText(slot) {
-  if (!slot) return "Whole period";
-  const [, startDay, startClock, startOffset] = slot.start.match(ISO_TIME);
-  const [, endDay, endClock, endOffset] = slot.end.match(ISO_TIME);
-  if (startClock === "00:00" && endClock === "00:00") {
-    // People read a range of dates as holding its last day.
-    const lastDay = new Date(Date.parse(endDay) - 1).toISOString().slice(0, 10);
-    return lastDay === startDay ? startDay : `${startDay} to ${lastDay}`;
-  }
-  const zone = (offset) => (offset === "+00:00" ? "UTC" : `UTC${offset}`);
-  const from = [startDay, startClock, startOffset !== endOffset && zone(startOffset)];
-  const to = [endDay !== startDay && endDay, endClock, zone(endOffset)];
-  return [...from, "to", ...to].filter(Boolean).join(" ");
-}
+const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
+const joined = (parts, separator) => parts.filter(Boolean).flatMap((part, at) => (at ? [separator, part] : [part]));
 
 const hasNoKey = (series) => !series.is_text && series.name === "null";
 
@@ -57,15 +54,18 @@ function keyLabel(series) {
 }
 
 function keyNode(series) {
-  const node = element("span", series.is_text && series.name ? "key" : "key not-text", keyLabel(series));
+  const node = userText(keyLabel(series), series.is_text && series.name ? "key" : "key not-text");
   node.title = keyLabel(series);
   return node;
 }
 
-const keyNodes = (series) => [keyNode(series), ...(series.rollup ? [element("span", "tag", series.rollup)] : [])];
+const keyNodes = (series) => [keyNode(series), series.rollup && element("span", "tag", series.rollup)];
+const keyColumnsText = (view) => view.key_columns.join(" / ") || "Key";
+
+const themeColour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 function swatch(colour) {
   const node = element("span", "swatch");
-  node.style.background = colour;
+  node.style.background = `var(--${colour})`;
   return node;
 }

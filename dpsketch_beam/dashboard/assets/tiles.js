@@ -1,84 +1,105 @@
-// A tile for each set of results, with its latest value and how that changed. Tiles pick the view.
+// A tile for each view, with its latest value in the range and how that changed. Tiles pick the view.
 
-const signedFormat = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0, signDisplay: "exceptZero" });
-const percentFormat = new Intl.NumberFormat("en-US", { style: "percent", minimumFractionDigits: 1, maximumFractionDigits: 1, signDisplay: "exceptZero" });
+const MOST_TILES_ACROSS = 6;
+const SPARKLINE_POINTS = 60;
 
-const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
+// Only the name of a report shows that rows belong together. A title does not.
+const reportOf = ({ latestLabels }) => JSON.stringify([latestLabels.report, !latestLabels.report && latestLabels.title]);
 
-const rowAt = (series, slot) => series.rows.find((row) => row.slot === slot);
-const halfWidth = ({ low, high }) => (low === null || high === null ? Infinity : (high - low) / 2);
-
-// The two errors are taken as independent. A change within them may be noise alone.
-function changeOf(view, series) {
-  const [now, before] = [rowAt(series, view.latest), rowAt(series, view.compared)];
-  if (!now || !before) return null;
-  const amount = now.estimate - before.estimate;
-  const isClear = Math.abs(amount) > Math.hypot(halfWidth(now), halfWidth(before));
-  // A share of something that may be zero means nothing.
-  const share = before.low > 0 && before.estimate > 0 ? amount / before.estimate : null;
-  return { amount, share, isClear };
-}
-
-function changeNode({ amount, share, isClear }) {
-  const mark = !isClear ? "≈" : amount > 0 ? "▲" : "▼";
-  const words = `${mark} ${signedFormat.format(amount)}${share === null ? "" : ` (${percentFormat.format(share)})`}`;
-  const node = element("span", `change ${!isClear ? "unclear" : amount > 0 ? "up" : "down"}`, words.replaceAll("-", "−"));
-  if (!isClear) node.title = "Within the margin of error";
-  return node;
-}
-
-// Whole days as "9–15 Mar". A window that is drawn at its end goes by its last day.
-function shortWindowText(view, slot) {
-  const text = windowText(slot);
-  if (!/^.{10}( to .{10})?$/.test(text)) return text;
-  const [first, last] = [text.slice(0, 10), text.slice(-10)];
-  const year = view.slots[view.latest].start.slice(0, 4);
-  const day = (date) => `${Number(date.slice(8))}\u00a0${MONTHS[date.slice(5, 7) - 1]}`;
-  const end = last.slice(0, 4) < year ? `${day(last)}\u00a0${last.slice(0, 4)}` : day(last);
-  if (view.at_end || first === last) return end;
-  return `${first.slice(0, 7) === last.slice(0, 7) ? Number(first.slice(8)) : day(first)}–${end}`;
-}
-
-// Keys can share ids, so they are never added up. With no total, the largest key stands in.
-function headlineSeries(view) {
-  const total = view.series.find((series) => series.rollup === "total");
-  const latest = (series) => rowAt(series, view.latest)?.estimate ?? -Infinity;
-  return total ?? view.series.reduce((best, series) => (latest(series) > latest(best) ? series : best));
+function showTiles(views, range, current, year) {
+  const reports = [...new Set(views.map(reportOf))].map((report) => views.filter((view) => reportOf(view) === report));
+  const groups = reports.map((own) => {
+    const { title, report } = own[0].latestLabels;
+    const origin = report ? muted("report ", userText(report)) : muted("rows that name no report");
+    const legend = reports.length > 1 ? element("legend", "", title && userText(title), " ", origin) : element("legend", "unseen", "Metric");
+    const tiles = own.map((view) => {
+      const radio = inputNode({ type: "radio", name: "view", value: view.id, checked: view === current });
+      return element("label", "tile", radio, userText(tileName(view, own), "tile-name"), ...tileContent(sceneOf(view, range), year));
+    });
+    const grid = element("div", "tiles", ...tiles);
+    // Rows of equal length leave no tile alone on the last one.
+    grid.style.setProperty("--across", Math.max(3, Math.ceil(own.length / Math.ceil(own.length / MOST_TILES_ACROSS))));
+    return element("fieldset", "", legend, grid);
+  });
+  replaceOptions(byId("views"), groups);
 }
 
 function tileName(view, views) {
-  const namesakes = views.filter((other) => other.title === view.title);
-  const details = {
-    report: (each) => each.metric.report,
-    every: (each) => each.metric.every && `every ${each.metric.every}`,
-    epsilon: (each) => `epsilon ${each.epsilon}`,
-    delta: (each) => `delta ${each.delta}`,
-    unit: (each) => each.unit,
-  };
-  const differing = Object.values(details).filter((detail) => namesakes.some((other) => detail(other) !== detail(view)));
-  const words = [view.title, ...differing.map((detail) => detail(view))];
-  if (namesakes.length > 1 && !differing.length) words.push(`guarantee ${namesakes.indexOf(view) + 1}`);
+  const namesakes = views.filter(({ title }) => title === view.title);
+  const details = [({ every }) => every && `every ${every}`, ({ epsilon }) => `epsilon ${epsilon}`, ({ delta }) => `delta ${delta}`, ({ unit }) => unit, ({ where }) => where];
+  const differing = details.filter((detail) => namesakes.some((other) => detail(other.latestLabels) !== detail(view.latestLabels)));
+  const words = [view.title, ...differing.map((detail) => detail(view.latestLabels))];
+  if (namesakes.length > 1 && !differing.length) words.push(`set ${namesakes.indexOf(view) + 1}`);
   return words.filter(Boolean).join(", ");
 }
 
-function tile(view, views, isChosen) {
-  const series = headlineSeries(view);
-  const [row, change] = [rowAt(series, view.latest), changeOf(view, series)];
-  const isEveryone = series.by === "{}" || (hasNoKey(series) && view.series.length === 1);
-  const slot = view.slots[view.latest];
-  const when = slot ? `${view.at_end ? "to\u00a0" : ""}${shortWindowText(view, slot)}${slot.partial ? ", partial" : ""}` : "";
-  const since = change ? ` vs\u00a0${shortWindowText(view, view.slots[view.compared])}` : "";
-  const value = row ? element("b", "", wholeNumber(row.estimate)) : element("span", "muted", "not released");
-  const whose = isEveryone ? "" : element("span", "", keyNode(series));
-  const among = isEveryone || view.series.length === 1 ? "" : element("span", "muted", `largest of ${counted(view.series.length, "key")}`);
-  return element(
-    "label",
-    "tile",
-    inputNode({ type: "radio", name: "view", value: view.id, checked: isChosen }),
-    element("span", "tile-name", tileName(view, views)),
-    element("span", "tile-value", value, whose),
-    change ? changeNode(change) : "",
-    element("span", "muted", when, since),
-    among,
-  );
+// Keys can share ids, so they are never added up. With no total, the largest key stands in.
+function headlineKey(scene, candidates) {
+  const isWanted = (index) => (scene.unit === "cohort" ? scene.isHeld[index] : index === scene.latest);
+  const weights = candidates.map((series) => weightOf(scene, series, isWanted));
+  return candidates[weights.indexOf(mostOf(weights))];
+}
+
+// A lifecycle leads with its new ids, and cohorts with those who came back in the next window.
+function headlineRows({ view }, series) {
+  const rows = rowsOf(view, series);
+  if (view.kind === "cohorts") return rows.filter((row) => periodOf(view, row) === 1 && !view.slots[row.slot].partial);
+  return rows.filter(({ part }) => part === 0);
+}
+
+function tileContent(scene, year) {
+  const { view, unit, times, isHeld } = scene;
+  if (!scene.held.length) return [muted("No results in these dates")];
+  const candidates = scene.ticked.length ? scene.ticked : view.series;
+  const series = headlineKey(scene, candidates);
+  const rows = headlineRows(scene, series);
+  const isCohorts = unit === "cohort";
+  const row = isCohorts ? rows.findLast(({ cohort }) => isHeld[cohort]) : rows.find(({ slot }) => slot === scene.latest);
+  const whose = view.hasKeys && series.rollup !== "total" && element("span", "whose", keyNode(series), candidates.length > 1 && muted(`, ${view.kind === "ratio" ? "surest" : "largest"} of ${wholeNumber(candidates.length)}`));
+  const dated = (index) => shortWindowText(times[index], year, view.at_end);
+  if (!row) return [whose, muted(isCohorts ? "No cohort has had a second window yet" : `Not released for ${dated(scene.latest)}`)];
+  const measure = view.kind === "ratio" ? RATIO : hasRate(row) ? RATE : COUNT;
+  const reading = measure(row);
+  const before = rows.findLast((other) => (isCohorts ? other.cohort < row.cohort : other.slot === times[row.slot]?.compared));
+  const change = changeNode(view, before, row, measure);
+  const when = times.length && `${view.at_end ? "to\u00a0" : ""}${dated(row[unit])}${times[row[unit]].partial ? ", partial" : ""}`;
+  return [
+    element("span", "tile-value", element("b", reading.value === null ? "unknown" : "", valueText(reading)), " ", muted(marginText(reading), view.kind === "lifecycle" && " new")),
+    whose,
+    muted(tileDetail(view, row, reading)),
+    change,
+    muted(when, change && ` vs\u00a0${dated(before[unit])}`, isCohorts && (change ? " cohorts" : " cohort")),
+    sparkline(rows.filter((each) => isHeld[each[unit]] && !times[each[unit]]?.partial), unit, measure),
+  ];
+}
+
+function tileDetail(view, row, reading) {
+  if (view.kind === "lifecycle") {
+    const churned = row.series.rows.find(({ slot, part }) => slot === row.slot && PARTS[part] === "churned");
+    return churned && `${valueText(COUNT(churned))} ${marginText(COUNT(churned))} churned`;
+  }
+  if (view.kind === "retained" && !reading.isShare) return "a count, not a rate";
+  if (view.kind === "cohorts") return `${capitalised(periodWord(view))}\u00a01: ${intervalText(reading)}`;
+  return reading.isShare || marginOf(reading) === Infinity ? intervalText(reading) : "";
+}
+
+function svgNode(tag, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+// The band is drawn too, so that noise does not pass for a trend. The line breaks where rows lack.
+function sparkline(rows, unit, measure) {
+  const points = rows.slice(-SPARKLINE_POINTS).map((row) => ({ at: row[unit], ...measure(row) })).filter((point) => marginOf(point) < Infinity);
+  if (points.length < 3 || points[0].at === points.at(-1).at) return null;
+  const [least, most] = [leastOf(points.map(({ low }) => low)), mostOf(points.map(({ high }) => high))];
+  const place = (end) => (point) => `${(100 * (point.at - points[0].at)) / (points.at(-1).at - points[0].at)},${(100 * (most - point[end])) / (most - least || 1)}`;
+  const runs = [];
+  points.forEach((point, index) => (points[index - 1]?.at >= point.at - 1 ? runs.at(-1).push(point) : runs.push([point])));
+  const band = runs.map((run) => `M${[...run.map(place("high")), ...run.map(place("low")).reverse()].join(" ")}Z`).join("");
+  const line = runs.map((run) => `M${run.map(place("value")).join(" ")}`).join("");
+  const frame = { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" };
+  return svgNode("svg", frame, svgNode("path", { class: "band", d: band }), svgNode("path", { class: "line", d: line }));
 }
