@@ -79,7 +79,6 @@ class Client:
         """Calls `request` with the handle and a timeout in seconds, until the brokers answer."""
         deadline, seconds = time.monotonic() + PATIENCE_SECONDS, PATIENCE_SECONDS / 32
         self._serve_callbacks()
-        self._causes.clear()
         while True:
             try:
                 answer = request(self.handle, seconds)
@@ -91,15 +90,16 @@ class Client:
                 seconds = min(2 * seconds, PATIENCE_SECONDS / 4)
             else:
                 self._has_answered = True
+                self._causes.clear()
                 return answer
 
     @contextlib.contextmanager
     def assigned(self, partition: int, offset: int) -> Iterator[None]:
         self._serve_callbacks()
-        self._causes.clear()
         self.handle.assign([TopicPartition(self._topic, partition, offset)])
         try:
             yield
+            self._causes.clear()
         finally:
             self.handle.unassign()
 

@@ -27,6 +27,14 @@ _HARMLESS = (
     KafkaError._ALL_BROKERS_DOWN,
     KafkaError.GROUP_AUTHORIZATION_FAILED,
 )
+_POLICY_REFUSALS = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+    KafkaError.POLICY_VIOLATION,
+    KafkaError.INVALID_REQUEST,
+    KafkaError.UNSUPPORTED_VERSION,
+    KafkaError._UNSUPPORTED_FEATURE,
+)
 _START_ANEW = "Start a new job whose start is after the last window that this one released."
 _LOG = logging.getLogger(__name__)
 
@@ -158,8 +166,7 @@ class Topic:
             try:
                 return answer.result().get("cleanup.policy")
             except KafkaException as error:
-                refusals = KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError._UNSUPPORTED_FEATURE
-                if error.args[0].code() in refusals:
+                if error.args[0].code() in _POLICY_REFUSALS:
                     return None
                 raise
 

@@ -42,13 +42,13 @@ class Parsed(NamedTuple):
 class MessageFormat:
     """Names the fields to read, which are understood as those of a JSON Lines file are."""
 
-    id: str
+    id: str | Sequence[str]
     time: str
-    key: str | None = None
+    key: str | Sequence[str] | None = None
     options: ReadOptions = dataclasses.field(default_factory=ReadOptions)
 
     def __post_init__(self) -> None:
-        names = [self.id, self.time, *([] if self.key is None else [self.key])]
+        names = [*(_listed(self.id) or [None]), self.time, *_listed(self.key)]
         if len({name for name in names if isinstance(name, str) and name.strip()}) < len(names):
             raise DpSketchError(f"id, time and key must each name its own field, not {names!r}.")
 
@@ -60,13 +60,15 @@ class MessageFormat:
         problems: dict[int, str] = {}
         records = _records(messages, problems)
         readers: dict[str, _ReadColumn] = {
-            self.id: partial(read_ids, verbatim=self.options.verbatim_ids),
-            **({} if self.key is None else {self.key: _read_keys}),
+            **dict.fromkeys(
+                _listed(self.id), partial(read_ids, verbatim=self.options.verbatim_ids)
+            ),
+            **dict.fromkeys(_listed(self.key), _read_keys),
             self.time: self._read_times,
         }
         columns = {}
         for name, read in readers.items():
-            texts = _texts(_cells(records, name), takes_booleans=name == self.key)
+            texts = _texts(_cells(records, name), takes_booleans=name in _listed(self.key))
             columns[name] = _read_each(texts, read, name, problems)
             _note(
                 problems, columns[name].is_null(), f"{name!r} is missing, or not text or a number"
@@ -86,6 +88,12 @@ class MessageFormat:
         if is_open.true_count:
             raise CellError(first_true(is_open), "a date must start with its year.")
         return TimeReader(self.options, tuple).read(texts)
+
+
+def _listed(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple) else [names]
 
 
 def _records(messages: Sequence[Any], problems: dict[int, str]) -> list[dict[str, Any]]:

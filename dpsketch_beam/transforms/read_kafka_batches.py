@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -21,10 +21,11 @@ _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 class ReadKafkaBatches(beam.PTransform):
     """Gives batches for `FromBatches`, with a column for each of `id`, `time` and `key`.
 
-    These name fields of a message, which are read as those of a JSON Lines file are, under
-    `timezone`, `epoch_unit` and `verbatim_ids`. A message that cannot be counted goes to the folder
-    `dead_letters`; with None it is only counted. Reading starts at the first record stamped `since`
-    or later, or else at the oldest. The offsets are in the runner's checkpoints.
+    These name fields of a message, and `id` and `key` may list several. Fields are read as those of
+    a JSON Lines file are, under `timezone`, `epoch_unit` and `verbatim_ids`. A message that cannot
+    be read goes to the folder `dead_letters`; with None it only adds to a counter. Reading starts
+    at the first record stamped `since` or later, or else at the oldest. The offsets are in the
+    runner's checkpoints.
 
     `config` holds further settings for `confluent_kafka.Consumer`, or is a function that returns
     them. It travels in the job graph, so passwords go in `secrets`, which says where each worker
@@ -39,9 +40,9 @@ class ReadKafkaBatches(beam.PTransform):
         topic: str,
         bootstrap_servers: str,
         *,
-        id: str,
+        id: str | Sequence[str],
         time: str,
-        key: str | None = None,
+        key: str | Sequence[str] | None = None,
         dead_letters: str | os.PathLike[str] | None,
         since: Instant | None = None,
         config: Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None = None,

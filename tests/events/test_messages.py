@@ -103,7 +103,18 @@ def test_a_dotted_name_reaches_into_a_message():
     assert problems == {1: "'user.id' is missing, or not text or a number"}
 
 
-@pytest.mark.parametrize("names", [("a", "a"), ("a", " "), ("a", None), ("a", "b", "a")])
+def test_an_id_or_a_key_may_have_several_fields():
+    format = MessageFormat(["tenant", "id"], "time", ("key", "paid"))
+    batch, problems = format.parse([message(tenant=7.0, paid=True), message(paid=1)], NOW * 10**6)
+    assert batch.drop_columns("time").to_pylist() == [
+        {"tenant": "7", "id": "secret", "key": "home", "paid": "true"}
+    ]
+    assert problems == {1: "'tenant' is missing, or not text or a number"}
+
+
+@pytest.mark.parametrize(
+    "names", [("a", "a"), ("a", " "), ("a", None), ("a", "b", "a"), ([], "b"), (["a", "a"], "b")]
+)
 def test_each_role_needs_a_field_of_its_own(names):
     with pytest.raises(DpSketchError, match="its own field"):
         MessageFormat(*names)
