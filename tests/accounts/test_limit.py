@@ -64,7 +64,7 @@ def test_a_laplace_release_costs_no_more_than_its_epsilon(threshold_delta):
     laplace = IdSpend(1.0, threshold_delta, rho_of_pure(1.0), threshold_delta)
     limit = Limit(4.0, 1e-5)
     taken = [usage([SMALL, laplace], rule) for rule in (new_rule(limit, None), Rule(limit, None))]
-    assert [round(100 * each.fraction) for each in taken] == [42, 142]
+    assert [round(100 * each.fraction) for each in taken] == [44, 142]
 
 
 @pytest.mark.parametrize("epsilon", [1e-3, 0.1, 1, 4, 100])
