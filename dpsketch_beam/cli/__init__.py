@@ -1,1 +1,1 @@
-"""The `dpsketch` command: one module a command, and only wiring."""
+"""The `dpsketch` command. Each command has a module, which checks its options and runs it."""

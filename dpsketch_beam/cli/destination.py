@@ -44,7 +44,7 @@ class Destination:
         return cls(form, path)
 
     def send_recorded(self, result: bytes) -> None:
-        """From JSON Lines, as a ledger keeps them."""
+        """Sends results from JSON Lines, which is how a ledger keeps them."""
         if self.path is None:
             print_recorded(result, self.form)
         else:

@@ -18,7 +18,7 @@ class Format(enum.StrEnum):
 
 
 def print_recorded(result: bytes, form: Format) -> None:
-    """From JSON Lines, as a ledger keeps them."""
+    """Prints results from JSON Lines, which is how a ledger keeps them."""
     if form == Format.JSON:
         print(result.decode(), end="", flush=True)
     else:
@@ -71,7 +71,7 @@ def _print_table(rows: Sequence[Row], fields: Sequence[str]) -> None:
 
 
 def _for_reading(row: Row) -> Row:
-    """Whole numbers unless the interval is narrow, and midnights as plain dates."""
+    """Shows whole numbers unless the interval is narrow, and midnights as plain dates."""
     shown = dict(row, high=float("inf") if row["high"] is None else row["high"])
     if row["low"] is not None and shown["high"] - row["low"] >= 1:
         shown |= {name: round(row[name]) for name in RESULT_FIELDS[3:] if row[name] is not None}

@@ -93,7 +93,7 @@ def sketch(
 
 
 def _enforced(given: dict[str, Any]) -> dict[str, Any]:
-    """The options that leave events out, which the file's header will state."""
+    """Checks the options that leave events out, which the file's header will state."""
     options: dict[str, Any] = {}
     if span := parse_span(given["start"], given["end"], given["timezone"]):
         if not given["time"]:

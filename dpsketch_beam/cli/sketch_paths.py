@@ -21,7 +21,7 @@ from dpsketch_beam.storage.sketch_files import find_sketch_files, read_header
 
 
 def open_stored(options: Mapping[str, Any], only_key: str | None = None) -> StoredSketches:
-    """The files and the selection that a command's parameters name."""
+    """Opens the files and makes the selection that a command's parameters name."""
     paths = find_sketch_files(options["files"])
     zone = options["timezone"] or stored_timezone(read_header(paths[0]))
     lines = options["keys"] or ()
@@ -50,7 +50,7 @@ def check_covered(stored: StoredSketches, allow_missing: bool) -> None:
 
 
 def request_for(stored: StoredSketches, options: Mapping[str, Any]) -> Request:
-    """The privacy options among a command's parameters."""
+    """Makes a request from the privacy options among a command's parameters."""
     epsilon, template = options["epsilon"], stored.header.template
     if epsilon is None and (epsilon := template and template.parameters.get("epsilon")) is None:
         raise DpSketchError("these sketches are raw. Give --epsilon, the privacy to spend.")

@@ -2,7 +2,7 @@
 
 import datetime
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar, cast
 
 from dpsketch_beam.dataframes.loops import warn_if_looped
@@ -38,7 +38,7 @@ def count_distinct(
     where: str | Iterable[str] | None = None,
     protect: str | None = None,
     noise: str | None = None,
-    keys: Any = None,
+    keys: Iterable[Any] | Mapping[str, Iterable[Any]] | None = None,
     start: str | datetime.date | None = None,
     end: str | datetime.date | None = None,
     max_keys_per_id: Bound = None,
@@ -48,16 +48,41 @@ def count_distinct(
     weight: str | None = None,
     buckets: int = MAX_BUCKETS,
 ) -> _Frame:
-    """Private counts of the distinct ids in a pandas, Polars or Arrow table, as one of its kind.
+    """Counts the distinct ids in a pandas, Polars or Arrow table privately, as a table of its kind.
 
-    It has a row for each released group: the `key` columns, `rolled_up` under `rollup`,
+    The result has a row for each released group: the `key` columns, `rolled_up` under `rollup`,
     `window_start` and `window_end` if there is a `time`, `estimate` with its 95% interval from
-    `low` to `high`, and the guarantee. Every call draws new noise, and spends again.
+    `low` to `high`, and the guarantee. Under a bound it also has `sampled`. For listed groups it
+    has `unclamped`: the negative value, where that was raised to 0. Every call spends again.
 
     Pass the whole table, and name its groups with `key` and `window`. A loop over `groupby` shows
-    which groups exist, which no guarantee covers. Small groups are withheld, at the cost of `delta`
-    (1e-8 by default), unless `keys`, `start` and `end` list the public ones. The options are those
-    of `dpsketch count`; `budget` is a share of a `Budget`, in place of epsilon and delta.
+    which groups exist, which no guarantee covers.
+
+    Args:
+        frame: The events, one to a row.
+        id: The column of ids, or several columns that make one id together.
+        epsilon: The privacy to spend. Lower is more private, and noisier.
+        delta: The chance that the guarantee may fail, 1e-8 by default. It pays for withholding
+            small groups where they are not listed, or for Gaussian noise.
+        budget: A share of a `Budget`, in place of epsilon and delta.
+        key: The column or columns to count by.
+        time: The column of event times, or a date's and a time's.
+        window: The length of a window, such as "1d" or "1mo", or "all".
+        every: The step of rolling windows. It needs `start` and `end`.
+        timezone: The zone whose clocks cut the windows.
+        rollup: Whether to add subtotals for the leading key columns, and the total.
+        where: Filters that each row must pass, such as "event=purchase".
+        protect: "id" makes epsilon cover an id in all of its groups together, not in each.
+        noise: "laplace", "gaussian" or "shared". By default the plan takes the best that it may.
+        keys: The public keys, which all show. For several columns, give a list for each.
+        start: The first moment that is counted. With `end`, it makes the windows public.
+        end: The first moment that is not counted.
+        max_keys_per_id: The most keys that an id is counted in, in each window, or "auto".
+        max_windows_per_id: The most windows that an id is counted in, or "auto".
+        assume_keys_per_id: Your promise that no id has more keys. The guarantee rests on it.
+        running: Whether to count the ids since `start`, after each window.
+        weight: A column with each id's public weight, in (0, 1].
+        buckets: The size of the sketches.
     """
     # Only those who count a table pay for pyarrow.
     from dpsketch_beam.dataframes import kinds, result_table
@@ -109,7 +134,7 @@ def count_distinct(
 
 
 def _tell_operator(tally: Tally, rows: int) -> None:
-    """A warning if the counts leave out something that the caller did not ask to leave out."""
+    """Logs a warning if the counts leave out something that the caller did not ask them to."""
     losses = {
         "rows that lack an id, a time or a weight": tally.skipped_incomplete,
         "rows by where": tally.dropped_by_where,

@@ -39,7 +39,7 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Listing:
-    """`keys` and `span` are None where they are not public."""
+    """Lists the public keys and time. Either is None where it is not public."""
 
     keys: tuple[Any, ...] | None = None
     span: Window | None = None
@@ -72,7 +72,7 @@ class Listing:
 def listed_keys(
     keys: object, columns: Sequence[str] = (), rollup: bool = False
 ) -> tuple[Any, ...] | None:
-    """The keys that a caller lists, checked, each once and in its one spelling.
+    """Checks the keys that a caller lists, and gives each once, in its one spelling.
 
     With several key `columns`, or a rollup, a key is a tuple. A list for each column, in order or
     by name, stands for all their combinations.
@@ -99,7 +99,7 @@ def check_listed_size(
 
 
 def given_keys(keys: object, columns: Sequence[str]) -> list[Any]:
-    """The keys of `listed_keys`, as the caller wrote them. Only several columns make tuples."""
+    """Gives the listed keys as the caller wrote them. Only several columns make tuples."""
     if len(columns) > 1:
         keys = _combinations(keys, columns)
     elif columns and isinstance(keys, Mapping) and isinstance(keys.get(columns[0]), list):
@@ -110,12 +110,12 @@ def given_keys(keys: object, columns: Sequence[str]) -> list[Any]:
 
 
 def subtotal_keys(key: tuple[Any, ...]) -> list[tuple[Any, ...]]:
-    """The subtotals that a key is in, as in SQL's ROLLUP: its shorter starts, down to ()."""
+    """Lists the subtotals that a key is in, as in SQL's ROLLUP: its starts, down to ()."""
     return [key[:length] for length in range(len(key))]
 
 
 def keys_holding(key: Any, subtotal_levels: int) -> list[Any]:
-    """The released keys whose groups hold the ids of a sketched key: its own, and its subtotals.
+    """Lists the released keys that hold the ids of a sketched key: its own, and its subtotals.
 
     Under a rollup a released key is a tuple, even where there is one key column.
     """

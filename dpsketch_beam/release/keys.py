@@ -12,7 +12,7 @@ Key = str | int | bytes | bool | float | tuple["Key", ...] | None
 
 
 def canonical_key(key: object) -> Any:
-    """One spelling for keys that Python holds equal and Beam does not, such as 1, 1.0 and True.
+    """Gives one spelling to keys that Python holds equal and Beam does not: 1, 1.0 and True.
 
     Otherwise one person's row could choose the spelling that is released, or make a group of its
     own beside a public one. So subclasses become their plain type, and other types are refused.
@@ -36,7 +36,7 @@ def canonical_key(key: object) -> Any:
 
 
 def key_text(key: object) -> str:
-    """The key as the command line spells it."""
+    """Spells a key as the command line does."""
     if isinstance(key, str):
         return key
     if isinstance(key, bytes):

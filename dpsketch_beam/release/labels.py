@@ -10,7 +10,7 @@ _JSON_MARK = b"j"
 
 
 def label_of(key: Any) -> bytes:
-    """Of a key in its one spelling."""
+    """Gives the label of a key, which must be in the spelling of `canonical_key`."""
     if type(key) is str:
         return TEXT_MARK + key.encode(errors="surrogatepass")
     return b"" if key is NO_KEY else _JSON_MARK + _to_json(key).encode()

@@ -21,7 +21,7 @@ _LISTED_TO_COUNT = 100_000
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """Windows of `size` that start every `step`, from `offset`. All are microseconds."""
+    """Windows of `size` start every `step`, from `offset`. All are microseconds."""
 
     size: int
     step: int
@@ -32,11 +32,11 @@ class Grid:
 
     @property
     def overlap(self) -> int:
-        """The most windows that hold one event."""
+        """One event is in at most this many windows."""
         return -(-self.size // self.step)
 
     def windows_in(self, span: Window) -> list[Window]:
-        """Every window that overlaps the span, whether or not it holds data."""
+        """Lists every window that overlaps the span, whether or not it holds data."""
         if len(starts := self._starts(span)) > MAX_WINDOWS:
             raise DpSketchError(
                 f"start and end span more than {MAX_WINDOWS:,} windows. Narrow them."
@@ -44,7 +44,7 @@ class Grid:
         return [Window(start, start + self.size) for start in starts]
 
     def most_in(self, span: Window) -> int:
-        """How many windows overlap the span, even if they are too many to list."""
+        """Counts the windows that overlap the span, even if they are too many to list."""
         return len(self._starts(span))
 
     def _starts(self, span: Window) -> range:
@@ -52,7 +52,7 @@ class Grid:
         return range(before + self.step - (before - self.offset) % self.step, span.end, self.step)
 
     def planned(self, window: Window) -> Window | None:
-        """This layout's window, of which a shuffle may have cut the microseconds; or None."""
+        """Gives this layout's window, whose microseconds a shuffle may have cut, or None."""
         start = self.offset + (window.start - self.offset + self.step // 2) // self.step * self.step
         is_near = max(abs(window.start - start), abs(window.end - start - self.size)) < TICK
         return Window(start, start + self.size) if is_near else None
@@ -60,7 +60,7 @@ class Grid:
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """Days, weeks or months by a zone's clocks."""
+    """Windows are days, weeks or months by a zone's clocks."""
 
     period: Period
     overlap: ClassVar[int] = 1
@@ -79,7 +79,7 @@ class Calendar:
 
 @dataclasses.dataclass(frozen=True)
 class Rolling:
-    """The windows of `size` that end where a period of `every` does, and lie wholly in `span`.
+    """Windows of `size` end where a period of `every` does, and lie wholly in `span`.
 
     Each is made of whole panes, so that an event is sketched once, in its pane.
     """
@@ -134,21 +134,21 @@ class Rolling:
 
     @functools.cached_property
     def edges(self) -> NDArray[np.int64]:
-        """The windows' starts in one row, and their ends in another."""
+        """The first row holds the windows' starts, and the second their ends."""
         return np.array(self.windows, np.int64).T.copy()
 
     @functools.cached_property
     def overlap(self) -> int:
-        """The most windows that hold one event."""
+        """One event is in at most this many windows."""
         first, stop = self.holder_places(self.edges[0], self.edges[0] + 1)
         return int((stop - first).max())
 
     def holder_places(self, starts: Any, ends: Any) -> tuple[Any, Any]:
-        """For one pane or for arrays of them, the slice of `windows` that holds each."""
+        """Gives the slice of `windows` that holds a pane, for one pane or for arrays of them."""
         return self.edges[1].searchsorted(ends), self.edges[0].searchsorted(starts, "right")
 
     def holders(self, pane: Window) -> list[Window]:
-        """The windows that hold this pane."""
+        """Lists the windows that hold this pane."""
         return self.windows[slice(*self.holder_places(*pane))]
 
     def windows_in(self, span: Window) -> list[Window]:
@@ -164,7 +164,7 @@ class Rolling:
 
 @dataclasses.dataclass(frozen=True)
 class Unpatterned:
-    """Windows from a function of the user's own, or from a file that states no period."""
+    """Windows come from a function of the user's own, or from a file that states no period."""
 
     overlap: int = 1
 
@@ -182,7 +182,7 @@ Layout = Grid | Calendar | Rolling | Unpatterned
 
 
 def layout_of(window: Period | None, every: str | None, span: Window | None) -> Layout | None:
-    """The layout that the options ask for. None is all time as one group."""
+    """Gives the layout that the options ask for. None is all time as one group."""
     if every is None:
         return Calendar(window) if window else None
     if window is None or span is None:
@@ -196,7 +196,7 @@ def layout_of(window: Period | None, every: str | None, span: Window | None) -> 
 
 
 def windows_holding(sketched: Window | None, layout: Layout | None) -> Sequence[Window | None]:
-    """The released windows that hold the ids of a window in which events were sketched."""
+    """Lists the released windows that hold the ids of a window in which events were sketched."""
     if layout is None or sketched is None:
         return [None]
     if isinstance(layout, Unpatterned):
@@ -219,7 +219,7 @@ def timezone_of(layout: Layout | None) -> str:
 
 
 def layout_facts(layout: Layout | None) -> list[object]:
-    """Plain values that tell layouts apart."""
+    """Gives plain values that tell layouts apart."""
     if isinstance(layout, Grid):
         return [layout.size, layout.step, layout.offset]
     if isinstance(layout, Calendar):

@@ -9,7 +9,7 @@ _SEPARATOR = "; "
 
 
 def clock_of(columns: Sequence[str], timezone: str, *reading: str | None) -> str:
-    """`reading` is the options that say what a cell means. Empty if there is no time column."""
+    """Names a clock, if there are time columns. `reading` says what their cells mean."""
     return refined(f"{', '.join(columns)} in {timezone}", *reading) if columns else ""
 
 
@@ -18,10 +18,10 @@ def refined(clock: str, *details: str | None) -> str:
 
 
 def refines(clock: str, other: str) -> bool:
-    """Whether it says all that the other does, and more."""
+    """Tells whether `clock` says all that `other` does, and more."""
     return clock.startswith(other + _SEPARATOR)
 
 
 def finest(clocks: Collection[str]) -> list[str]:
-    """Those that are known to differ, in order."""
+    """Lists the clocks that are known to differ, in order."""
     return sorted({each for each in clocks if not any(refines(other, each) for other in clocks)})

@@ -28,32 +28,32 @@ _HIGHEST_BOUND = 2**63
 
 
 class Enforced(NamedTuple):
-    """What the maker of some sketches left out of them. None means that nothing is stated."""
+    """Says what was left out of some sketches. A field of None states nothing."""
 
     spans: tuple[Window, ...] | None = None
-    """The time that is covered, ascending and apart. Events outside it were left out."""
+    """The sketches cover this time, ascending and apart. Other events were left out."""
     keys_per_id: int | None = None
-    """The most keys that one id is in, in each window."""
+    """One id is in at most this many keys in each window."""
     is_sampled: bool = False
-    """Whether a bound has left ids out of some keys. This outlasts the bound."""
+    """A bound may have left ids out of some keys. This outlasts the bound."""
     keys: Cut | None = None
-    """The listed values, as text, of the key columns that were cut to a list."""
+    """These key columns were cut to these listed values, which are text."""
     where: tuple[str, ...] = ()
-    """The filters that every event passed, as `filter_texts` words them."""
+    """Every event passed these filters, which `filter_texts` has worded."""
 
     @property
     def hull(self) -> Window | None:
         return Window(self.spans[0].start, self.spans[-1].end) if self.spans else None
 
     def meets(self, window: Window) -> bool:
-        """Whether any event of that time can be here."""
+        """Tells whether the sketches can hold any event of that time."""
         if self.spans is None:
             return True
         first = bisect.bisect_right(self.spans, window.start, key=lambda span: span.end)
         return first < len(self.spans) and self.spans[first].start < window.end
 
     def gaps(self, layout: Layout | None, span: Window | None) -> list[Window]:
-        """The time that a release needs, and that is known not to be covered.
+        """Lists the time that a release needs, and that is known not to be covered.
 
         Without a `span`, it needs all that lies between the first stated time and the last.
         """
@@ -68,51 +68,52 @@ class Enforced(NamedTuple):
         return [Window(start, end) for start, end in pairs if start < end]
 
     def without_keys(self) -> "Enforced":
-        """What holds once the keys are merged or changed. A cut to some keys is then a filter."""
+        """Says what holds once the keys are merged or changed. A cut then acts as a filter."""
         return self._replace(keys_per_id=None, keys=None, where=self.filters_and_cut())
 
     without_bound = without_keys
 
     def filters_and_cut(self) -> tuple[str, ...]:
-        """What a result must say of its events, unless it is of listed keys alone."""
+        """Words what a result must say of its events, unless it is of listed keys alone."""
         return tuple(sorted({*self.where, *cut_texts(self.keys)}))
 
     def once_published(self, span: Window | None) -> "Enforced":
-        """Each sketch's guarantee tells of any bound, and any gap has been declared empty."""
+        """Drops the bound and the gaps: guarantees tell of one, and the others count as empty."""
         span = span or self.hull
         spans = (span,) if span and self.spans is not None else None
         return Enforced(spans, keys=self.keys, where=self.where)
 
     def voided(self) -> "Enforced":
-        """What holds after a step that may have changed keys and times."""
+        """Says what holds after a step that may have changed keys and times."""
         return self.without_keys()._replace(spans=None)
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
-    """A file, or a step of a pipeline: sketches in one layout, made under one set of rules."""
+class SketchSource:
+    """A file or a pipeline's step, whose sketches share one layout and one set of rules."""
 
     layout: Layout | None
     enforced: Enforced
     provenance: Provenance = dataclasses.field(default_factory=Provenance)
 
-    def without_keys(self) -> "Source":
+    def without_keys(self) -> "SketchSource":
         return dataclasses.replace(self, enforced=self.enforced.without_keys())
 
-    def voided(self) -> "Source":
-        return Source(None, self.enforced.voided(), self.provenance)
+    def voided(self) -> "SketchSource":
+        return SketchSource(None, self.enforced.voided(), self.provenance)
 
 
-UNKNOWN_SOURCE = Source(None, Enforced())
+Source = SketchSource
+UNKNOWN_SOURCE = SketchSource(None, Enforced())
 
 
 def together(
-    sources: Sequence[Source],
+    sources: Sequence[SketchSource],
     layout: Layout | None,
     span: Window | None = None,
     keys: Cut | None = None,
 ) -> Enforced:
-    """What holds when these are merged into the windows of `layout`, leaving out all but `span`.
+    """Says what holds when the sources are merged into the windows of `layout`, within `span`.
 
     `keys` are the only ones that are taken. A key that a source's cut left out is refused.
     """
@@ -127,9 +128,9 @@ def together(
 
 
 def summed_key_bound(
-    sources: Sequence[Source], layout: Layout | None, span: Window | None = None
+    sources: Sequence[SketchSource], layout: Layout | None, span: Window | None = None
 ) -> int | None:
-    """The most keys that an id has in one window of `layout`, or None if nothing bounds that.
+    """Gives the most keys that an id has in one window of `layout`, or None if that is unbounded.
 
     An id may have other keys in each source and in each stored window, so their bounds add up.
     With no layout, the one window is all of `span`.
@@ -140,8 +141,8 @@ def summed_key_bound(
     return None if bound is None or bound > _HIGHEST_BOUND else max(bound, 1)
 
 
-def covered(sources: Sequence[Source], span: Window | None = None) -> Enforced:
-    """Only the time that they cover within `span`, which is known if all of them state theirs."""
+def covered(sources: Sequence[SketchSource], span: Window | None = None) -> Enforced:
+    """States the time that the sources cover within `span`, if all of them state theirs."""
     stated = [source.enforced.spans for source in sources]
     if not stated or None in stated:
         return Enforced()
@@ -149,7 +150,7 @@ def covered(sources: Sequence[Source], span: Window | None = None) -> Enforced:
 
 
 def joined_spans(spans: Iterable[Window]) -> tuple[Window, ...]:
-    """The same time, ascending and apart."""
+    """Gives the time that the spans cover, as spans that ascend and are apart."""
     joined: list[Window] = []
     for span in sorted(spans):
         if joined and span.start <= joined[-1].end:
@@ -160,7 +161,7 @@ def joined_spans(spans: Iterable[Window]) -> tuple[Window, ...]:
 
 
 def spans_text(spans: Sequence[Window], timezone: str, most: int = 5) -> str:
-    """The first few. A whole day is its date."""
+    """Words the first `most` spans for a message. A whole day is given as its date."""
 
     def text(span: Window) -> str:
         start, end = (format_instant(edge, timezone) for edge in span)
@@ -194,7 +195,7 @@ def _cut_together(stated: Sequence[Enforced], span: Window | None, keys: Cut | N
     if len(cuts) < 2 or any(each.spans is None for each in stated):
         return joined_cut(cuts, [range(len(cuts))] if cuts else [], keys)
     times = [
-        covered([Source(None, each) for each in stated if (each.keys or {}) == cut], span)
+        covered([SketchSource(None, each) for each in stated if (each.keys or {}) == cut], span)
         for cut in cuts
     ]
     edges = sorted({edge for each in times for window in each.spans or () for edge in window})
@@ -206,7 +207,7 @@ def _cut_together(stated: Sequence[Enforced], span: Window | None, keys: Cut | N
 
 
 def _keys_per_id(
-    sources: Sequence[Source], layout: Layout | None, span: Window | None
+    sources: Sequence[SketchSource], layout: Layout | None, span: Window | None
 ) -> int | None:
     if isinstance(layout, Grid) and layout.overlap > 1:
         span = None  # Sliding windows reach past it, and keep what they hold there.
@@ -232,7 +233,7 @@ def _keys_per_id(
 
 
 class _Lengths(NamedTuple):
-    """Of a layout's windows, on the wall clock."""
+    """A layout's windows are this short and this long, on the wall clock."""
 
     timezone: str
     shortest: int
@@ -240,7 +241,7 @@ class _Lengths(NamedTuple):
 
 
 def _most_in_one(inner: Layout, outer: Layout | None) -> int | None:
-    """The most windows of `inner` in one of `outer` at any date, if that can be known."""
+    """Gives the most windows of `inner` in one of `outer` at any date, if that can be known."""
     if inner == outer:
         return 1
     small, large = _lengths(inner), _lengths(outer)

@@ -10,7 +10,7 @@ from dpsketch_beam.release.layout import Calendar, Layout, Unpatterned
 from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.storage.cuts import cut_columns
-from dpsketch_beam.storage.enforced import Enforced, Source, joined_spans
+from dpsketch_beam.storage.enforced import Enforced, SketchSource, joined_spans
 from dpsketch_beam.storage.frames import damaged, parsed
 from dpsketch_beam.storage.provenance import IdForm, Provenance
 from dpsketch_beam.wire import sketch_pb2
@@ -39,8 +39,8 @@ class FileHeader(NamedTuple):
         return Calendar(self.period) if self.period else Unpatterned()
 
     @property
-    def source(self) -> Source:
-        return Source(self.layout, self.enforced, self.provenance)
+    def source(self) -> SketchSource:
+        return SketchSource(self.layout, self.enforced, self.provenance)
 
     def check_window(self, window: Window | None) -> None:
         if (window is not None) != self.windowed:

@@ -70,18 +70,18 @@ class StoredSketches:
 
     @property
     def span(self) -> Window | None:
-        """The time that is asked for: by default, all that the files state."""
+        """Gives the time that is asked for, which by default is all that the files state."""
         return self.selection.span or covered(self._sources).hull
 
     @property
     def where(self) -> tuple[str, ...]:
-        """What result rows say of the events that were left out, beyond the keys asked for."""
+        """Says which events were left out, beyond the keys that were asked for."""
         enforced = self.header.enforced
         is_listed = self.selection.keys is not None or self.header.published
         return enforced.where if is_listed else enforced.filters_and_cut()
 
     def enforced_in(self, layout: Layout | None) -> Enforced:
-        """What holds of the selected sketches once they are merged into these windows."""
+        """Says what holds of the selected sketches once they are merged into these windows."""
         span = self.selection.span
         try:
             enforced = together(self._sources, layout, span, self.keys.cut)
@@ -98,7 +98,7 @@ class StoredSketches:
         return enforced
 
     def gaps(self) -> list[Window]:
-        """The time that is asked for and that no file covers. None is known unless all state it."""
+        """Lists the time asked for that no file covers, if all of the files state theirs."""
         return self.header.enforced.gaps(self.layout, self.selection.span)
 
     def merged(
@@ -145,7 +145,7 @@ class StoredSketches:
                     yield path, (name, self._regrouping.window_for(window, path, header)), sketch
 
     def empty_windows(self) -> list[Window]:
-        """Once `records` has ended: the stored windows in the selection's range with no record.
+        """Lists the selected windows that had no record. Call it once `records` has ended.
 
         This comes from the rows, so it is for the operator alone, and must decide nothing.
         """

@@ -15,7 +15,7 @@ from dpsketch_beam.storage.merging import StoredSketches
 
 
 class OfflineOverlap:
-    """Each side has all of its windows merged, and both list the same keys, if they have any."""
+    """Releases an overlap. Each side has all its windows merged, and both list the same keys."""
 
     def __init__(self, a: StoredSketches, b: StoredSketches, request: Request) -> None:
         self._sides, first, second = (a, b), a.header, b.header
@@ -50,7 +50,7 @@ class OfflineOverlap:
         self.plan = make_plan(dataclasses.replace(request, listing=Listing(keys)), shape)
 
     def draw(self, advance: Callable[[int], None] = lambda amount: None) -> list[Released]:
-        """Each group with its `SetComparison`."""
+        """Draws a `SetComparison` for each group."""
         first, second = (side.merged(True, advance) for side in self._sides)
         shape = self.plan.shape
         assert isinstance(shape.template, KorSketch)

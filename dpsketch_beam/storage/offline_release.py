@@ -18,7 +18,7 @@ from dpsketch_beam.storage.merging import StoredSketches
 
 
 class OfflineRelease:
-    """Stored sketches under a plan.
+    """Releases stored sketches under a plan.
 
     `planned` makes the plan from headers and options alone, so the data has no say in whether it
     is refused. A caller may bring its own, such as one for a year of which some days have come.
@@ -45,7 +45,7 @@ class OfflineRelease:
         rollup: bool = False,
         publishing: Mapping[str, Any] | None = None,
     ) -> "OfflineRelease":
-        """The selection lists the groups, whatever `request` lists.
+        """Plans a release of the selection's groups, whatever `request` lists.
 
         `publishing` is the options of the sketches' `publish`.
         """
@@ -83,7 +83,7 @@ class OfflineRelease:
         advance: Callable[[int], None] = lambda amount: None,
         windows: Sequence[Window] | None = None,
     ) -> Iterator[tuple[Group, RawSketch]]:
-        """Each group's raw sketch, subtotals and rolling windows included, in no order."""
+        """Yields each group's raw sketch, subtotals and rolling windows too, in no order."""
         shape, only = self.plan.shape, None if windows is None else frozenset(windows)
         rolling = shape.layout if isinstance(shape.layout, Rolling) else None
         panes_of: dict[Any, list[tuple[Window | None, RawSketch]]] = {}

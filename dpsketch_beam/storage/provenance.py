@@ -14,7 +14,7 @@ class IdForm(enum.IntEnum):
     UUID_AS_TEXT = 2
     SIXTEEN_BYTES = 3
     VERSION_1 = 4
-    """Unknown, but a column of type UUID was hashed as its bytes."""
+    """The form is unknown, but a column of type UUID was hashed as its bytes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Provenance:
 
 
 def joined_provenance(parts: Iterable[Provenance]) -> Provenance:
-    """Of their merge. Refuses one that could count a person twice."""
+    """Gives the provenance of a merge, and refuses one that could count a person twice."""
     distinct = set(parts)
     id_forms = frozenset(form for each in distinct for form in each.id_forms)
     check_id_forms(id_forms)

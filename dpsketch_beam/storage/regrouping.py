@@ -8,7 +8,7 @@ from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.sketches.base import merged_template
 from dpsketch_beam.storage.cuts import cut_columns
-from dpsketch_beam.storage.enforced import Enforced, Source
+from dpsketch_beam.storage.enforced import Enforced, SketchSource
 from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.storage.sketch_files import BLANK_HEADER, FileHeader
 
@@ -20,7 +20,7 @@ _SAMPLE_WINDOWS = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Regrouping:
-    """Into windows of `period`; into one, if `all_time`; with neither, the stored ones stay."""
+    """Moves sketches into windows of `period`, into one if `all_time`, or else nowhere."""
 
     period: Period | None = None
     all_time: bool = False
@@ -39,7 +39,7 @@ class Regrouping:
         return cls(period)
 
     def check_holds(self, stored: Period | None, span: Window | None = None) -> None:
-        """From the periods alone, so that which windows hold data has no say in a refusal."""
+        """Refuses windows that cut stored ones. It reads no record, so the data has no say."""
         longer, (edge, end) = self.period, span or _SAMPLE_YEARS
         for _ in range(_SAMPLE_WINDOWS):
             if not longer or not stored or (edge := longer.window_at(edge).end) >= end:
@@ -57,7 +57,7 @@ class Regrouping:
         return stored._replace(period=self.period or stored.period)
 
     def window_for(self, stored: Window | None, source: str, header: FileHeader) -> Window | None:
-        """`source` is the file that holds the window, and `header` is that file's."""
+        """Gives the window that a stored one moves to. `header` is that of the file `source`."""
         # A release would not find such a window among its own, and a bound would miscount it.
         matters = header.enforced.keys_per_id or not (self.period or self.all_time)
         if matters and stored and header.period and not header.published:
@@ -97,7 +97,7 @@ def cut_error(stored: Window, source: str, knife: str) -> DpSketchError:
 
 
 def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
-    """The header of the named files together. Refuses files that do not match.
+    """Gives the header of the named files together, and refuses files that do not match.
 
     It states nothing as enforced: that depends on the windows that they go into.
     """
@@ -119,8 +119,8 @@ def common_header(headers: Iterable[tuple[str, FileHeader]]) -> FileHeader:
     return common._replace(enforced=Enforced())
 
 
-def sources_of(headers: Iterable[FileHeader]) -> tuple[Source, ...]:
-    """What each file states. If their one key column has several names, cuts call it by none."""
+def sources_of(headers: Iterable[FileHeader]) -> tuple[SketchSource, ...]:
+    """Gives what each file states. A lone key column with several names becomes "key" in cuts."""
     stated = [header for header in headers if header != BLANK_HEADER]
     if len({header.key_columns for header in stated}) > 1:
         stated = list(map(_with_unnamed_cut, stated))

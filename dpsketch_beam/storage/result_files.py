@@ -52,7 +52,7 @@ def write_results(path: str, rows: Sequence[Row]) -> None:
 def write_csv(
     file: Any, rows: Sequence[Row], fields: Sequence[str], shown: Callable[[str], str] = str
 ) -> None:
-    """`shown` may respell each text, as for a terminal."""
+    """Writes rows as CSV. `shown` may respell each text, as for a terminal."""
     writer = csv.writer(file, lineterminator="\r\n")
     writer.writerow(fields)
     # Most texts, such as the guarantee, are the same in every row.
@@ -88,7 +88,7 @@ def write_parquet(file: BinaryIO, table: Any) -> None:
 
 
 def holds_results(path: str) -> bool:
-    """Whether a file starts as those of `write_results` do."""
+    """Tells whether a file starts as those of `write_results` do."""
     with places.open_file(path) as file:
         try:
             if suffix_of(path) == PARQUET:

@@ -20,20 +20,20 @@ class Selection:
     timezone: str | None = None
     merge_keys: bool = False
     keys: Sequence[Sequence[str]] | None = None
-    """A list for each stored key column. All their combinations are taken."""
+    """Each stored key column has a list. All their combinations are taken."""
     span: Window | None = None
     disjoint: bool = False
-    """The caller's promise that no id is in two of the sketches that are merged."""
+    """The caller promises that no id is in two of the sketches that are merged."""
     spellings: Sequence[Sequence[str]] | None = None
-    """`keys` as the readers of event files would have stored them, such as 2 for 2.0."""
+    """These are `keys` as the readers of event files would store them, such as 2 for 2.0."""
     every: str | None = None
-    """Rolls `window` by this much."""
+    """The window moves in steps of this length."""
     buckets: int | None = None
-    """Resizes KOR sketches as they are read."""
+    """KOR sketches shrink to this size as they are read."""
 
 
 class KeyChoice:
-    """From stored keys to the keys of groups, which are text, or text for each of several columns.
+    """Maps stored keys to the keys of groups: a text, or a text for each of several columns.
 
     As text, a stored key 7 and a stored key "7" are one key. Python stores a boolean as 1 or 0,
     and files spell it as a word, so a listed true also takes the integer 1, unless 1 is listed.
@@ -42,11 +42,11 @@ class KeyChoice:
     def __init__(self, selection: Selection, stored: FileHeader) -> None:
         self._lists, self._columns = selection.keys, len(stored.key_columns or ()) or 1
         self.names: list[dict[str, str]] | None = None
-        """For each column, from a stored value that is taken to the listed one that takes it."""
+        """Each column maps a stored value that is taken to the listed one that takes it."""
         self._booleans: list[dict[str, str]] = []
-        """The same, for stored integers alone."""
+        """Each column maps the stored integers 1 and 0 to a listed true and false."""
         self.cut: Cut | None = None
-        """The keys that are taken, as a file's header would state them."""
+        """This states the keys that are taken, as a file's header would."""
         if (lists := selection.keys) is None:
             return
         if not stored.keyed:
@@ -79,15 +79,15 @@ class KeyChoice:
         return tuple(itertools.product(*self._lists) if self._columns > 1 else self._lists[0])
 
     def taken(self) -> list[tuple[str, ...]]:
-        """For each column, the stored values that can be taken, as text. Empty if all are."""
+        """Lists the stored values that each column takes, as text, unless it takes them all."""
         return [tuple(a | b) for a, b in zip(self.names or (), self._booleans, strict=True)]
 
     def most_stored(self) -> int | None:
-        """How many stored keys can be taken, as text."""
+        """Counts the stored keys that can be taken, as text."""
         return math.prod(map(len, self.taken())) if self.names else None
 
     def name_of(self, key: Key) -> Any:
-        """NO_KEY if it is not taken."""
+        """Gives the key of the group that takes a stored key, or NO_KEY if none does."""
         if self._columns == 1:
             return key_text(key) if self.names is None else self._listed_as(key, 0)
         assert isinstance(key, tuple)

@@ -15,7 +15,7 @@ from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.sketches.kor.sketch import KorSketch
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.cell_blocks import read_blocks
-from dpsketch_beam.storage.enforced import Source
+from dpsketch_beam.storage.enforced import SketchSource
 from dpsketch_beam.storage.file_header import BLANK_HEADER as BLANK_HEADER
 from dpsketch_beam.storage.file_header import FileHeader as FileHeader
 from dpsketch_beam.storage.file_header import header_frame, read_header_frame
@@ -29,7 +29,7 @@ Path = str | os.PathLike[str]
 
 
 class SketchRecord(NamedTuple):
-    """`key` and `window` are None where the sketches have none."""
+    """A sketch with its key and its window, each of which is None if the file has none."""
 
     key: Key
     window: Window | None
@@ -86,7 +86,7 @@ def open_sketch_file(
 
 
 def find_sketch_files(patterns: Sequence[str]) -> list[str]:
-    """Repeats stay, so that a sketch which must not count twice is caught."""
+    """Lists the files that match. Repeats stay, so that counting one twice can be caught."""
     paths = []
     for pattern in patterns:
         # A folder among the matches is refused when it is read, not left out in silence.
@@ -102,8 +102,8 @@ def read_header(path: Path) -> FileHeader:
         return header
 
 
-def check_unchanged(header: FileHeader, planned: Source, path: Path) -> None:
-    """A plan rests on what the header stated when it was first read."""
+def check_unchanged(header: FileHeader, planned: SketchSource, path: Path) -> None:
+    """Refuses a header that differs from the one that a plan was made from."""
     if (header.enforced, header.provenance) != (planned.enforced, planned.provenance) or (
         planned.enforced.keys_per_id and header.source != planned
     ):
@@ -113,7 +113,7 @@ def check_unchanged(header: FileHeader, planned: Source, path: Path) -> None:
 def read_records(
     file: BinaryIO, name: Path, advance: Callable[[int], None] | None = None
 ) -> tuple[FileHeader, Iterator[SketchRecord]]:
-    """Errors name the file. `advance` is told the size of each record."""
+    """Reads an open file. Errors call it `name`, and `advance` is told each frame's size."""
     frames = read_frames(file)
     with naming(name):
         try:
@@ -141,7 +141,7 @@ def read_records(
 def records_in(
     frames: Iterable[bytes], header: FileHeader, window_of_cells: Window | None
 ) -> Iterator[SketchRecord]:
-    """The records in the frames that follow a header, in either form of body."""
+    """Yields the records in the frames that follow a header, in either form of body."""
     if window_of_cells is None:
         yield from (_checked(_read_record(frame), header) for frame in frames)
         return

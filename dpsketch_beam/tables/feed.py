@@ -1,4 +1,4 @@
-"""The one way from rows to a plan's gate, in steps that a pipeline can put shuffles between.
+"""The steps from rows of events to a plan's gate, between which a pipeline can put shuffles.
 
 rows -> hashed parts ------------------------> spread -> gather -> readings -> gate
      -> shards of ids -> sampled, if bounded ->
@@ -37,7 +37,7 @@ class Hasher:
     id: str
     weight: str | None = None
     id_hash: IdHash | None = None
-    """Set if all of an id's rows must meet, in one of `shards`."""
+    """This is set if all of an id's rows must meet, in one of `shards`."""
     shards: int = 1
 
     def __post_init__(self) -> None:
@@ -61,11 +61,11 @@ class Hasher:
 
 @dataclasses.dataclass(frozen=True)
 class Feed:
-    """What becomes of parts under a plan."""
+    """Samples, spreads and gathers parts as a plan says, and reads them for its gate."""
 
     plan: Plan
     is_one_sketch_each: bool = False
-    """Whether each group is known to be a single sketch, which a merge would only weaken."""
+    """Each group is known to be a single sketch, which a merge would only weaken."""
     may_merge: bool = True
 
     @functools.cached_property
@@ -79,7 +79,7 @@ class Feed:
 
     @property
     def gathers_panes(self) -> bool:
-        """Whether panes are gathered first, and only then merged into rolling windows.
+        """Tells whether panes are gathered first, and only then merged into rolling windows.
 
         Bounds are on the rolling windows themselves, and sketches with keys of their own do not
         merge, so in those cases each hashed row goes to all of its windows.
@@ -87,7 +87,7 @@ class Feed:
         return bool(self.rolling) and not self.samples and not self.plan.derives_keys
 
     def windowed_ids(self, parts: Iterable[Part]) -> Iterator[IdRows]:
-        """A shard's rows in the released windows, in lots that each hold all rows of their ids."""
+        """Yields a shard's rows in the released windows. Each yield has all rows of its ids."""
         rows, rolling = IdRows.of(parts), self.rolling
         if rolling is None:
             yield rows
@@ -99,16 +99,16 @@ class Feed:
                 yield IdRows.of(moved)
 
     def census(self, parts: Iterable[Part]) -> Iterator[Census]:
-        """Of a shard. Add them all up for `Plan.draw_bounds`."""
+        """Counts how far a shard's ids reach. `Plan.draw_bounds` takes all shards' counts."""
         plan = self.plan
         return (rows.census(plan.bounds, plan.candidates) for rows in self.windowed_ids(parts))
 
     def sampled(self, parts: Iterable[Part], tally: Tally) -> Iterator[Part]:
-        """What a shard keeps, without its ids."""
+        """Yields what the bounds keep of a shard, without its ids."""
         return (kept_part(rows, self.plan.bounds, tally) for rows in self.windowed_ids(parts))
 
     def spread(self, part: Part) -> Iterator[Part]:
-        """To every group that is gathered from it."""
+        """Yields copies of a part for every group that is gathered from it."""
         rolling = None if self.samples or self.gathers_panes else self.rolling
         for moved in rolled(part, rolling) if rolling else [part]:
             yield from with_subtotals(moved, self.plan.shape.subtotal_levels)
@@ -131,13 +131,13 @@ class Feed:
         return (moved for part in panes.parts() for moved in rolled(part, self.rolling))
 
     def readings(self, gatherer: Gatherer) -> Iterator[tuple[Group, Reading]]:
-        """For the gate, from a gatherer that has every part of its keys, in released windows."""
+        """Reads for the gate a gatherer that has all parts of its keys, in released windows."""
         if self.plan.shape.measure.is_series:
             return _cells_so_far(gatherer.sketches(), self.plan.shape.template)
         return gatherer.cell_counts() if reads_counts(self.plan) else gatherer.sketches()
 
     def all_readings(self, parts: Iterable[Part]) -> Iterator[tuple[Group, Reading]]:
-        """From all the parts of some keys, after `spread`."""
+        """Gathers and reads all the parts of some keys, which have been through `spread`."""
         gatherer = self.gathered(parts)
         return self.readings(
             self.gathered(self.rolled(gatherer)) if self.gathers_panes else gatherer

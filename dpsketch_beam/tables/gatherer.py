@@ -30,7 +30,7 @@ def repeats_would_cancel_error() -> DpSketchError:
 
 
 class Gatherer:
-    """`empty` makes a group's sketch. Without it, each group is one sketch, to be kept as it is.
+    """Gathers parts. `empty` makes a group's sketch; without it, its one sketch is kept as it is.
 
     With `keeps_rows`, no rows are sketched until the end. `may_merge` False refuses a group's
     second sketch.
@@ -69,14 +69,14 @@ class Gatherer:
         return sketched + len(self._sketches) * _BYTES_ROUND_A_SKETCH + loose
 
     def parts(self) -> list[Part]:
-        """All that it holds."""
+        """Gives all that the gatherer holds, as parts."""
         loose = self._settle()
         sketched = Part.of_sketches(list(self._sketches.items())) if self._sketches else None
         parts = [part for part in (loose, sketched) if part is not None]
         return [part.with_inputs(0 if at else self._inputs) for at, part in enumerate(parts)]
 
     def sketches(self) -> Iterator[tuple[Group, Any]]:
-        """Each group's one sketch. They are given away, so this ends the gatherer."""
+        """Yields each group's one sketch. They are given away, so this ends the gatherer."""
         if (loose := self._settle()) is not None:
             for group, rows in loose.rows_by_group(np.arange(loose.groups.size)):
                 self._add_rows(group, rows)
@@ -85,7 +85,7 @@ class Gatherer:
             yield self._sketches.popitem()
 
     def cell_counts(self) -> Iterator[tuple[Group, int]]:
-        """Of KOR sketches: the cells that each group touches. This ends the gatherer."""
+        """Yields how many KOR cells each group touches. This ends the gatherer."""
         template, loose = self._template, self._settle()
         assert isinstance(template, KorSketch)
         if loose is not None and not template._grid.weighted:  # Weights leave rows with no cell.

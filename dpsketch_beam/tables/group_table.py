@@ -13,7 +13,7 @@ from dpsketch_beam.release.labels import key_of, label_of
 from dpsketch_beam.tables.codes import Codes, dense_codes, dictionary_codes, joint_codes
 
 Edges = NDArray[np.int64]
-"""A row of (start, end) for each window. All time is (0, 0)."""
+"""Each window is a row of (start, end). All time is (0, 0)."""
 
 
 class GroupTable(NamedTuple):
@@ -45,18 +45,18 @@ class GroupTable(NamedTuple):
         return list(map(Group, keys, map(windows.__getitem__, codes.tolist())))
 
     def key_codes(self) -> tuple[Codes, Any]:
-        """(Each group's code, the distinct labels)."""
+        """Gives each group's code, and the distinct labels that the codes stand for."""
         return dictionary_codes(self.labels)
 
     def window_codes(self) -> tuple[Codes, list[Window | None]]:
-        """(Each group's code, the distinct windows)."""
+        """Gives each group's code, and the distinct windows that the codes stand for."""
         (by_start, starts), (by_end, ends) = map(dense_codes, self.edges.T)
         codes, start, end = joint_codes(by_start, len(starts), by_end, len(ends))
         edges = zip(starts[start].tolist(), ends[end].tolist(), strict=True) if self.size else []
         return codes, [Window(*each) if each[0] != each[1] else None for each in edges]
 
     def distinct(self) -> tuple[Codes, "GroupTable"]:
-        """(Each group's place in a table that holds it once, that table)."""
+        """Gives each group's place in a table that holds it once, and that table."""
         (by_key, labels), (by_window, windows) = self.key_codes(), self.window_codes()
         codes, key, window = joint_codes(by_key, len(labels), by_window, len(windows))
         return codes, GroupTable(labels.take(key), edges_of(windows)[window])

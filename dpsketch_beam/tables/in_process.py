@@ -29,7 +29,7 @@ _UNBOUNDED = Bounds()
 def release_tables(
     plan: Plan, columns: Columns, tables: Iterable[Any], weight: str | None = None
 ) -> tuple[list[Released], Tally]:
-    """The plan's release of the rows of Arrow tables or record batches, and what was left out.
+    """Releases the rows of Arrow tables or record batches, and tallies what was left out.
 
     A `weight` column must be among `columns.others`. With bounds, each distinct pair of an id and
     a group is held in memory.
@@ -62,7 +62,7 @@ def sketch_tables(
     weight: str | None = None,
     bounds: Bounds = _UNBOUNDED,
 ) -> tuple[Iterator[tuple[Group, Any]], Tally]:
-    """Each group's raw sketch, in no order, and what was left out. Every row is read at once."""
+    """Reads every row, and gives each group's raw sketch, in no order, and what was left out."""
     tally, id_column = Tally(), grouping.columns.id
     rows = _rows(grouping, tables, tally)
     if ids_must_meet(template, bounds):

@@ -14,7 +14,7 @@ _COPIED_AT_ONCE = 2**16
 
 
 def with_subtotals(part: Part, levels: int) -> Iterator[Part]:
-    """The part, and a copy of it under each shorter start of its keys."""
+    """Yields the part, and then a copy of it under each subtotal of its keys."""
     yield part
     if levels:
         codes, labels = part.groups.key_codes()
@@ -24,7 +24,7 @@ def with_subtotals(part: Part, levels: int) -> Iterator[Part]:
 
 
 def rolled(part: Part, layout: Rolling) -> Iterator[Part]:
-    """Copies of a part of panes, in the rolling windows that hold them."""
+    """Yields copies of a part's panes, in the rolling windows that hold them."""
     first, stop = layout.holder_places(*part.groups.edges.T)
     counts = np.where(part.groups.edges[:, 0] == part.groups.edges[:, 1], 0, stop - first)
     turns = max(1, _COPIED_AT_ONCE // (len(part.rows) + part.groups.size + 1))

@@ -34,7 +34,7 @@ def micros_in(column: Any, name: str, timezone: str) -> NDArray[np.int64]:
 def assign_windows(
     layout: Layout, times: NDArray[np.int64]
 ) -> Iterator[tuple[Codes, Sequence[Window]]]:
-    """(Each row's code, the windows), once for each window that a row can be in.
+    """Yields each row's code and the windows, once for each window that a row can be in.
 
     A code one past the last is in none. For rolling windows these are the panes.
     """

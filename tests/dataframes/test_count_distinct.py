@@ -199,6 +199,32 @@ def test_what_bounds_drop_is_logged_and_not_returned(caplog):
     assert not result.schema.metadata
 
 
+def test_a_frame_says_what_was_sampled_and_what_was_raised_to_zero():
+    table, shops = pa.table({"id": [1], "shop": [0]}), list(range(100))
+    options = {"id": "id", "key": "shop", "keys": shops, "epsilon": 0.1, "noise": "laplace"}
+    found = dps.count_distinct(table, **options, max_keys_per_id=1).to_pylist()
+    assert {row["sampled"] for row in found} == {True}
+    # Each count is negative with a chance of over 0.4, so none is with one under 1e-22.
+    raised = [row for row in found if row["unclamped"] is not None]
+    assert {(row["estimate"], row["unclamped"] < 0) for row in raised} == {(0, True)}
+
+
+def test_a_key_column_keeps_its_name_from_a_mark():
+    table = pa.table({"id": [1], "sampled": ["x"]})
+    found = count(table, key="sampled", keys=["x", "y"], max_keys_per_id=1)
+    assert found["sampled"].to_pylist() == ["x", "y"]
+
+
+@pytest.mark.parametrize("withheld", [2.5, "a", 7, NOON])
+def test_a_withheld_row_has_no_say_in_the_type_of_a_key_column(withheld):
+    frame = pd.DataFrame(
+        {"id": range(501), "k": pd.Series([None] * 500 + [withheld], dtype=object)}
+    )
+    # One id passes the threshold with a chance under delta.
+    keys = dps.count_distinct(frame, id="id", key="k", epsilon=1.0, delta=1e-12)["k"]
+    assert (keys.dtype, keys.tolist()) == (object, [None])
+
+
 def test_a_filtered_row_cannot_stop_the_count():
     frame = pd.DataFrame({"id": [1, 1.5, "x"], "seen": [str(NOON), "never", str(NOON)]})
     frame["kind"] = ["buy", "junk", "buy"]

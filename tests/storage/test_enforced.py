@@ -8,7 +8,7 @@ import pytest
 import dpsketch_beam as dps
 from dpsketch_beam.periods import Period, Window, parse_span
 from dpsketch_beam.release.layout import Calendar, Grid, Rolling, Unpatterned
-from dpsketch_beam.storage.enforced import Enforced, Source, together
+from dpsketch_beam.storage.enforced import Enforced, SketchSource, together
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord, write_sketch_file
 
 DAY = Period(1, "d").length
@@ -23,7 +23,7 @@ def calendar(text, zone="UTC"):
 
 
 def daily(bound, span=None):
-    return Source(calendar("1d"), Enforced(span and (span,), bound, True))
+    return SketchSource(calendar("1d"), Enforced(span and (span,), bound, True))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -66,7 +66,7 @@ def test_the_bound_is_what_an_id_with_new_keys_everywhere_reaches(seed):
     ],
 )
 def test_files_that_state_no_range_may_all_cover_the_same_time(stored, merged, span, bound):
-    found = together([Source(stored, Enforced(None, 2, True))] * 2, merged, span)
+    found = together([SketchSource(stored, Enforced(None, 2, True))] * 2, merged, span)
     assert found[:3] == (None, bound, True)
 
 

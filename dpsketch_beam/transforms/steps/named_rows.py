@@ -29,7 +29,7 @@ _TIME, _KEY = "\0time", "\0key "
 
 
 def field_types(pcoll: Any) -> dict[str, Any] | None:
-    """None if it has no schema."""
+    """Gives the type of each field of a PCollection's schema, or None if it has no schema."""
     kind = pcoll.element_type
     if not isinstance(kind, RowTypeConstraint):
         kind = RowTypeConstraint.from_user_type(kind)
@@ -41,7 +41,7 @@ def no_field_error(name: str, present: Iterable[str]) -> DpSketchError:
 
 
 class PoolNamedRows(Pooling):
-    """With `by_timestamp`, Beam's timestamps choose the windows, as a time field would."""
+    """Pools rows. With `by_timestamp`, Beam's timestamps choose windows as a time field would."""
 
     def __init__(
         self, grouping: Grouping, new_consumer: Callable[[], Consumer], by_timestamp: bool
@@ -146,7 +146,7 @@ def _micros(time: Any, name: str, timezone: str) -> int | None:
 
 
 def _is_date(time: str | datetime.date) -> bool:
-    """With no time of day."""
+    """Tells whether a time is a date with no time of day."""
     return len(str(time).strip()) <= len("2026-01-31")
 
 

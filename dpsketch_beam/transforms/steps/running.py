@@ -28,7 +28,7 @@ _PERIOD = struct.Struct(">q")
 
 
 def running_totals(closed: Any, job: Job) -> Any:
-    """From `closed_windows` to encoded blocks."""
+    """Turns the output of `closed_windows` into encoded blocks of running totals."""
     by_key = closed | "ByKey" >> beam.ParDo(_ByKey(job)).with_output_types(Keyed)
     by_key = with_windowing(by_key, Windowing(GlobalWindows()))
     return emitting_from_timers(by_key, "ClosePeriods", _CloseEachPeriod(job), bytes)
