@@ -193,6 +193,27 @@ def test_the_example_sketch_can_be_written(schema):
     assert sealed(sketch.SerializeToString()) == bytes.fromhex(fenced("text"))
 
 
+def block_cells(block):
+    """The set of cells of each of a block's keys."""
+    long_gaps = (gap for (gap,) in struct.iter_unpack("<I", block.long_gaps))
+    stored = struct.iter_unpack("<B" if block.gap_bytes == 1 else "<H", block.gaps)
+    gaps = (gap or next(long_gaps) for (gap,) in stored)
+    return [
+        {end - 1 for end in itertools.accumulate(itertools.islice(gaps, count))}
+        for (count,) in struct.iter_unpack("<I", block.counts)
+    ]
+
+
+def test_blocks_of_cells_are_rebuilt_from_their_ids(schema):
+    example = {"counts": b"\3\0\0\0", "gaps": b"\1\5\0", "long_gaps": b"\x2c\1\0\0"}
+    assert block_cells(schema["CellBlock"](**example, gap_bytes=1)) == [{0, 5, 305}]
+    first, second = payloads((FIXTURES / "../v3/raw-texts.sketch").read_bytes())
+    header, block = schema["FileHeader"].FromString(first), schema["CellBlock"].FromString(second)
+    grid = schema["Sketch"].FromString(header.template).raw.kor.grid
+    assert (header.format_version, list(block.texts)) == (3, ["", "Oslo", "大阪"])
+    assert block_cells(block) == [touched_by(range(ids), grid) for ids in (1, 1000, 10)]
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_kor_sketches_are_rebuilt_from_their_ids(schema, version):
     _, [(_, mixed)] = read_file(schema, f"../v{version}/raw-kor.sketch")
