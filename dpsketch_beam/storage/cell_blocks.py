@@ -18,7 +18,7 @@ from dpsketch_beam.wire import sketch_pb2
 _CELLS_A_BLOCK = 2**16
 _KEYS_A_BLOCK = 2**12
 _WORD = np.dtype("<u4")
-_GAP_TYPES = {1: np.dtype("u1"), 2: np.dtype("<u2")}
+_GAP_TYPES: dict[int, np.dtype[Any]] = {1: np.dtype("u1"), 2: np.dtype("<u2")}
 
 
 def block_frames(table: CellTable, grid_cells: int) -> Iterator[bytes]:
@@ -131,4 +131,5 @@ def _pairs_of(message: sketch_pb2.CellBlock, keys: int, grid_cells: int) -> NDAr
     # A key's first step also leads from the last pair of the key before, so one sum gives all.
     steps[firsts[1:]] += (np.uint64(1) << PLACE_SHIFT) - reached[:-1]
     steps[0] -= np.uint64(1)
-    return steps.cumsum(out=steps)
+    pairs: NDArray[np.uint64] = steps.cumsum(out=steps)
+    return pairs

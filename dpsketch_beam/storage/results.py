@@ -49,6 +49,7 @@ FLAT_FIELDS: dict[str, type] = {
 """Every flat row, which is a frame's or Beam's, has these after its keys and its window."""
 FLAT_MARKS: dict[str, type] = {"sampled": bool, "unclamped": float, "recorded_at": str}
 """Flat rows have those of these that their plan can give rise to. All but the first may be null."""
+_ESTIMATE_FIELDS = ("value", "low", "high", "unclamped", "guarantee", "recorded_at")
 _ALL_KEYS = "(all)"
 
 
@@ -121,8 +122,8 @@ class RowLabels:
             self,
             Column.of(map(operator.attrgetter("key"), groups)),
             Column.of(map(operator.attrgetter("window"), groups)),
-            *map(field, ("value", "low", "high", "unclamped", "guarantee", "recorded_at")),
-            extra or {},
+            extra=extra or {},
+            **{name: field(name) for name in _ESTIMATE_FIELDS},
         )
 
     def rows_of_figures(

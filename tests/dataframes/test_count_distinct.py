@@ -199,14 +199,12 @@ def test_what_bounds_drop_is_logged_and_not_returned(caplog):
     assert not result.schema.metadata
 
 
-def test_a_frame_says_what_was_sampled_and_what_was_raised_to_zero():
-    table, shops = pa.table({"id": [1], "shop": [0]}), list(range(100))
-    options = {"id": "id", "key": "shop", "keys": shops, "epsilon": 0.1, "noise": "laplace"}
-    found = dps.count_distinct(table, **options, max_keys_per_id=1).to_pylist()
-    assert {row["sampled"] for row in found} == {True}
-    # Each count is negative with a chance of over 0.4, so none is with one under 1e-22.
-    raised = [row for row in found if row["unclamped"] is not None]
-    assert {(row["estimate"], row["unclamped"] < 0) for row in raised} == {(0, True)}
+def test_a_frame_says_what_was_sampled_and_what_was_raised_to_zero(monkeypatch):
+    monkeypatch.setattr(IntegerNoise, "draw", lambda self, n: [-3] * n)
+    found = count(VISITS, key="shop", keys=["a", "empty"], max_keys_per_id=1).to_pydict()
+    assert (found["sampled"], found["unclamped"]) == ([True, True], [None, -3])
+    assert list(map(round, found["estimate"])) == [17, 0]
+    assert count(VISITS, key="shop").schema.names[-1] == "guarantee"
 
 
 def test_a_key_column_keeps_its_name_from_a_mark():
