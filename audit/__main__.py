@@ -19,7 +19,7 @@ bar             theory says that the bound reaches this; "-" where no tight even
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser("python -m audit", description="Test every guarantee.")
+    parser = argparse.ArgumentParser("python -m audit", description="Try to refute guarantees.")
     parser.add_argument("--quick", action="store_true", help="fewer trials, and so lower bounds")
     scale = 1 if parser.parse_args().quick else _FULL_SCALE
     gc.freeze()  # Or every collection walks all that Beam and SciPy imported.

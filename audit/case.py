@@ -33,6 +33,8 @@ class Case:
     """The events, fixed in advance: that the score is at least each of these."""
     spends: int = 1
     """How many times its guarantee says that this id spends epsilon."""
+    guarantees: int = 1
+    """Its releases state this many different guarantees, whatever the input."""
 
 
 def one_by_one(release: Release) -> Draw:

@@ -38,15 +38,29 @@ def least_count_shown(epsilon: float, delta: float) -> int:
 
 
 def gaussian_step(epsilon: float, delta: float, groups: int = 1) -> Chances:
-    """As `step`, for discrete Gaussian noise that covers an id in this many groups.
-
-    Rho is from Canonne, Kamath and Steinke's conversion. A grid of orders can only understate it.
-    """
-    orders = 1 + np.geomspace(1e-3, 1e4, 2000)
-    spare = (math.log(delta) + np.log(orders - 1) - orders * np.log1p(-1 / orders)) / (orders - 1)
-    rho = 0.998 * float(np.max((epsilon + spare) / orders))
+    """As `step`, for discrete Gaussian noise that covers an id in this many groups."""
+    rho = _least_rho(epsilon, delta)
     at_zero = 1 / float(np.exp(-(np.arange(-1000, 1001) ** 2) * rho / groups).sum())
     return Chances((1 + at_zero) / 2, (1 - at_zero) / 2)
+
+
+def sum_passes(
+    epsilon: float, delta: float, rows: int, cut: float, shift: float, part: float
+) -> Chances:
+    """That a signed sum of rows with shared noise passes a cut, which is within an id's shift.
+
+    The sum has no common draw in it, and `part` of the rows' own noise. The slack is for its steps.
+    """
+    own = part * math.sqrt((rows + math.sqrt(rows)) / (2 * _least_rho(epsilon, delta)))
+    noise = stats.norm(0, own * math.sqrt(rows) / 2)
+    return Chances(noise.sf(cut - shift) - 0.002, noise.sf(cut) + 0.002)
+
+
+def _least_rho(epsilon: float, delta: float) -> float:
+    """This is Canonne, Kamath and Steinke's conversion. A grid of orders can only understate it."""
+    orders = 1 + np.geomspace(1e-3, 1e4, 2000)
+    spare = (math.log(delta) + np.log(orders - 1) - orders * np.log1p(-1 / orders)) / (orders - 1)
+    return 0.998 * float(np.max((epsilon + spare) / orders))
 
 
 def at_least(count: int, groups: int, each: Chances) -> Chances:

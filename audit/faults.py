@@ -14,13 +14,15 @@ from audit.cases import (
     kor,
     projections,
     secret_hash,
+    shared,
     sketch_releases,
     streams,
     whole_id,
 )
-from audit.chances import at_least, both, gaussian_step, step, upper_half
+from audit.chances import at_least, both, gaussian_step, step, sum_passes, upper_half
 from dpsketch_beam.privacy import selection
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise
+from dpsketch_beam.privacy.shared_noise import SharedNoise
 from dpsketch_beam.tables.sampling import Admissions
 
 
@@ -42,6 +44,10 @@ _used = Admissions._used
 
 def _half_the_noise(noise: IntegerNoise, count: int) -> list[int]:
     return _draw(IntegerNoise(noise.mechanism, noise.scale / 2), count)
+
+
+def _no_common_draw(noise: SharedNoise, pools: int, count: int) -> Any:
+    return np.reshape(noise.own.draw(pools * count), (pools, count)) / 2
 
 
 def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
@@ -135,6 +141,20 @@ FAULTS = [
         lambda rho, _squared_sensitivity: gaussian_noise(rho),
         gaussian.MANY_WINDOWS,
         at_least(gaussian.MOST, gaussian.GROUPS, gaussian_step(*gaussian.LOOSE)),
+    ),
+    Fault(
+        "no common draw",
+        "privacy.shared_noise.SharedNoise.draw_pools",
+        _no_common_draw,
+        shared.SUM,
+        sum_passes(*gaussian.LOOSE, shared.ROWS, shared.SUM.cuts[0], shared.ROWS, part=1),
+    ),
+    Fault(
+        "half the noise",
+        "privacy.integer_noise.IntegerNoise.draw",
+        _half_the_noise,
+        shared.CONTRAST,
+        sum_passes(*gaussian.LOOSE, shared.ROWS, shared.CONTRAST.cuts[0], shared.ROWS / 2, 0.5),
     ),
     Fault(
         "no noise", "privacy.selection.draw_bound", _best_bound, whole_id.CHOICE, Chances(1.0, 0.0)

@@ -60,6 +60,6 @@ def _measured(case: Case, chances: Chances | None, trials: int) -> Outcome:
     )
     bar = None if chances is None else surely_reached(chances, trials, delta)
     # A guarantee's own words must not tell the inputs apart.
-    verdict = HOLDS if len(guarantees) == 1 else "GUARANTEE VARIES"
+    verdict = HOLDS if len(guarantees) == case.guarantees else "GUARANTEE VARIES"
     flake_rate = 2 * TAIL * (len(case.cuts) + (chances is not None))
     return Outcome(case.name, trials, epsilon, delta, bound, bar, verdict, flake_rate)

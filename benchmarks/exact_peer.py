@@ -9,6 +9,8 @@ from pipeline_dp import dp_computations
 
 EPSILON, DELTA = 1.0, 1e-6
 LAPLACE, GAUSSIAN = pipeline_dp.NoiseKind.LAPLACE, pipeline_dp.NoiseKind.GAUSSIAN
+MOST_OF_ITS_ERROR = {36: 0.65, 365: 0.58, 1095: 0.58}
+"""Shared noise is held to this share of its error, for an id in this many groups."""
 
 
 def least_noise(groups: int) -> tuple[float, Any]:

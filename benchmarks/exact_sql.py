@@ -54,13 +54,13 @@ def _against_sql(rows: int, few: str, many: str) -> tuple[Section, float]:
         f"Parquet, {rows:,} rows and {rows // 5:,} text ids. Whole processes, start-up included, "
         f"best of {_ROUNDS}. DuckDB runs on one thread and gives no privacy; its bounded query "
         "takes distinct pairs and then a ranked window. With many keys, our time goes to "
-        "reading, and to OpenDP's draw for each group.",
+        "reading, and to making a row for each group.",
         ["job", "`dpsketch count`, seconds", "DuckDB, seconds", "ratio", "our peak MB"],
     )
     jobs = [
         ("10 keys, no bound", few, False, None),
         (f"10 keys, at most {_BOUND} an id", few, True, 1.0),
-        (f"{_MANY_KEYS:,} long-tailed keys, no bound", many, False, 2.5),
+        (f"{_MANY_KEYS:,} long-tailed keys, no bound", many, False, 2.0),
         (f"the same, at most {_BOUND} an id", many, True, 1.3),
     ]
     seconds = []

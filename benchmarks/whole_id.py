@@ -26,7 +26,7 @@ _LARGE = 10**6
 _BOUNDS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 20, 50, 100)
 _KEYS, _LARGEST_KEY = 3000, 15_000
 _END_TO_END_BOUND = 5
-_COUNTING = Shape(counting_template(), keyed=True, has_ids=True)
+_COUNTING = Shape(counting_template(), keyed=True, has_ids=True, is_drawn_at_once=True)
 
 
 def run(quick: bool) -> list[Section]:
@@ -50,6 +50,8 @@ def _listed_groups(quick: bool) -> Section:
     peers = {m: exact_peer.least_noise(m)[0] for m in _GROUPS}
     plans = {m: _counted_and_stored(m) for m in _GROUPS}
     section.rows.append(["PipelineDP, any", *(f"{peers[m]:,.1f}" for m in _GROUPS), ""])
+    section.rows.append(["our noise", *(plans[m][0].budget.noise.mechanism for m in _GROUPS), ""])
+    shares = dict.fromkeys(exact_peer.MOST_OF_ITS_ERROR, 0.0)
     worst, lowest = dict.fromkeys(_GROUPS, 0.0), 1.0
     for ids, cells in _touched_cells(sets, large_sets).items():
         each = draws // (8 if ids >= _LARGE else 2)
@@ -66,12 +68,19 @@ def _listed_groups(quick: bool) -> Section:
         for m in _GROUPS:
             allowed = max((1.25 if m == 1 else 1.1) * peers[m], ids / 1000)
             worst[m] = max(worst[m], found[m].rmse / allowed)
+        for m in shares if 1000 <= ids <= 10**4 else ():
+            shares[m] = max(shares[m], found[m].rmse / peers[m])
+    for m, share in shares.items():
+        claim = f"Error in {m:,} groups of 1,000 to 10,000 ids, over PipelineDP's"
+        section.at_most(claim, share, exact_peer.MOST_OF_ITS_ERROR[m], "{:.3f}")
     for m, ratio in worst.items():
         section.at_most(f"Error in {m:,} groups, over what is allowed", ratio, 1, "{:.3f}")
-    ratios = [stored.budget.noise.scale / ids.budget.noise.scale for ids, stored in plans.values()]
+    ratios = [
+        stored.budget.noise.variance / ids.budget.noise.variance for ids, stored in plans.values()
+    ]
     section.at_most("Noise from stored sketches, over a count's", max(ratios), 1, "{:.3f}")
     if not quick:  # A hundred sets cannot measure this closely enough.
-        section.at_least("Coverage", lowest, 0.93, "{:.1%}")
+        section.at_least("Coverage", lowest, 0.94, "{:.1%}")
     return section
 
 
@@ -135,6 +144,7 @@ def _thresholds(quick: bool) -> Section:
             "ours, by default",
             "its noise",
             '`noise="gaussian"`',
+            '`noise="laplace"`',
         ],
     )
     readings = [
@@ -149,15 +159,15 @@ def _thresholds(quick: bool) -> Section:
         )
         plans = [
             make_plan(Request(EPSILON, DELTA, noise=noise, max_keys_per_id=bound), _COUNTING)
-            for noise in (None, "gaussian")
+            for noise in (None, "gaussian", "laplace")
         ]
         shown = [
             np.mean([len(Gate(plan).release(readings)) for _ in range(trials)]) for plan in plans
         ]
-        shares.append([float(count / gaussian) for count in shown])
-        default, asked = (f"{count:,.0f} ({count / gaussian:.0%})" for count in shown)
+        shares.append([shown[0] / gaussian, shown[0] / max(shown[1:])])
+        default, *asked = (f"{count:,.0f} ({count / gaussian:.0%})" for count in shown)
         noise = plans[0].budget.noise.mechanism.title()
-        section.rows.append([bound, f"{gaussian:,.0f}", f"{laplace:,.0f}", default, noise, asked])
-    for name, least in zip(("by default", "Gaussian"), np.min(shares, axis=0), strict=True):
-        section.at_least(f"Keys shown, {name}, over PipelineDP's", least, 0.95, "{:.1%}")
+        section.rows.append([bound, f"{gaussian:,.0f}", f"{laplace:,.0f}", default, noise, *asked])
+    for name, least in zip(("PipelineDP's", "our better noise's"), np.min(shares, 0), strict=True):
+        section.at_least(f"Keys shown by default, over {name}", least, 0.95, "{:.1%}")
     return section

@@ -63,7 +63,8 @@ def flights(quick: bool) -> Section:
         truth = collections.Counter(group for group, _ in pairs)
         runs = range(math.ceil(ours / len(truth)))
 
-        plan = make_plan(request, Shape(counting_template(), True, layout, has_ids=True))
+        shape = Shape(counting_template(), True, layout, has_ids=True, is_drawn_at_once=True)
+        plan = make_plan(request, shape)
         counted = [each for _ in runs for each in release_tables(plan, columns, [table])[0]]
         sketches, _ = sketch_tables(counting_template(), Grouping(columns, layout), [table])
         with tempfile.TemporaryDirectory() as folder:
@@ -93,8 +94,9 @@ def flights(quick: bool) -> Section:
             ]
         )
         if not quick:
-            section.at_most(f"By {name}, over PipelineDP", max(errors[:2]) / deviation, 1.1)
-            section.at_least(f"By {name}, coverage", float(coverage), 0.93, "{:.1%}")
+            most = exact_peer.MOST_OF_ITS_ERROR[len(truth)]
+            section.at_most(f"By {name}, over PipelineDP", max(errors[:2]) / deviation, most)
+            section.at_least(f"By {name}, coverage", float(coverage), 0.94, "{:.1%}")
     return section
 
 
@@ -143,7 +145,8 @@ def chosen_bound(quick: bool) -> Section:
 def _error_at(bound: Bound, table: Any, truth: Mapping[Group, int], trials: int) -> float:
     listing = Listing(tuple(group.key for group in truth))
     request = Request(EPSILON, DELTA, protect="id", listing=listing, max_keys_per_id=bound)
-    plan = make_plan(request, Shape(counting_template(), keyed=True, has_ids=True))
+    shape = Shape(counting_template(), keyed=True, has_ids=True, is_drawn_at_once=True)
+    plan = make_plan(request, shape)
     releases = (release_tables(plan, Columns("id", ("key",)), [table])[0] for _ in range(trials))
     return _error([count for each in releases for count in _values(each)], truth)
 

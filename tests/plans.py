@@ -41,3 +41,22 @@ def gaussian_delta(scale, moves, epsilon):
     chances = functools.reduce(np.convolve, [one / one.sum()] * moves, np.ones(1))
     losses = (2 * (np.arange(len(chances)) - reach * moves) + moves) / (2 * scale**2)
     return float(chances @ -np.expm1(np.minimum(epsilon - losses, 0)))
+
+
+@functools.cache
+def shared_delta(own_scale, counts, common_scale, pools, epsilon):
+    """The exact delta of a shift by 1 of this many own draws and this many common ones."""
+    (own, own_losses), (common, common_losses) = (
+        _shift_losses(*each) for each in ((own_scale, counts), (common_scale, pools))
+    )
+    losses = np.add.outer(own_losses, common_losses)
+    return float(own @ -np.expm1(np.minimum(epsilon - losses, 0)) @ common)
+
+
+def _shift_losses(scale, draws):
+    """(The chance of each sum of the draws, its privacy loss). The chances are right to 1e-16."""
+    reach = math.ceil(10 * scale * math.sqrt(max(draws, 1))) + 1
+    sums = np.arange(-reach, reach + 1)
+    one = np.fft.ifftshift(np.exp(-((sums / scale) ** 2) / 2))
+    chances = np.fft.irfft(np.fft.rfft(one / one.sum()) ** draws, len(sums))
+    return np.fft.fftshift(chances), (2 * sums + draws) / (2 * scale**2)

@@ -1,4 +1,4 @@
-"""Every release that the library offers, on its worst neighbouring inputs."""
+"""The releases that the audit tries, each on its worst neighbouring inputs."""
 
 from audit.cases import (
     budgets,
@@ -8,6 +8,7 @@ from audit.cases import (
     kor,
     projections,
     secret_hash,
+    shared,
     sketch_releases,
     streams,
     sums,
@@ -21,6 +22,7 @@ CASES = [
     *sums.CASES,
     *counts.CASES,
     *gaussian.CASES,
+    *shared.CASES,
     *whole_id.CASES,
     *budgets.CASES,
     *streams.CASES,

@@ -55,12 +55,14 @@ CASES = [
         in_one_pipeline(alone_in(1, 1), _transforms(EPSILON), positives),
         800,
         _LAPLACE,
+        guarantees=2,  # The later share also names the earlier one's assumption.
     ),
     Case(
         "Budget, two transforms, Gaussian",
         in_one_pipeline(alone_in(1, 1), _transforms(*SHARP), positives),
         1000,
         _GAUSSIAN,
+        guarantees=2,
     ),
     Case("Budget, an estimate and a sketch", one_by_one(_estimate_and_sketch), 800, _LAPLACE),
     Case("Budget, two estimates, Gaussian", _two_estimates(*SHARP), 1000, _GAUSSIAN),

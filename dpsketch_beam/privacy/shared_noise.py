@@ -42,6 +42,10 @@ class SharedNoise:
         """The noise on one released count lies within this 95% of the time."""
         return Z_95 * math.sqrt(self.variance)
 
+    def sum_variance(self, count: int) -> float:
+        """The sum of this many released counts of one pool has noise of this variance."""
+        return (count * self.own.variance + count**2 * self.common.variance) / 4
+
     def draw_common(self) -> int:
         """Draw a pool's Z0. It is as secret as the ids, and a pool must never get a second."""
         return self.common.draw(1)[0]

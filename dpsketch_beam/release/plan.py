@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.periods import Window
+from dpsketch_beam.periods import MAX_WINDOWS, Window
 from dpsketch_beam.privacy import concentrated
 from dpsketch_beam.privacy import guarantee as units
 from dpsketch_beam.privacy.budget import GroupBudget, IdSpend
@@ -168,10 +168,14 @@ def make_plan(request: Request, shape: Shape) -> Plan:
     highest = max(candidates.keys, default=None), max(candidates.windows, default=None)
     earlier = request.budget.earlier_assumptions if request.budget else ()
     plan = _plan_for(request, shape, candidates, highest, earlier)
-    if plan.is_public and len(plan.listed_keys()) * len(plan.listed_windows()) > MAX_PUBLIC_GROUPS:
-        raise DpSketchError(
-            f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
-        )
+    if plan.is_public:
+        windows = listed_windows(request, shape)
+        if windows is None or windows > MAX_WINDOWS:
+            windows = len(plan.listed_windows())  # The layout refuses what it cannot list.
+        if len(plan.listed_keys()) * windows > MAX_PUBLIC_GROUPS:
+            raise DpSketchError(
+                f"the keys and windows make over {MAX_PUBLIC_GROUPS:,} groups. Narrow them."
+            )
     if candidates and plan.budget.per_id:
         plan = _plan_for(request, shape, candidates, highest, earlier, _costliest_choice(plan))
     sketch = plan.empty_sketch(Group())

@@ -5,11 +5,12 @@ import math
 
 from dpsketch_beam.privacy import threshold
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN, IntegerNoise
+from dpsketch_beam.privacy.shared_noise import SHARED
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.release.gate import Gate
 from dpsketch_beam.tables.sampling import IdHash
 from tests.neighbours import reference
-from tests.plans import gaussian_delta
+from tests.plans import gaussian_delta, shared_delta
 
 _UNITS = {
     "id": (False, False),
@@ -44,7 +45,7 @@ def as_counts(pairs):
 
 
 def units(scenario, plan):
-    """The events of each unit that the plan's guarantee names, the largest first."""
+    """Each id's events in each part that the plan's unit names, the largest first."""
     by_key, by_time = _UNITS[plan.budget.guarantee.unit]
     found = collections.defaultdict(list)
     for event in scenario.events:
@@ -53,8 +54,11 @@ def units(scenario, plan):
     return sorted(found.values(), key=len, reverse=True)
 
 
-def check_neighbours(plan, with_unit, without_unit):
-    """The noise that the plan draws must hide the difference, at the stated epsilon and delta."""
+def check_neighbours(plan, with_unit, without_unit, times=1, pool_of=None):
+    """The noise that the plan draws must hide the difference, at `times` what the guarantee states.
+
+    `pool_of` gives the common draw that a group was seen to get. By default the plan is believed.
+    """
     budget = plan.budget
     own_groups = with_unit.keys() - without_unit.keys()
     assert without_unit.keys() <= with_unit.keys(), "a group shows only without the id"
@@ -64,14 +68,20 @@ def check_neighbours(plan, with_unit, without_unit):
     if plan.tree:
         moves, own_groups = _moves_of_nodes(plan, moves), {group[0] for group in own_groups}
 
-    scale, stated = budget.noise.scale, budget.guarantee
-    delta = len(own_groups) * budget.delta
-    if budget.noise.mechanism == GAUSSIAN:
+    noise, stated = budget.noise, budget.guarantee
+    epsilon, delta = times * stated.epsilon, len(own_groups) * budget.delta
+    if noise.mechanism == SHARED:
+        assert set(moves.values()) <= {0, 1}, "shared noise does not hide a move down"
+        pool_of = pool_of or (lambda group: plan.sharing.is_by_key and group[0])
+        touched = {pool_of(group) for group, move in moves.items() if move}
+        counts = sum(pool_of(group) in touched for group in moves)
+        delta += shared_delta(noise.own.scale, counts, noise.common.scale, len(touched), epsilon)
+    elif noise.mechanism == GAUSSIAN:
         assert set(moves.values()) <= {-1, 0, 1}
-        delta += gaussian_delta(scale, sum(map(abs, moves.values())), stated.epsilon)
+        delta += gaussian_delta(noise.scale, sum(map(abs, moves.values())), epsilon)
     else:
-        assert sum(map(abs, moves.values())) / scale <= stated.epsilon * (1 + 1e-9)
-    assert delta <= stated.delta * (1 + 1e-9)
+        assert sum(map(abs, moves.values())) / noise.scale <= epsilon * (1 + 1e-9)
+    assert delta <= times * stated.delta * (1 + 1e-9), "the noise is too small"
 
 
 def check_route(counts_of, scenario, plans):
@@ -79,10 +89,18 @@ def check_route(counts_of, scenario, plans):
     whole = counts_of(scenario)
     assert whole == reference.counts(scenario), scenario
     plan = plans[-1]
-    busiest, *others = units(scenario, plan)
-    check_neighbours(plan, whole, counts_of(scenario.without(busiest)))
-    for events in [busiest, *others]:
-        check_neighbours(plan, whole, reference.counts(scenario.without(events)))
+    found, by_id = units(scenario, plan), collections.defaultdict(list)
+    for events in found:
+        by_id[str(events[0].id)].append(events)
+    # The guarantee is for a whole id, which spends once for each part that it is in.
+    removals = [([e for part in parts for e in part], len(parts)) for parts in by_id.values()]
+    # One part of an id is hidden too, unless the guarantee says that it can cost more.
+    if not (plan.reach.unit == "id in each period" and plan.bounds.keys):
+        removals = [(events, 1) for events in found] + [each for each in removals if each[1] > 1]
+    events, times = max(removals, key=lambda each: (each[1] == 1, len(each[0])))
+    check_neighbours(plan, whole, counts_of(scenario.without(events)), times)
+    for events, times in removals:
+        check_neighbours(plan, whole, reference.counts(scenario.without(events)), times)
 
 
 def _id_hash(is_stream):

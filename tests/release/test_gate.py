@@ -78,3 +78,33 @@ def test_labels_tell_keys_apart_and_give_them_back():
     keys += ["\ud800", ("\ud800",), "j1", "null"]
     assert [key_of(label_of(key)) for key in keys] == keys
     assert len(set(map(label_of, keys))) == len(keys)
+
+
+def test_a_gate_draws_each_window_once():
+    plan = plan_for(1.0, keys=2, windows=3)
+    first, second, _ = plan.listed_windows()
+    gate = Gate(plan)
+    assert len(gate.release([(Group(0, first), 5)], [first, first])) == 2
+    gate.release([], [second])
+    for windows in ([first], None):
+        with pytest.raises(dps.PrivacyError, match="already drawn"):
+            gate.release([], windows)
+
+
+@pytest.mark.parametrize("measure", [Measure.ESTIMATE, Measure.SKETCH, Measure.TOTAL])
+@pytest.mark.parametrize("keys", [None, 2])
+def test_a_gate_makes_one_whole_release(measure, keys):
+    gate = Gate(plan_for(1.0, 1e-6, keyed=True, keys=keys, windows=2, measure=measure))
+    gate.release([])
+    with pytest.raises(dps.PrivacyError, match="already drawn"):
+        gate.release([])
+
+
+def test_a_running_total_begins_once_and_never_goes_back():
+    gate = Gate(plan_for(1.0, keys=1, windows=2, measure=Measure.TOTAL))
+    total = gate.running_total(0)
+    total.draw_next(5)
+    with pytest.raises(dps.PrivacyError, match="already drawn"):
+        gate.running_total(0)
+    with pytest.raises(dps.PrivacyError, match="released already"):
+        total.skip_to(0)

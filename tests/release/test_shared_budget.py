@@ -2,6 +2,7 @@
 
 import copy
 import math
+import multiprocessing
 import pickle
 
 import pytest
@@ -129,3 +130,32 @@ def test_a_ledger_is_charged_the_whole_budget(tmp_path):
     assert ledger.spent_per_id().epsilon <= 2.0
     with pytest.raises(dps.PrivacyError, match="limit"):
         ledger.charge(dps.Budget(0.5, 1e-7), name="more")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_copy_cannot_spend():
+    budget = dps.Budget(1.0)
+    share = budget.share(0.5)
+
+    def spend_both():
+        with pytest.raises(dps.PrivacyError, match="copy of a budget"):
+            budget.share(0.5)
+        with pytest.raises(dps.PrivacyError, match="is a copy"):
+            share.spend()
+
+    child = multiprocessing.get_context("fork").Process(target=spend_both)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    share.spend()
+
+
+def test_a_guarantee_for_a_whole_budget_rests_on_what_every_share_assumes():
+    budget = dps.Budget(1.0)
+    before = dps.KorSketch().private_estimate(budget=budget.share(0.2)).guarantee
+    plan_for(budget=budget.share(0.2), keys=50, assume_keys_per_id=1)
+    after = dps.KorSketch().private_estimate(budget=budget.share(0.2)).guarantee
+    chosen = plan_for(budget=budget.share(0.2), keys=9, max_keys_per_id="auto").with_bounds(2, 0)
+    assert "if each keeps the assumptions that it states" in before.statement
+    named = ("no id has more than 1 key in an earlier release under this budget",)
+    assert after.assumptions == chosen.budget.guarantee.assumptions == named
