@@ -1,4 +1,4 @@
-"""What is settled when the pipeline is built. tests/engines reads real topics."""
+"""These checks are made when the pipeline is built. tests/engines reads real topics."""
 
 import apache_beam as beam
 import pytest
