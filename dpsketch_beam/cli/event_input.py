@@ -91,8 +91,10 @@ class EventInput:
     def description(self) -> dict[str, Any]:
         """What a ledger knows this input by."""
         columns = self.columns
+        # Ledgers hold requests that list no empty files.
+        read_paths = {source.path for source in self._sources if not source.is_empty}
         settings = {
-            "files": sorted(map(places.canonical, self.paths)),
+            "files": sorted(map(places.canonical, read_paths)),
             "window": self.period and str(self.period),
             "id": _one_or_several(columns.ids),
             "key": _one_or_several(columns.keys),

@@ -6,7 +6,14 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any
 
 from dpsketch_beam.cli.terminal import tell
-from dpsketch_beam.events import EventColumns, EventSource, ReadOptions, Tally, read_events
+from dpsketch_beam.events import (
+    EventColumns,
+    EventSource,
+    ReadCounts,
+    ReadOptions,
+    read_events,
+    reading_warnings,
+)
 from dpsketch_beam.events.read_ahead import read_ahead
 
 _SKIPPED = {"missing_ids": "an id", "missing_times": "a time", "missing_values": "a value"}
@@ -22,7 +29,7 @@ def read_batches(
     """Arrow batches, decoded in threads. `advance` hears of bytes, and `count` of each tally."""
 
     def read(source: EventSource) -> Iterator[Any]:
-        tally, reported = Tally(), 0
+        tally, reported = ReadCounts(), 0
         for batch in read_events(source, columns, options, tally):
             advance(tally.bytes_read - reported)
             reported = tally.bytes_read
@@ -31,7 +38,9 @@ def read_batches(
 
     with contextlib.closing(read_ahead(sources, read)) as items:
         for item in items:
-            if isinstance(item, Tally):  # Beam's counters work only in the bundle's own thread.
+            if isinstance(
+                item, ReadCounts
+            ):  # Beam's counters work only in the bundle's own thread.
                 for name, amount in dataclasses.asdict(item).items():
                     count(name, amount)
             else:
@@ -58,3 +67,5 @@ def tell_of_rows(totals: Mapping[str, int]) -> None:
             f"({dropped / pairs:.0%})."
         )
     tell(" ".join([*sentences, "(Exact, so for the operator only.)"]))
+    for warning in reading_warnings(totals):
+        tell(f"Warning: {warning}")

@@ -10,7 +10,9 @@ import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.tables.key_cells import read_keys
+from dpsketch_beam.tables.pandas_periods import frequency_of, is_period
 from dpsketch_beam.tables.python_cells import text_cells
+from dpsketch_beam.tables.text_cells import is_boolean
 
 
 def without_view(kind: pa.DataType) -> pa.DataType:
@@ -29,7 +31,7 @@ class KeyColumn:
     def of(cls, name: str, column: pa.ChunkedArray) -> "KeyColumn":
         is_categorical = pa.types.is_dictionary(column.type)
         kind = column.type.value_type if is_categorical else column.type
-        if pa.types.is_nested(getattr(kind, "storage_type", kind)):
+        if pa.types.is_nested(getattr(kind, "storage_type", kind)) or pa.types.is_interval(kind):
             raise DpSketchError(
                 f"the key column {name!r} holds lists, structs or intervals. Convert it to text."
             )
@@ -41,7 +43,10 @@ class KeyColumn:
             return column
         if pa.types.is_dictionary(column.type):
             column = column.cast(self.type)
-        return column.cast(self._stored_type).cast(self._plain_type)
+        column = column.cast(self._stored_type)
+        if is_boolean(self.type):  # In a boolean of eight bits, every value but 0 is true.
+            column = column.cast(pa.bool_())
+        return column.cast(self._plain_type)
 
     def listed(self, values: Sequence[Any]) -> list[Any]:
         """A caller's keys, as `Grouping` would read them from this column."""
@@ -52,7 +57,7 @@ class KeyColumn:
             return list(self.plain(typed).to_pylist())
         raise DpSketchError(
             f"keys lists a value that the column {self.name!r} cannot hold. Give them in its "
-            f"type, which is {self.type}."
+            f"type, which is {'Period' if is_period(self.type) else self.type}."
         )
 
     def restored(self, keys: Sequence[Any]) -> Any:
@@ -63,7 +68,8 @@ class KeyColumn:
         if pa.types.is_decimal(kind):
             return pa.array(keys, pa.string()).cast(kind)
         if pa.types.is_floating(kind):
-            return pa.array([key and float(key) for key in keys], pa.float64()).cast(kind)
+            numbers = pa.array([key and float(key) for key in keys], pa.float64())
+            return numbers.cast(self._plain_type)
         if pa.types.is_boolean(kind):
             return pa.array(keys, pa.int8()).cast(kind)
         return pa.array(keys, self._plain_type).cast(kind)
@@ -75,6 +81,8 @@ class KeyColumn:
         """
         if isinstance(self.type, pa.BaseExtensionType):
             return self.type.wrap_array(values)
+        if self.type == pa.float16():
+            return values.cast(self.type)
         if self.is_categorical:
             return values.dictionary_encode()
         is_view = self._stored_type != self.type  # Arrow 18 crashes on views that a cast made.
@@ -89,11 +97,13 @@ class KeyColumn:
         kind = self._stored_type
         if pa.types.is_temporal(kind):
             return pa.int32() if kind.bit_width == 32 else pa.int64()
-        return kind
+        return pa.float32() if kind == pa.float16() else kind  # Arrow cannot encode float16.
 
     def _typed(self, values: Sequence[Any]) -> Any:
         """Raises ValueError, or an error of Arrow's, unless each is kept exactly."""
         kind = self._stored_type
+        if is_period(self.type):
+            return pa.array([_period_number(each, self.type) for each in values], kind)
         if kind in (pa.string(), pa.large_string()):
             return text_cells(values).cast(kind)
         if pa.types.is_integer(kind) and all(type(each) is int for each in values):
@@ -111,3 +121,19 @@ class KeyColumn:
         if not (is_alike and is_exact and has_zone[0] == has_zone[1]):
             raise ValueError
         return typed
+
+
+def _period_number(value: Any, kind: pa.DataType) -> int | None:
+    """The number that stores a listed Period, which may be given as pandas prints it."""
+    if value is None or type(value) is int:
+        return value
+    try:
+        import pandas
+    except ImportError:
+        raise ValueError from None
+    if pandas.isna(value):
+        return None
+    period = pandas.Period(value, frequency_of(kind))
+    if str(period) != str(value):  # A day must not be taken for its month.
+        raise ValueError
+    return int(period.ordinal)

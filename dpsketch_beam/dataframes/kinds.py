@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage.result_columns import WINDOW
+from dpsketch_beam.tables.pandas_periods import EXTENSION_NAME, as_periods, with_period_type
 
 
 class Kind(Protocol):
@@ -50,7 +51,8 @@ class _Arrow:
         return list(self.frame.schema.names)
 
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
-        return {name: self.frame[name] for name in names}
+        schema = self.frame.schema
+        return {name: with_period_type(self.frame[name], schema.field(name)) for name in names}
 
     def is_mixed(self, name: str) -> bool:
         return False
@@ -161,7 +163,11 @@ class _Polars:
         # Arrow has no 128-bit integers, and would get the addresses of Python objects.
         if str(series.dtype) in ("Object", "Int128", "UInt128"):
             return series.to_list()
-        return series.to_arrow()
+        column, dtype = series.to_arrow(), series.dtype
+        is_period = hasattr(dtype, "ext_name") and dtype.ext_name() == EXTENSION_NAME
+        if is_period and column.type == pa.int64():
+            return as_periods(column, dtype.ext_metadata().encode())
+        return column
 
 
 def _shortest(number: Decimal | None) -> Decimal | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dpsketch_beam.dataframes.key_columns import KeyColumn, without_view
 from dpsketch_beam.dataframes.kinds import Kind
@@ -59,6 +60,7 @@ class FrameEvents:
                 'how every key is shown. Give it one type, as with astype("string").'
             )
         given = kind.columns(list(dict.fromkeys(names)))
+        given = {name: _decoded(column) for name, column in given.items()}
         rows = len(given[ids[0]])
         keys = tuple(KeyColumn.of(name, _typed(given[name][:0])) for name in key_names)
         given = _filtered({name: _unviewed(each) for name, each in given.items()}, filters)
@@ -126,6 +128,12 @@ def _filtered(given: dict[str, Any], filters: Sequence[Filter]) -> dict[str, Any
     table = pa.table([*tested.values(), places], [*tested, "="])  # No filter can name this.
     kept = apply_filters(table, filters)["="].to_numpy()
     return {name: _taken(column, kept) for name, column in given.items()}
+
+
+def _decoded(column: Any) -> Any:
+    """Arrow can neither take from a run-end-encoded column nor make a dictionary of it."""
+    is_encoded = not isinstance(column, list) and pa.types.is_run_end_encoded(column.type)
+    return pc.run_end_decode(column) if is_encoded else column
 
 
 def _unviewed(column: Any) -> Any:

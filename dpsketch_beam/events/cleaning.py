@@ -1,6 +1,6 @@
-"""From a file's cells to events: filtered, spelled one way, and complete."""
+"""Turns a file's cells into events: filters them, spells them one way, and drops partial rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -17,30 +17,17 @@ from dpsketch_beam.events.columns import (
     Slot,
     mark_column,
 )
+from dpsketch_beam.events.counts import ReadCounts
+from dpsketch_beam.events.debugging import library_error
 from dpsketch_beam.events.ids import read_ids
 from dpsketch_beam.events.options import ReadOptions
+from dpsketch_beam.events.properties import read_property
 from dpsketch_beam.events.rows import RawRows
 from dpsketch_beam.events.times import TimeReader, joined_times
 from dpsketch_beam.events.values import read_values
 from dpsketch_beam.tables.id_parts import joined_ids
 from dpsketch_beam.tables.key_cells import key_reader
 from dpsketch_beam.tables.text_cells import CellError
-
-
-@dataclass
-class Tally:
-    """Counts for the operator. They are exact, so they must never go into a released result.
-
-    `rows` includes the filtered and skipped rows. A skipped row is counted once, under the first
-    thing that it lacks; a missing feature counts as a missing value.
-    """
-
-    rows: int = 0
-    filtered: int = 0
-    missing_ids: int = 0
-    missing_times: int = 0
-    missing_values: int = 0
-    bytes_read: int = 0
 
 
 @dataclass(frozen=True)
@@ -52,22 +39,34 @@ class _Step:
 
 
 class Cleaner:
-    """Cleans the rows of one file. `whole_file` reads it anew, to look for the date order."""
+    """Cleans the rows of one source, and adds to `counts`.
+
+    `outer_columns` has the column that holds each slot which is a property. `whole_file` reads the
+    file again from its start, to look for the order of day and month.
+    """
 
     def __init__(
         self,
         columns: EventColumns,
         options: ReadOptions,
+        outer_columns: Mapping[Slot, str],
         whole_file: Callable[[], Iterable[RawRows]],
+        counts: ReadCounts,
     ) -> None:
-        self._names = columns.wanted()
+        self._names, self._counts = columns.wanted(), counts
+        self._properties = {
+            slot: self._names[slot].removeprefix(f"{outer}.")
+            for slot, outer in outer_columns.items()
+        }
+        self._is_property_seen: dict[Slot, bool] = {}
         filters = {
             condition: _Step((Slot("where", position),), condition.matches)
             for position, condition in enumerate(columns.filters())
         }
         self._filters = [filters[condition] for condition in columns.where]
         self._marks = [[filters[condition] for condition in mark] for mark in columns.marks]
-        ids = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
+        features = partial(read_ids, verbatim=options.verbatim_ids, uuid_bytes=options.uuid_bytes)
+        ids = partial(features, counts=counts)
         self._ids = [_Step((slot,), ids) for slot in self._names if slot.role == "id"]
         self._steps: dict[str, _Step] = {}
         for position, name in enumerate(columns.keys):
@@ -77,22 +76,27 @@ class Cleaner:
             times = TimeReader(options, lambda: (self._run(texts, rows) for rows in whole_file()))
             self._steps[TIME_COLUMN] = _Step(slots, lambda *parts: times.read(joined_times(*parts)))
         if columns.feature is not None:
-            self._steps[FEATURE_COLUMN] = _Step((Slot("feature"),), ids)
+            self._steps[FEATURE_COLUMN] = _Step((Slot("feature"),), features)
         if columns.value is not None:
             self._steps[VALUE_COLUMN] = _Step((Slot("value"),), read_values)
 
-    def clean(self, rows: RawRows, tally: Tally) -> pa.RecordBatch:
+    @property
+    def lacks_a_property(self) -> bool:
+        """Whether some property was looked for in rows, and found in none."""
+        return not all(self._is_property_seen.values())
+
+    def clean(self, rows: RawRows) -> pa.RecordBatch:
         """Filters come first, so that a row which is left out cannot stop the run."""
-        tally.rows += len(rows.cells[Slot("id")])
+        self._counts.rows += len(rows.cells[Slot("id")])
         if self._filters:
             passes = self._passing(self._filters, rows)
-            tally.filtered += passes.false_count
+            self._counts.filtered += passes.false_count
             rows = rows.only(passes)
         cells = {ID_COLUMN: joined_ids([self._run(step, rows) for step in self._ids])}
         cells |= {name: self._run(step, rows) for name, step in self._steps.items()}
         for index, filters in enumerate(self._marks):
             cells[mark_column(index)] = self._passing(filters, rows)
-        return _without_missing(pa.RecordBatch.from_pydict(cells), tally)
+        return _without_missing(pa.RecordBatch.from_pydict(cells), self._counts)
 
     def _passing(self, filters: list[_Step], rows: RawRows) -> pa.Array:
         masks = [self._run(step, rows) for step in filters]
@@ -101,24 +105,33 @@ class Cleaner:
     def _run(self, step: _Step, rows: RawRows) -> pa.Array:
         name = " with ".join(repr(self._names[slot]) for slot in step.slots)
         try:
-            return step.read(*(rows.cells[slot] for slot in step.slots))
+            return step.read(*(self._cells(slot, rows) for slot in step.slots))
         except CellError as error:
             raise FormatError(f"{rows.place_of(error.row)}, column {name}: {error}") from None
-        except pa.ArrowException:  # Its messages quote cells.
-            raise FormatError(
+        except pa.ArrowException as error:
+            raise library_error(
                 f"column {name} is corrupt, or of a type that --{step.slots[0].role} cannot use. "
-                "Export it again as text or numbers."
+                "Export it again as text or numbers.",
+                error,
             ) from None
 
+    def _cells(self, slot: Slot, rows: RawRows) -> pa.Array:
+        if slot not in self._properties:
+            return rows.cells[slot]
+        cells = read_property(rows.cells[slot], self._properties[slot])
+        if len(cells) and not self._is_property_seen.get(slot):
+            self._is_property_seen[slot] = cells.null_count < len(cells)
+        return cells
 
-def _without_missing(batch: pa.RecordBatch, tally: Tally) -> pa.RecordBatch:
+
+def _without_missing(batch: pa.RecordBatch, counts: ReadCounts) -> pa.RecordBatch:
     for name in batch.schema.names:
         if missing := batch[name].null_count:
             batch = batch.filter(pc.is_valid(batch[name]))
             if name == ID_COLUMN:
-                tally.missing_ids += missing
+                counts.missing_ids += missing
             elif name == TIME_COLUMN:
-                tally.missing_times += missing
+                counts.missing_times += missing
             else:
-                tally.missing_values += missing
+                counts.missing_values += missing
     return batch

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.tables.filters import Filter
-from dpsketch_beam.tables.grouping import id_names
+from dpsketch_beam.tables.grouping import CLEANED_ID_COLUMN, id_names
 
 # Key columns keep the user's names, which may well be "id" or "time".
-ID_COLUMN = "dpsketch:id"
+ID_COLUMN = CLEANED_ID_COLUMN
 TIME_COLUMN = "dpsketch:time"
 FEATURE_COLUMN = "dpsketch:feature"
 VALUE_COLUMN = "dpsketch:value"
@@ -28,6 +28,11 @@ class Slot(NamedTuple):
 
     role: Role
     position: int = 0
+
+    @property
+    def may_be_absent(self) -> bool:
+        """Whether a file may lack this column. A row with a missing key is still an event."""
+        return self.role in ("key", "where")
 
 
 Wanted = dict[Slot, str]

@@ -11,22 +11,23 @@ from dpsketch_beam.events.files import EventSource
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.storage.provenance import IdForm
 from dpsketch_beam.tables.key_types import BOOLEAN_WORDS
+from dpsketch_beam.tables.text_cells import is_boolean
 
 Declared = dict[Slot, pa.DataType]
 """The type of each slot's column, in a format that has a schema."""
 
 
 def with_declared(
-    source: EventSource, declared: Declared | None, wanted: Wanted, options: ReadOptions
+    source: EventSource, declared: Declared, wanted: Wanted, options: ReadOptions
 ) -> EventSource:
     types = {
         slot: kind.value_type if pa.types.is_dictionary(kind) else kind
-        for slot, kind in (declared or {}).items()
+        for slot, kind in declared.items()
     }
     # A vector's sketch holds the hashes of its features, and not of its ids.
     role = "feature" if Slot("feature") in wanted else "id"
     hashed = [types.get(slot, pa.string()) for slot in wanted if slot.role == role]
-    keys = (slot for slot, kind in types.items() if slot.role == "key" and kind == pa.bool_())
+    keys = (slot for slot, kind in types.items() if slot.role == "key" and is_boolean(kind))
     return dataclasses.replace(
         source,
         id_form=_joint_form(hashed, options),

@@ -15,8 +15,11 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from dpsketch_beam.errors import FormatError
+from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.events.columns import Slot
+from dpsketch_beam.events.commits import JOB_MARKER, Commits
+from dpsketch_beam.events.debugging import library_error
+from dpsketch_beam.events.folders import Folders
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.object_stores import StoreError
 from dpsketch_beam.storage.provenance import IdForm
@@ -25,14 +28,12 @@ from dpsketch_beam.storage.provenance import IdForm
 MAX_EXPANSION = 250
 FREE_EXPANSION_BYTES = 64 << 20
 NOT_DATA = re.compile(r"\..*|(readme|licen[cs]e)(\.txt|\.md)?", re.IGNORECASE)
-# What Spark and Hadoop leave beside their output, and where their tasks write until they commit.
-JOB_MARKER = re.compile(r"_(SUCCESS|(started|committed)_\w+|(common_)?metadata)")
-UNCOMMITTED = re.compile(r"(^|[/\\])_temporary[/\\]\d+[/\\]")
 UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": gzip.open,
     "bzip2": bz2.open,
     "xz": lzma.open,
     "zstd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, mode="r"), "zstd"),
+    "brotli": lambda file: pa.CompressedInputStream(pa.PythonFile(file, mode="r"), "brotli"),
 }
 UNPACKING_ERRORS = (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
@@ -40,6 +41,9 @@ _PACKED_START = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))|(?P<xz>\xfd7zXZ\0)"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
 )
+# Brotli has no magic bytes, so its name tells it, unless something has already unpacked the file.
+_UNPACKED_START = re.compile(rb"PAR1|[\xef\xbb\xbf]*[\t\n\r -~]{3}[^\0-\x08\x0e-\x1f]*\Z")
+_START_BYTES = 512
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGED_ARCHIVE = "the compressed data is truncated or corrupt. Copy or export the file again."
 _COPIED_BYTES = 1 << 20
@@ -50,14 +54,20 @@ class EventSource:
     """One unit of reading: a file or a part of one, a member of a zip file, or a Delta table."""
 
     path: str
-    size: int  # Its bytes on disk.
+    size: int  # It takes this many bytes on disk.
     member: str | None = None
-    part: range | None = None  # Bytes of a text file, or row groups of a Parquet file.
+    part: range | None = None  # These are bytes of a text file, or row groups of a Parquet file.
     table_version: int | None = None  # Only a Delta table has one.
     file_version: str | None = None  # The file had this version when its read was planned.
-    # The cell that each row gets from a folder named as column=value.
-    folder_cells: tuple[tuple[Slot, str | None], ...] = ()
-    # What its schema says, once its reading is planned.
+    is_empty: bool = False
+    # Every row gets these cells: from a folder named as column=value, or None for lack of a column.
+    fixed_cells: tuple[tuple[Slot, str | None], ...] = ()
+    # Each of these slots is a property inside the column that is named beside it.
+    outer_columns: tuple[tuple[Slot, str], ...] = ()
+    columns_found: tuple[str, ...] = ()
+    # Each name comes with the message to give if no other file has the column either.
+    columns_lacked: tuple[tuple[str, str], ...] = ()
+    # The file's schema says these.
     id_form: IdForm | None = None
     boolean_keys: tuple[str, ...] = ()
 
@@ -72,11 +82,15 @@ class EventSource:
 class Contents:
     """The unpacked bytes of a source, in order."""
 
-    def __init__(self, file: IO[bytes], unpacked: IO[bytes], part: range | None = None) -> None:
+    def __init__(
+        self, file: IO[bytes], unpacked: IO[bytes], part: range | None, start: int, free_bytes: int
+    ) -> None:
+        """`start` is where its bytes begin in `file`. Up to `free_bytes` may unpack from any."""
         self.is_packed = unpacked is not file
         self.starts_midway = part is not None and part.start > 0
         self.file, self._unpacked, self._part = file, unpacked, part
-        self._start = file.tell() if part is None else file.seek(part.start)
+        self._start = start if part is None else file.seek(part.start)
+        self._free_bytes = free_bytes
         self._bytes_given = 0
 
     @property
@@ -92,31 +106,22 @@ class Contents:
         except UNPACKING_ERRORS as error:
             if getattr(error, "errno", None):  # The disk failed, not the data.
                 raise
-            raise FormatError(_DAMAGED_ARCHIVE) from None
+            raise library_error(_DAMAGED_ARCHIVE, error) from None
         self._bytes_given += len(block)
-        check_expansion(self.stored_bytes_read, self._bytes_given)
+        check_expansion(self.stored_bytes_read, self._bytes_given, self._free_bytes)
         return block
 
 
 def sources_in(path: str) -> list[EventSource]:
-    """The file itself, or each data file in it if it is a zip file."""
+    """List the file itself, or each committed data file in it if it is a zip file."""
     size = places.size(path)
     with places.open_file(path) as file:
         if not file.read(4).startswith(_ZIP_MAGIC):
             return [EventSource(path, size)]
         with _open_zip(file) as archive:
-            members = [member for member in archive.infolist() if _is_data(member.filename)]
-    names = {member.filename for member in members}
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise FormatError("this is a spreadsheet or another office document. Save it as CSV.")
-    if not members or len(names) < len(members):
-        raise FormatError("the zip file holds no data files, or two of one name. Pack it again.")
-    for member in members:
-        is_encrypted = member.flag_bits & 1
-        # zipfile unpacks the other methods with no bound on memory.
-        if is_encrypted or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise FormatError("the zip file is encrypted, or not deflated. Unpack it first.")
-    check_expansion(size, sum(member.file_size for member in members))
+            if not archive.infolist():
+                return [EventSource(path, size, is_empty=True)]
+            members = _data_members(archive, path, size)
     return [EventSource(path, member.compress_size, member.filename) for member in members]
 
 
@@ -125,20 +130,26 @@ def open_contents(source: EventSource) -> Iterator[Contents]:
     """Open a source, unpacking it as its first bytes say, whatever its name."""
     with places.open_file(source.path) as file, ExitStack() as stack:
         unpacked: IO[bytes] = file
+        start, packing, free_bytes = 0, None, FREE_EXPANSION_BYTES
         if source.member is not None:
             archive = stack.enter_context(_open_zip(file))
             try:
                 unpacked = stack.enter_context(archive.open(source.member))
+                start = file.tell()
+                packing = _packing_of_file(source.member, unpacked.read(_START_BYTES))
+                unpacked = stack.enter_context(archive.open(source.member))
             except StoreError:
                 raise
-            except (*UNPACKING_ERRORS, KeyError, NotImplementedError, ValueError):
-                raise FormatError(_DAMAGED_ARCHIVE) from None
+            except (*UNPACKING_ERRORS, KeyError, NotImplementedError, ValueError) as error:
+                raise library_error(_DAMAGED_ARCHIVE, error) from None
+            if packing:  # The members share one allowance, or many small bombs would pass.
+                free_bytes //= len(archive.infolist())
         elif source.part is None:
-            packing = packing_of(file.read(10))
+            packing = _packing_of_file(source.path, file.read(_START_BYTES))
             file.seek(0)
-            if packing:
-                unpacked = stack.enter_context(UNPACKERS[packing](file))
-        yield Contents(file, unpacked, source.part)
+        if packing:
+            unpacked = stack.enter_context(UNPACKERS[packing](unpacked))
+        yield Contents(file, unpacked, source.part, start, free_bytes)
 
 
 @contextmanager
@@ -162,23 +173,63 @@ def packing_of(start: bytes) -> str | None:
     return match.lastgroup if match else None
 
 
+def _packing_of_file(name: str, start: bytes) -> str | None:
+    is_brotli = name.lower().endswith(".br") and start and not _UNPACKED_START.match(start)
+    return packing_of(start) or ("brotli" if is_brotli else None)
+
+
 def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
     try:
         return zipfile.ZipFile(file)
     except StoreError:
         raise
-    except (*UNPACKING_ERRORS, NotImplementedError, ValueError):
-        raise FormatError(_DAMAGED_ARCHIVE) from None
+    except (*UNPACKING_ERRORS, NotImplementedError, ValueError) as error:
+        raise library_error(_DAMAGED_ARCHIVE, error) from None
+
+
+def _data_members(archive: zipfile.ZipFile, path: str, size: int) -> list[zipfile.ZipInfo]:
+    members = [member for member in archive.infolist() if _is_data(member.filename)]
+    names = {member.filename for member in members}
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise FormatError("this is a spreadsheet or another office document. Save it as CSV.")
+    _check_members(members, size)
+
+    def read(inner_path: str) -> bytes:
+        try:
+            member = archive.getinfo(inner_path.removeprefix(f"{path}/"))
+            _check_members([member], member.compress_size)
+            return archive.read(member)
+        except DpSketchError:
+            raise
+        except (*UNPACKING_ERRORS, KeyError, NotImplementedError, ValueError) as error:
+            raise library_error(_DAMAGED_ARCHIVE, error) from None
+
+    folders = Folders(read)
+    folders.add_listing(path, (f"{path}/{name}" for name in archive.namelist()))
+    commits = Commits(folders, zip_path=path)
+    kept = [member for member in members if commits.is_committed(f"{path}/{member.filename}", path)]
+    if not kept or len(names) < len(members):
+        raise FormatError("the zip file holds no data files, or two of one name. Pack it again.")
+    return kept
+
+
+def _check_members(members: list[zipfile.ZipInfo], stored_bytes: int) -> None:
+    for member in members:
+        is_encrypted = member.flag_bits & 1
+        # zipfile unpacks the other methods with no bound on memory.
+        if is_encrypted or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise FormatError("the zip file is encrypted, or not deflated. Unpack it first.")
+    check_expansion(stored_bytes, sum(member.file_size for member in members))
 
 
 def _is_data(member_name: str) -> bool:
     name = PurePosixPath(member_name).name
-    is_marker = NOT_DATA.fullmatch(name) or JOB_MARKER.fullmatch(name)
-    return not (member_name.endswith("/") or is_marker or UNCOMMITTED.search(member_name))
+    return not (member_name.endswith("/") or NOT_DATA.fullmatch(name) or JOB_MARKER.fullmatch(name))
 
 
-def check_expansion(stored_bytes: int, unpacked_bytes: int) -> None:
-    if unpacked_bytes > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * stored_bytes):
+def check_expansion(stored_bytes: int, unpacked_bytes: int, free_bytes: int | None = None) -> None:
+    free_bytes = FREE_EXPANSION_BYTES if free_bytes is None else free_bytes
+    if unpacked_bytes > max(free_bytes, MAX_EXPANSION * stored_bytes):
         raise FormatError(
             f"it unpacks to over {MAX_EXPANSION} times its size, which is past the limit. "
             "If you trust the file, unpack it first."

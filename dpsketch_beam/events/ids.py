@@ -2,13 +2,17 @@
 
 from decimal import Decimal
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dpsketch_beam.events.counts import ReadCounts
+from dpsketch_beam.hashing.ids import exact_integer_limit
 from dpsketch_beam.tables.text_cells import (
     CellError,
     UnreadableTextError,
     bytes_of,
+    count_untidy,
     first_true,
     is_uuid,
     null_unless,
@@ -21,15 +25,18 @@ from dpsketch_beam.tables.text_cells import (
 # How a float prints a whole number. Hexadecimal ids such as 12e45 have no point and no plus.
 _FLOAT_TEXT = r"^-?(?:(?:0|[1-9][0-9]*)\.0+|[0-9](?:\.[0-9]+[eE]\+?|[eE]\+)[0-9]{1,3})$"
 _EXACT_IN_DOUBLE = 2**53
-_EXACT_IN_SINGLE = 2**24
 _MEND = "Export the column again as text or integers, or give --verbatim-ids to count it as it is."
 
 
-def read_ids(column: pa.Array, verbatim: bool, uuid_bytes: bool = False) -> pa.Array:
-    """Integers, text or bytes; null where the id is missing."""
+def read_ids(
+    column: pa.Array, verbatim: bool, uuid_bytes: bool = False, counts: ReadCounts | None = None
+) -> pa.Array:
+    """Read ids as integers, text or bytes, with a null where one is missing."""
     if pa.types.is_decimal(column.type):  # Exact, however many digits it has.
         return pc.replace_substring_regex(plain(column), r"\.0+$", "")
-    column = plain(column.storage if uuid_bytes and is_uuid(column) else column)
+    if isinstance(column, pa.ExtensionArray) and (uuid_bytes or not is_uuid(column)):
+        column = column.storage
+    column = plain(column)
     if pa.types.is_integer(column.type):
         return column
     if pa.types.is_binary(column.type):
@@ -40,6 +47,8 @@ def read_ids(column: pa.Array, verbatim: bool, uuid_bytes: bool = False) -> pa.A
     if not pa.types.is_string(column.type):
         raise wrong_type(column, "integers, text or bytes")
     texts = tidy(column)
+    if counts is not None and texts is not column:
+        counts.cleaned_ids += count_untidy(column)
     data = bytes_of(texts)
     if verbatim or not ((data == ord(".")).any() or (data == ord("+")).any()):
         return texts
@@ -58,7 +67,7 @@ def _integer_text(text: str) -> str:
 
 
 def _ids_from_floats(column: pa.Array, verbatim: bool) -> pa.Array:
-    limit = _EXACT_IN_DOUBLE if column.type == pa.float64() else _EXACT_IN_SINGLE
+    limit = exact_integer_limit(np.dtype(f"f{column.type.byte_width}").type)
     numbers = column.cast(pa.float64())
     numbers = pc.if_else(pc.is_nan(numbers), None, numbers)
     is_exact = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(numbers), float(limit)))

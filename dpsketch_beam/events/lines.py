@@ -66,8 +66,11 @@ def read_chunks(contents: Contents, encoding: str | None) -> Iterator[Chunk]:
         yield Chunk(rest + b"\n", line, 1)
 
 
-def utf8_blocks(contents: Contents, encoding: str | None) -> Iterator[bytes]:
-    block = contents.read(BLOCK_BYTES)
+def utf8_blocks(
+    contents: Contents, encoding: str | None, first_bytes: int | None = None
+) -> Iterator[bytes]:
+    """Read the text as UTF-8. A caller that needs only its start may ask for a small block."""
+    block = contents.read(first_bytes or BLOCK_BYTES)
     # Only UTF-8 is split into parts.
     encoding, mark = ("utf-8", b"") if contents.starts_midway else _encoding_of(block, encoding)
     block = block[len(mark) :]

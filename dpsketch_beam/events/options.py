@@ -1,6 +1,7 @@
 """The answers to what an event file leaves open."""
 
 import io
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -8,7 +9,10 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import find_zone
 
 NANOSECONDS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+# Days are read only on request, since a number's size cannot tell them from other small numbers.
+EPOCH_UNITS = {"d": 86_400 * 10**9} | NANOSECONDS_PER_UNIT
 _INPUT_FORMATS = ("csv", "jsonl", "json", "parquet", "orc", "avro", "log", "w3c")
+_DELIMITER = re.compile(r'[^A-Za-z0-9"\r\n\0\ud800-\udfff]{1,8}')
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -30,13 +34,13 @@ class ReadOptions:
     def __post_init__(self) -> None:
         find_zone(self.timezone)
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
-        _check_choice("--epoch-unit", self.epoch_unit, NANOSECONDS_PER_UNIT)
+        _check_choice("--epoch-unit", self.epoch_unit, EPOCH_UNITS)
         _check_choice("--input-format", self.input_format, _INPUT_FORMATS)
         _check_choice("--quoting", self.quoting, ("double", "backslash", "none"))
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.delimiter is not None:
-            object.__setattr__(self, "delimiter", _delimiter_character(self.delimiter))
+            object.__setattr__(self, "delimiter", _delimiter_named(self.delimiter))
         if self.column_names is not None and not any(self.names_given()):
             raise DpSketchError("--column-names is empty. Name every column in order, as A,B,C.")
 
@@ -47,7 +51,8 @@ class ReadOptions:
 
 def is_delimiter(text: str) -> bool:
     """Whether this can separate the fields of a CSV file."""
-    return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'
+    is_spaces = len(text) > 1 and not text.strip(" ")
+    return bool(_DELIMITER.fullmatch(text)) and not is_spaces
 
 
 def _check_choice(flag: str, value: str | None, choices: Collection[str]) -> None:
@@ -64,10 +69,10 @@ def _check_encoding(encoding: str) -> None:
         ) from None
 
 
-def _delimiter_character(text: str) -> str:
-    character = _DELIMITER_NAMES.get(text, text)
-    if not is_delimiter(character):
+def _delimiter_named(text: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(text, text)
+    if not is_delimiter(delimiter):
         raise DpSketchError(
-            f"--delimiter must be one ASCII punctuation mark, tab or space, not {text!r}."
+            f"--delimiter must be 1 to 8 marks such as ; or ::, or tab or space, not {text!r}."
         )
-    return character
+    return delimiter

@@ -1,4 +1,4 @@
-"""From files to batches of clean events."""
+"""Plans the reading of event files, and reads each planned source as batches of clean events."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -8,15 +8,17 @@ from functools import partial
 import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError, FormatError
-from dpsketch_beam.events.cleaning import Cleaner, Tally
-from dpsketch_beam.events.columns import EventColumns
+from dpsketch_beam.events import column_search
+from dpsketch_beam.events.cleaning import Cleaner
+from dpsketch_beam.events.columns import EventColumns, Wanted
+from dpsketch_beam.events.counts import ReadCounts
 from dpsketch_beam.events.declared import id_forms_of
 from dpsketch_beam.events.files import EventSource, sources_in
 from dpsketch_beam.events.finding import is_delta_table
 from dpsketch_beam.events.formats.delta_rows import delta_source
 from dpsketch_beam.events.formats.detection import format_of
 from dpsketch_beam.events.options import ReadOptions
-from dpsketch_beam.events.partitions import columns_in_file, read_with_folders, with_folder_cells
+from dpsketch_beam.events.rows import EmptyFileError
 from dpsketch_beam.events.versions import check_unchanged
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.object_stores import StoreError
@@ -30,22 +32,32 @@ _REMOTE_CHECKS_AT_ONCE = 8
 
 
 def plan_reads(
-    paths: Iterable[str], columns: EventColumns, options: ReadOptions
+    paths: Iterable[str], columns: EventColumns, options: ReadOptions, *, check_columns: bool = True
 ) -> list[EventSource]:
-    """Check every file's format and columns before any long work starts, and split large ones."""
+    """Check every file's format and columns before any long work starts, and split large files.
+
+    Empty files are skipped, but `EmptyFileError` is raised if there are no others. A key or filter
+    column must be in some file. To look for it among the files of several calls, turn
+    `check_columns` off, and pass all their sources to the function of that name.
+    """
     paths = list(paths)
     with ThreadPoolExecutor(_REMOTE_CHECKS_AT_ONCE) as pool:
         each_of = pool.map if any(map(places.is_remote, paths)) else map
-        planned = each_of(partial(_plan_file, columns=columns, options=options), paths)
+        planned = each_of(partial(_plan_file, wanted=columns.wanted(), options=options), paths)
         sources = [source for of_file in planned for source in of_file]
+    if sources and all(source.is_empty for source in sources):
+        others = ", as are all the others" * (len(sources) > 1)
+        raise EmptyFileError(f"{sources[0]}: the file is empty{others}. Export the events again.")
+    if check_columns:
+        column_search.check_columns(sources)
     check_id_forms(id_forms_of(sources))
     return sources
 
 
 def read_events(
-    source: EventSource, columns: EventColumns, options: ReadOptions, tally: Tally
+    source: EventSource, columns: EventColumns, options: ReadOptions, tally: ReadCounts
 ) -> Iterator[pa.RecordBatch]:
-    """Batches without nulls, with each key under its own name, beside `ID_COLUMN` and its kin.
+    """Read batches without nulls. Keys keep their names, beside `ID_COLUMN` and the like.
 
     The type of ids and features may differ from batch to batch. A key's dictionary may hold
     texts that no row uses. `FileChangedError` may follow the last batch, so keep nothing from a
@@ -63,25 +75,15 @@ def read_events(
         raise failure
 
 
-def _plan_file(path: str, columns: EventColumns, options: ReadOptions) -> list[EventSource]:
-    planned, wanted = [], columns.wanted()
+def _plan_file(path: str, wanted: Wanted, options: ReadOptions) -> list[EventSource]:
+    planned: list[EventSource] = []
     place: object = path
     version = None
     try:
         version = None if is_delta_table(path) else places.version(path)
-        for found in [delta_source(path)] if version is None else sources_in(path):
-            place, form = found, format_of(found, options)
-            source = with_folder_cells(found, form, wanted, options)
-            parts = form.split(source, columns_in_file(source, form, wanted), options)
-            total = sum(map(len, parts))
-            planned += (
-                [
-                    dataclasses.replace(source, part=part, size=source.size * len(part) // total)
-                    for part in parts
-                ]
-                if len(parts) > 1
-                else [source]
-            )
+        for source in [delta_source(path)] if version is None else sources_in(path):
+            place = source
+            planned += _plan_parts(source, wanted, options)
     except (DpSketchError, OSError) as error:
         failure = _naming(place, error)
     else:
@@ -90,8 +92,26 @@ def _plan_file(path: str, columns: EventColumns, options: ReadOptions) -> list[E
     raise failure
 
 
+def _plan_parts(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[EventSource]:
+    if source.is_empty:
+        return [source]
+    try:
+        form = format_of(source, options)
+        source = column_search.with_columns_found(source, form, wanted, options)
+    except EmptyFileError:
+        return [dataclasses.replace(source, is_empty=True)]
+    parts = form.split(source, column_search.columns_in_file(source, form, wanted), options)
+    if len(parts) < 2:
+        return [source]
+    total = sum(map(len, parts))
+    return [
+        dataclasses.replace(source, part=part, size=source.size * len(part) // total)
+        for part in parts
+    ]
+
+
 def _naming(place: object, error: DpSketchError | OSError) -> DpSketchError:
-    """A new error, to raise outside the handler: the old one's context may quote a row."""
+    """Make a new error, to raise outside the handler: the old one's context may quote a row."""
     if isinstance(error, OSError):
         return DpSketchError(f"cannot read {place}: {error.strerror or 'input error'}.")
     kind = FormatError if isinstance(error, FormatError) else DpSketchError
@@ -99,16 +119,25 @@ def _naming(place: object, error: DpSketchError | OSError) -> DpSketchError:
 
 
 def _clean_batches(
-    source: EventSource, columns: EventColumns, options: ReadOptions, tally: Tally
+    source: EventSource, columns: EventColumns, options: ReadOptions, counts: ReadCounts
 ) -> Iterator[pa.RecordBatch]:
-    form = format_of(source, options)
-    read = partial(read_with_folders, form=form, wanted=columns.wanted(), options=options)
-    cleaner = Cleaner(columns, options, partial(read, source.from_start()))
-    bytes_before = tally.bytes_read
-    for rows in read(source):
-        tally.bytes_read = bytes_before + min(rows.stored_bytes_read, source.size)
-        yield cleaner.clean(rows, tally)
-    tally.bytes_read = bytes_before + source.size
+    bytes_before = counts.bytes_read
+    if source.is_empty:
+        counts.empty_files += 1
+    else:
+        form = format_of(source, options)
+        read = partial(
+            column_search.read_cells, form=form, wanted=columns.wanted(), options=options
+        )
+        whole_file = partial(read, source.from_start())
+        cleaner = Cleaner(columns, options, dict(source.outer_columns), whole_file, counts)
+        for rows in read(source):
+            counts.bytes_read = bytes_before + min(rows.stored_bytes_read, source.size)
+            yield cleaner.clean(rows)
+        is_first_part = source.part is None or source.part.start == 0
+        counts.files_lacking_columns += is_first_part and bool(source.columns_lacked)
+        counts.parts_lacking_properties += cleaner.lacks_a_property
+    counts.bytes_read = bytes_before + source.size
 
 
 def _regrouped(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -77,5 +77,13 @@ def unchecked_text(cells: Sequence[bytes | None]) -> pa.Array:
     return pa.array(cells, pa.binary()).view(pa.string())
 
 
-def empty_file_error() -> FormatError:
-    return FormatError("the file is empty. Export it again, or leave it out.")
+class EmptyFileError(FormatError):
+    """A file holds nothing, not even a header."""
+
+
+class NoRowsError(FormatError):
+    """A file says that it has no rows, as `[]` does, and so shows nothing of its columns."""
+
+
+def empty_file_error() -> EmptyFileError:
+    return EmptyFileError("the file is empty. Export it again, or leave it out.")

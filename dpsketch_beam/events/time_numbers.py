@@ -12,6 +12,8 @@ LOOKALIKES = {
 }
 # Smaller numbers fall before March 1973 in every unit, which events hardly do.
 _SMALLEST_EPOCH = 10**8
+# These are the days from 1990 to 2039. A spreadsheet's numbers for the days since 1970 are larger.
+_LIKELY_DAYS = range(7_305, 25_567)
 _EXPORT = "export it as 2013-01-31T09:30"
 
 
@@ -33,10 +35,11 @@ def likely_unit(number: int) -> int:
         if number * nanoseconds // 10**9 in LIKELY_EPOCH_SECONDS:
             return nanoseconds
     if 0 <= number < _SMALLEST_EPOCH:
+        days = "If it counts days since 1970, give --epoch-unit d. " * (number in _LIKELY_DAYS)
         raise UnreadableTextError(
-            "a number too small to be a whole time. If it is a part of one, give --time once for "
-            "each part: year, month, day, and then any hour, minute and second. If it is a "
-            f"spreadsheet's day number or counts from some other start, {_EXPORT}."
+            f"a number too small to be a whole time. {days}If it is a part of one, give --time "
+            "once for each part: year, month, day, and then any hour, minute and second. If it is "
+            f"a spreadsheet's day number or counts from some other start, {_EXPORT}."
         )
     raise UnreadableTextError(
         "a number that is no time from 1990 to 2099, counted from 1970. If it counts from another "

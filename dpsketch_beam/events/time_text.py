@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from dateutil.parser import parserinfo
 
-from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
+from dpsketch_beam.events.options import EPOCH_UNITS, ReadOptions
 from dpsketch_beam.events.time_numbers import is_compact_date, likely_unit
 from dpsketch_beam.events.zone_names import offset_of_abbreviation
 from dpsketch_beam.periods import find_zone
@@ -100,9 +100,9 @@ class TimeParser:
         whole, unit = int(number // 1), self._options.epoch_unit
         if unit is None and whole == number and is_compact_date(str(whole)):
             return self._parse_text(str(whole))
-        nanoseconds = NANOSECONDS_PER_UNIT[unit] if unit else likely_unit(whole)
+        nanoseconds = EPOCH_UNITS[unit] if unit else likely_unit(whole)
         micros = whole * nanoseconds // 1000 + round((number - whole) * (nanoseconds // 1000))
-        return Moment(micros, "UTC")
+        return Moment(micros, self._options.timezone if unit == "d" else "UTC")
 
     def _parse_text(self, text: str) -> Moment:
         if len(text) > _LONGEST_TEXT:

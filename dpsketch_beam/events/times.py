@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT, ReadOptions
+from dpsketch_beam.events.options import EPOCH_UNITS, NANOSECONDS_PER_UNIT, ReadOptions
 from dpsketch_beam.events.time_numbers import LIKELY_EPOCH_SECONDS, LOOKALIKES
 from dpsketch_beam.events.time_text import (
     DAY,
@@ -16,6 +16,7 @@ from dpsketch_beam.events.time_text import (
     date_order_shown,
 )
 from dpsketch_beam.periods import instants_from_wall
+from dpsketch_beam.tables.pandas_periods import with_period_starts
 from dpsketch_beam.tables.text_cells import (
     CellError,
     apply_to_distinct,
@@ -42,7 +43,7 @@ class TimeReader:
 
     def read(self, column: pa.Array) -> pa.Array:
         """Instants in UTC; null where the time is missing."""
-        column = plain(column)
+        column = plain(with_period_starts(column))
         if column.type in (pa.string(), pa.binary()) or pa.types.is_time(column.type):
             column = tidy(as_text(column))
         elif pa.types.is_floating(column.type):
@@ -72,7 +73,8 @@ class TimeReader:
         if typed is not None and pa.types.is_timestamp(typed.type):
             return self._from_timestamps(typed)
         if typed is not None and (micros := self._from_epochs(typed.to_numpy())) is not None:
-            return micros
+            is_date = self._options.epoch_unit == "d"  # A date starts at midnight in the time zone.
+            return instants_from_wall(micros, self._options.timezone) if is_date else micros
         return self._from_texts(column.cast(pa.string()))
 
     def _from_timestamps(self, column: pa.Array) -> NDArray[np.int64]:
@@ -96,7 +98,7 @@ class TimeReader:
         if not -(2**63) < low <= high < 2**63:
             return None
         if unit := self._options.epoch_unit:
-            units, allowed = [NANOSECONDS_PER_UNIT[unit]], TIME_RANGE
+            units, allowed = [EPOCH_UNITS[unit]], TIME_RANGE
         elif any(high >= each.start and low < each.stop for each in LOOKALIKES):
             return None
         else:
@@ -125,7 +127,7 @@ def joined_times(*parts: pa.Array) -> pa.Array:
     """One time from its parts, such as a date and a clock; missing if any part is."""
     if len(parts) == 1:
         return parts[0]
-    first, *rest = (tidy(as_text(part)) for part in parts)
+    first, *rest = (tidy(as_text(with_period_starts(part))) for part in parts)
     # Spreadsheets and pandas keep a date as its midnight, and a whole number as a float.
     first = pc.replace_substring_regex(first, r"[ T]00:00(?::00(?:\.0+)?)?$|^(\d+)\.0+$", r"\1")
     rest = [pc.replace_substring_regex(part, r"^(\d+)\.0+$", r"\1") for part in rest]

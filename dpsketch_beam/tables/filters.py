@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.tables.key_cells import read_keys
-from dpsketch_beam.tables.text_cells import CellError
+from dpsketch_beam.tables.text_cells import CellError, is_boolean
 
 _Rows = TypeVar("_Rows", pa.Table, pa.RecordBatch)
 
@@ -61,7 +61,7 @@ class Filter:
                 pc.replace_substring_regex(each, r"(\.[0-9]*[1-9])0+$", r"\1")
                 for each in (texts, listed)
             )
-        elif pa.types.is_boolean(kind):  # Python writes True.
+        elif is_boolean(kind):  # Python writes True.
             listed = pc.ascii_lower(listed)
         is_listed = pc.is_in(texts, listed)
         return (pc.invert(is_listed) if self.is_negated else is_listed).take(keys.indices)

@@ -1,5 +1,6 @@
 """Finds the group of every row of an Arrow table."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,8 +23,13 @@ from dpsketch_beam.tables.group_table import GroupTable, edges_of, label_array
 from dpsketch_beam.tables.id_parts import joined_ids
 from dpsketch_beam.tables.key_cells import read_keys
 from dpsketch_beam.tables.key_types import check_listed_in_type
+from dpsketch_beam.tables.pandas_periods import is_period, with_period_starts, with_period_type
 from dpsketch_beam.tables.tally import Tally, warn_once
+from dpsketch_beam.tables.text_cells import count_untidy, is_boolean, plain
 from dpsketch_beam.tables.windowing import assign_windows, micros_in
+
+CLEANED_ID_COLUMN = "dpsketch:id"
+"""The readers of event files give their ids this name."""
 
 _UNLISTED_KEYS_LOOKED_AT = 100
 _JOINED_ID = "dpsketch:joined id"
@@ -85,7 +91,7 @@ class Columns:
         chosen = batch.select(names)
         # pa.table() would go through Arrow's C interface, where version 18 crashes on view types.
         table = chosen if isinstance(chosen, pa.Table) else pa.Table.from_batches([chosen])
-        return _with_plain_types(table)
+        return _with_plain_types(table, self)
 
 
 def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -304,13 +310,39 @@ def _labels_of(values: Any) -> Any:
     return pc.binary_join_element_wise(mark, values.cast(pa.large_binary()), nothing)
 
 
-def _with_plain_types(table: Any) -> Any:
-    """Arrow cannot measure, filter or encode its view types."""
-    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+def _with_plain_types(table: Any, columns: Columns) -> Any:
+    """Replace the types that Arrow cannot filter or encode, and those that hide their meaning."""
+    wide = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
     for place, field in enumerate(table.schema):
-        if field.type in (pa.string_view(), pa.binary_view()):
-            table = table.set_column(place, field.name, table[place].cast(plain[field.type]))
+        column = given = table[place]
+        if pa.types.is_run_end_encoded(field.type):
+            column = pc.run_end_decode(column)
+        if column.type in (pa.string_view(), pa.binary_view()):
+            column = column.cast(wide[column.type])
+        if field.name not in columns.ids:
+            column = with_period_type(column, field)
+            kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+            if is_period(kind) or (is_boolean(kind) and kind != pa.bool_()):
+                is_time = field.name == columns.time and field.name not in columns.keys
+                convert = with_period_starts if is_time else plain
+                column = pa.chunked_array(map(convert, column.chunks or [column.combine_chunks()]))
+            elif kind == pa.float16():
+                column = column.cast(pa.float32())
+        if column is not given:
+            table = table.set_column(place, field.name, column)
     return table
+
+
+def _warn_of_untidy_ids(ids: Any, name: str) -> None:
+    if name == CLEANED_ID_COLUMN or ids.type not in (pa.string(), pa.large_string()):
+        return
+    with contextlib.suppress(pa.ArrowInvalid):  # Text that is not UTF-8 is still an id.
+        if any(map(count_untidy, ids.chunks)):
+            warn_once(
+                "Some ids have spaces round them, or are spelled like NA. They are counted as they "
+                "are, though an event file's reader would trim or skip them. Clean them first if "
+                "they are not ids of their own."
+            )
 
 
 def _complete_rows(table: Any, columns: Columns, tally: Tally) -> Any:
@@ -327,6 +359,7 @@ def _complete_rows(table: Any, columns: Columns, tally: Tally) -> Any:
             lengths = pc.binary_length(table[name])
             if pc.min(lengths).as_py() == 0:  # Empty text is a missing id, as it is in a file.
                 table = table.filter(pc.greater(lengths, 0))
+        _warn_of_untidy_ids(table[name], name)
     if columns.id_parts:
         table = table.append_column(columns.id, joined_ids([table[name] for name in columns.ids]))
     tally.skipped_incomplete += given - table.num_rows

@@ -46,6 +46,8 @@ def _read_keys(column: pa.Array, spell: Callable[[pa.Array], pa.Array]) -> pa.Ar
         column = plain(column)
         if pa.types.is_nested(column.type):
             raise wrong_type(column, "text or numbers")
+        if column.type == pa.float16():  # Arrow cannot encode it.
+            column = column.cast(pa.float32())
         column = column.dictionary_encode()
     stored, indices = column.dictionary, column.indices.cast(pa.int32())
     if len(stored) > len(indices):  # The work follows the rows, however large their dictionary.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dpsketch_beam.hashing.columns import id_texts
+from dpsketch_beam.tables.pandas_periods import is_period, period_texts
 
 ENCODING_MEND = "Name the file's encoding, as in --encoding cp1252."
 MISSING_MARKS = frozenset(
@@ -35,9 +36,9 @@ class UnreadableTextError(Exception):
 
 
 def plain(column: pa.Array) -> pa.Array:
-    """The column without dictionary or extension, and with text, decimals or UUIDs as `string`."""
+    """Undo any encoding or extension. Text, decimals, UUIDs and Periods become `string`."""
     if isinstance(column, pa.ExtensionArray):
-        return _uuid_texts(column) if is_uuid(column) else plain(column.storage)
+        return _plain_extension(column)
     if pa.types.is_dictionary(column.type):
         return plain(column.dictionary).take(column.indices)
     if pa.types.is_run_end_encoded(column.type):
@@ -50,6 +51,24 @@ def plain(column: pa.Array) -> pa.Array:
     if kind in (pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
         return column.cast(pa.binary())
     return column
+
+
+def _plain_extension(column: pa.ExtensionArray) -> pa.Array:
+    """A type that is not known here is read as what stores it."""
+    if is_uuid(column):
+        return _uuid_texts(column)
+    if is_period(column.type):
+        return period_texts(column)
+    stored = plain(column.storage)
+    if is_boolean(column.type):
+        return pc.not_equal(stored, 0)
+    if column.type.extension_name == "arrow.opaque" and stored.type != pa.string():
+        raise CellError(0, "its type is private to the database that wrote it. Cast it to text.")
+    return stored
+
+
+def is_boolean(kind: pa.DataType) -> bool:
+    return kind == pa.bool_() or getattr(kind, "extension_name", None) == "arrow.bool8"
 
 
 def is_uuid(column: pa.Array) -> bool:
@@ -92,6 +111,20 @@ def tidy(texts: pa.Array, missing_marks: frozenset[str] = MISSING_MARKS) -> pa.A
         if is_missing.true_count:
             return null_unless(pc.invert(is_missing), texts)
     return texts
+
+
+def count_untidy(texts: pa.Array) -> int:
+    """How many cells `tidy` would trim or take as missing, leaving aside those that are empty."""
+    if len(texts) == 0 or texts.buffers()[2] is None:
+        return 0
+    lengths = np.diff(_offsets_of(texts))
+    is_untidy = np.zeros(len(texts), bool)
+    if bytes_of(texts).min(initial=127) <= ord(" "):
+        trimmed = pc.binary_length(pc.utf8_trim(texts, PADDING))
+        is_untidy = np.asarray(pc.less(trimmed, lengths).fill_null(False))
+    is_short = (lengths > 0) & (lengths <= max(map(len, MISSING_MARKS))) & ~is_untidy
+    marks = pc.is_in(texts.filter(is_short), pa.array(MISSING_MARKS, texts.type))
+    return int(np.count_nonzero(is_untidy) + marks.true_count)
 
 
 def null_unless(mask: pa.Array, cells: pa.Array) -> pa.Array:
@@ -145,8 +178,9 @@ def _uuid_texts(column: pa.ExtensionArray) -> pa.Array:
     return null_unless(column.storage.is_valid(), texts)
 
 
-def _offsets_of(texts: pa.Array) -> NDArray[np.int32]:
-    return np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
+def _offsets_of(texts: pa.Array) -> NDArray[Any]:
+    width = 8 if texts.type in (pa.large_string(), pa.large_binary()) else 4
+    return np.frombuffer(texts.buffers()[1], f"i{width}", len(texts) + 1, width * texts.offset)
 
 
 def _check_utf8(texts: pa.Array) -> None:

@@ -5,8 +5,8 @@ import pytest
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import (
     EventColumns,
+    ReadCounts,
     ReadOptions,
-    Tally,
     find_event_files,
     plan_reads,
     read_events,
@@ -16,7 +16,7 @@ from dpsketch_beam.tables.filters import parse_filters
 
 @pytest.fixture
 def tally():
-    return Tally()
+    return ReadCounts()
 
 
 @pytest.fixture
@@ -90,3 +90,17 @@ def read_paths(tally):
         return sorted("|".join(map(str, row.values())) for row in rows)
 
     return read_paths
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, dict):
+            pq.write_table(pa.table(content), path)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save

@@ -61,9 +61,8 @@ def test_each_key_is_once_in_its_dictionary(read_batches, keys):
 def test_skipped_rows_are_counted_once(read, tally):
     content = "user,t,f,v\n,,,\n1,NA,,\n2,20130101,,1\n3,20130101,x,NaN\n4,20130101,x,-1e3\n"
     assert read(content, "user,,t,f,v") == ["4|2013-01-01 00:00:00+00:00|x|-1000.0"]
-    assert vars(tally) == {
+    assert {name: count for name, count in vars(tally).items() if count} == {
         "rows": 5,
-        "filtered": 0,
         "missing_ids": 1,
         "missing_times": 1,
         "missing_values": 2,

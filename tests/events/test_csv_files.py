@@ -206,3 +206,12 @@ def test_a_file_without_a_header_may_be_as_untidy_as_one_with(read, content):
 def test_too_few_names_do_not_make_an_id_of_several_columns(refusal, names, delimiter):
     content = "secret,2013-01-31 09:30,a\n".replace(",", delimiter)
     assert "line 1: 3 fields" in refusal(content, column_names=names)
+
+
+@pytest.mark.parametrize("delimiter", ["::", "|~|", " | ", "§", "\t\t"])
+@pytest.mark.parametrize("key", ["a:b|c", "a\x1fb", '"a{}b"'])
+def test_a_delimiter_may_be_long(read, refusal, delimiter, key):
+    key = key.format(delimiter)
+    content = "".join(delimiter.join(row) + "\n" for row in [("k", "user"), (key, "1"), ("", "2")])
+    assert read(content, "user,k", delimiter=delimiter) == ["1|" + key.strip('"'), "2|"]
+    assert "line 4: 1 field" in refusal(content + "secret\n", delimiter=delimiter)

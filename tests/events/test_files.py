@@ -88,7 +88,7 @@ def test_the_format_can_be_given(read):
         (zipped({"a.csv": CSV})[:-10], "truncated or corrupt"),
         (zipped({"a.csv": CSV}, zipfile.ZIP_STORED).replace(b"cret", b"cres"), "corrupt"),
         (zipped({"a.csv": CSV}, zipfile.ZIP_BZIP2), "Unpack it first"),
-        (zipped({}), "no data files"),
+        (zipped({"README": b"Hi"}), "no data files"),
         (zipped({"[Content_Types].xml": ""}), "Save it as CSV"),
         (zipped({"a.zip": zipped({"a.csv": CSV})}), "inside another archive"),
         (gzip.compress(bz2.compress(CSV)), "bzip2 data inside another archive"),
@@ -166,3 +166,19 @@ def test_a_large_dictionary_is_read_once_for_many_rows(read_batches):
     dictionaries = [batch["k"].dictionary for batch in read_batches(content, "user,k")]
     assert len(dictionaries) > 1
     assert len({each.buffers()[2].address for each in dictionaries}) == 1
+
+
+def test_brotli_is_told_by_its_name(read, refusal):
+    content = "user\n" + "".join(f"{user}\n" for user in range(999))
+    packed = pa.compress(content.encode(), "brotli", asbytes=True)
+    assert len(read(packed, file_name="a.csv.br")) == len(read(content, file_name="a.br")) == 999
+    assert "truncated" in refusal(packed[:-5], file_name="a.csv.br")
+
+
+def test_a_zip_file_may_hold_packed_files(read, refusal, tally, monkeypatch):
+    members = {"a.gz": gzip.compress(b"user\n1\n"), "b.gz": gzip.compress(b"")}
+    members["c.br"] = pa.compress(b'{"user": 2}', "brotli", asbytes=True)
+    assert (read(zipped(members)), tally.empty_files) == (["1", "2"], 1)
+    monkeypatch.setattr("dpsketch_beam.events.files.FREE_EXPANSION_BYTES", 2**20)
+    bomb = gzip.compress(b"user\n" + b"1\n" * 2**18)
+    assert "past the limit" in refusal(zipped({f"{name}.gz": bomb for name in "abc"}))

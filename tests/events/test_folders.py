@@ -6,25 +6,10 @@ from datetime import date
 from uuid import UUID
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from dpsketch_beam.errors import DpSketchError
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(name, content):
-        path = tmp_path / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if isinstance(content, dict):
-            pq.write_table(pa.table(content), path)
-        else:
-            path.write_text(content)
-        return path
-
-    return save
 
 
 def test_partitions_are_columns_however_the_files_are_named(save, read_paths, tmp_path):
@@ -72,8 +57,8 @@ def test_a_folder_may_hold_notes_and_the_output_of_idle_tasks(save, read_paths, 
     for name, content in [("a.csv", "user\n1"), ("README.md", "Hi"), ("part-00001-c000.json", "")]:
         save(name, content)
     assert read_paths(tmp_path) == ["1"]
-    save("b.csv", "")
-    with pytest.raises(DpSketchError, match=r"b\.csv: the file is empty"):
+    (tmp_path / "a.csv").unlink()
+    with pytest.raises(DpSketchError, match="holds no event files"):
         read_paths(tmp_path)
 
 

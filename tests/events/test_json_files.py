@@ -96,7 +96,7 @@ def test_an_empty_array_has_no_rows(read):
     [
         ('{"user": "secret"}', "not closed"),
         ('"secret"]', "not a JSON object"),
-        ('{"user": "secret"} {"user": 3}]', "not a whole JSON object"),
+        ('{"user": "secret"} 3]', "not a whole JSON object"),
         ('{"user": 2}] [{"user": "secret"}]', "the array ends here"),
         ('{"user": 2}}', "the array ends here"),
         ('{"user": "1.2E+15"}]', "column 'user'"),
@@ -115,3 +115,22 @@ def test_a_code_page_that_breaks_the_json_names_its_flag(read, refusal):
     content = '{"user": "表"}'.encode("cp932")
     assert "--encoding" in refusal(content)
     assert read(content, encoding="cp932") == ["表"]
+
+
+@pytest.mark.parametrize(("between", "indent"), [("", None), (" ", None), ("\r\n", 2), ("", 1)])
+def test_objects_may_follow_each_other_with_any_spacing(read, monkeypatch, between, indent):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 50)
+    keys = ['}{"', "\\", "é\n"] * 5
+    records = ({"user": user, "x": [{}], "k": f"{key}."} for user, key in enumerate(keys))
+    text = between.join(json.dumps(record, indent=indent) for record in records)
+    assert read(text, "user,k") == [f"{user}|{key}." for user, key in enumerate(keys)]
+
+
+def test_objects_back_to_back_may_outrun_a_line(read, refusal):
+    text = json.dumps({"user": 1, "x": "y" * 30_000}) * 40
+    assert read(text) == ["1"] * 40
+    assert "item 41: not a whole JSON object" in refusal(text + '{"user": "secret')
+
+
+def test_a_later_line_may_hold_several_objects(read):
+    assert read('{"user": 1}\n{"user": 2}{"user": 3}\n') == ["1", "2", "3"]

@@ -62,3 +62,44 @@ def test_w3c_times_are_utc_and_fields_may_change(read):
 def test_a_w3c_row_needs_its_fields(refusal):
     assert "line 4: not the 4 fields" in refusal(W3C + "2013-01-31 secret\n", "c-ip")
     assert "line 1: a row before" in refusal("secret\n" + W3C, "c-ip", input_format="w3c")
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        (' "-" "A" "198.51.100.7"', "198.51.100.7"),
+        (' "-" "A" "198.51.100.7:4711, 10.0.0.1" rt=0.1 "10.0.0.2"', "198.51.100.7"),
+        (' "-" "A" "unknown, 2001:db8::1,10.0.0.1"', "2001:db8::1"),
+        (' "-" "A" "[2001:db8::1]:4711"', "2001:db8::1"),
+        (' "-" "A" 0.012 "shop.example" "198.51.100.7, 10.0.0.1"', "198.51.100.7"),
+        (' "-" "A" 198.51.100.7, 10.0.0.1', "198.51.100.7"),
+        (' "198.51.100.7"', "198.51.100.7"),
+        (' "-" "A" "-"', ""),
+        (' "-" "A" "-" "10.0.0.2:80"', ""),
+        (' "-" "198.51.100.7"', ""),
+        (' "-" "A \\" \\"198.51.100.7\\""', ""),
+        ("", ""),
+    ],
+)
+def test_forwarded_for_is_the_first_address_of_a_trailing_field(read, rest, expected):
+    assert read(COMMON + rest, "ip,forwarded_for") == [f"192.0.2.1|{expected}"]
+
+
+def test_the_client_comes_before_its_proxies(read):
+    chains = ["192.0.2.1, 10.0.0.1, 10.0.0.2, 10.0.0.3, 10.0.0.4", "192.0.2.1,10.0.0.1"]
+    lines = [COMMON.replace("192.0.2.1", chain) for chain in chains]
+    assert read("\n".join([*lines, f"shop.example {lines[0]}"]), "ip,user") == ["192.0.2.1|ann"] * 3
+
+
+@pytest.mark.parametrize(
+    ("start", "ip"),
+    [
+        ("h2 {} app/lb/1 192.0.2.1:4711 10.0.0.1:80 0.001 0.002 0.000 200 200", "192.0.2.1"),
+        ("{} classic 2001:db8::1:4711 - -1 -1 -1 200 -", "2001:db8::1"),
+    ],
+)
+def test_a_load_balancers_log_gives_addresses_without_ports(read, start, ip):
+    line = start.format("2013-01-31T09:30:00.000000Z")
+    line += ' 10 20 "GET https://shop.example:443/a?b=1 HTTP/2.0" "A b" - -\n'
+    expected = f"{ip}|shop.example:443|/a|200|20|A b|2013-01-31 09:30:00+00:00"
+    assert read(line, "ip,host+path+status+bytes+agent,time") == [expected]

@@ -213,3 +213,11 @@ def test_columns_are_joined_into_one_time(read, tally, parts, expected):
 def test_two_whole_times_are_not_joined(refusal):
     content = "user,a,b\n1,2013-01-31 09:30,2013-01-31 10:30\n"
     assert "line 2, column 'a' with 'b'" in refusal(content, "user,,a+b")
+
+
+@pytest.mark.parametrize("days", [[15736], ["15736"], [15736.0], ["+15736"]])
+def test_a_day_number_is_a_date_in_the_time_zone(read, refusal, days):
+    content = {"user": [1], "t": days}
+    assert "--epoch-unit d" in refusal(content, "user,,t")
+    rows = read(content, "user,,t", epoch_unit="d", timezone="America/New_York")
+    assert rows == ["1|2013-01-31 05:00:00+00:00"]

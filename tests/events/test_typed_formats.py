@@ -4,11 +4,13 @@ import zlib
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import fastavro
 import fastavro._write_py
 import pyarrow as pa
 import pyarrow.orc
+import pyorc
 import pytest
 
 from dpsketch_beam.events.formats import avro_blocks, orc_rows
@@ -155,3 +157,51 @@ def test_an_orc_file_that_crashes_its_reader_is_refused(read, refusal):
     assert content.count(precision + bytes([37])) == 1
     assert "corrupt" in refusal(content.replace(precision + bytes([37]), precision + bytes([127])))
     assert read(content) == ["1"]
+
+
+def test_an_avro_default_of_the_wrong_type_is_ignored(read):
+    schema = record(user=["null", "string"])
+    schema["fields"][0]["default"] = None
+    content = avro(schema, [{"user": "ann"}])
+    assert content.count(b'"default": null') == 1
+    assert read(content.replace(b'"default": null', b'"default": 1234')) == ["ann"]
+
+
+def spark_orc(zone, moments):
+    """Spark writes instants in ORC's type for wall clocks, beside the zone of its machine."""
+    wall = pyorc.BigInt()
+    wall.set_attributes({"spark.sql.catalyst.type": "timestamp_ntz"})
+    schema = pyorc.Struct(user=pyorc.Int(), e=pyorc.Struct(t=pyorc.Timestamp()), wall=wall)
+    with pyorc.Writer(file := io.BytesIO(), schema, timezone=ZoneInfo(zone)) as writer:
+        writer.set_user_metadata(**{"org.apache.spark.version": b"3.5.1"})
+        writer.writerows((1, each and (each,), int(MOMENT.timestamp() * 1e6)) for each in moments)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("zone", ["UTC", "America/Los_Angeles"])
+def test_sparks_orc_timestamps_are_instants(read, zone):
+    # In Los Angeles, the last two are the same time by the clock.
+    moments = [MOMENT, *(datetime(2013, 11, 3, hour, 30, tzinfo=UTC) for hour in (8, 9))]
+    content = spark_orc(zone, [*moments, None])
+    assert read(content, "user,,e.t", timezone="Asia/Tokyo") == [f"1|{each}" for each in moments]
+    assert read(content, "user,,wall", timezone="Asia/Tokyo")[0] == "1|2013-01-31 00:30:00+00:00"
+
+
+def test_orc_holds_times_past_the_range_of_nanoseconds(read):
+    far = pa.array([datetime(9999, 12, 31), datetime(2013, 1, 31, 9, 30)], pa.timestamp("us"))
+    nested = pa.StructArray.from_arrays([pa.array([1, 2]), far], ["user", "until"])
+    content = orc({"e": nested, "a.b": far, "zoned": far.cast(pa.timestamp("us", "UTC"))})
+    assert read(content, "e.user") == ["1", "2"]
+    assert read(content, "e.user,a.b+zoned,e.until", timezone="Asia/Tokyo") == [
+        "1|9999-12-31 00:00:00|9999-12-31 00:00:00Z|9999-12-30 15:00:00+00:00",
+        "2|2013-01-31 09:30:00|2013-01-31 09:30:00Z|2013-01-31 00:30:00+00:00",
+    ]
+
+
+@pytest.mark.parametrize(
+    "content", [b"PAR1\0", b"ORC\0\0", b"\x1f\x8b" + bytes(20), header_alone("{")], ids=range(4)
+)
+def test_a_librarys_words_are_shown_on_request(refusal, monkeypatch, content):
+    assert refusal(content).endswith("DPSKETCH_DEBUG=1 shows the library's words.")
+    monkeypatch.setenv("DPSKETCH_DEBUG", "1")
+    assert len(refusal(content).partition("The library said: ")[2]) > 10

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from dpsketch_beam.errors import FormatError
+from dpsketch_beam.events.debugging import library_error
 from dpsketch_beam.events.files import UNPACKERS, UNPACKING_ERRORS, Contents, check_expansion
 
 MAGIC = b"Obj\x01"
@@ -61,8 +62,8 @@ def read_blocks(contents: Contents, header: AvroHeader) -> Iterator[Block]:
             raise damaged_avro()
         try:
             data = _unpacked(packed, header.codec)
-        except (*UNPACKING_ERRORS, pa.ArrowException):
-            raise damaged_avro() from None
+        except (*UNPACKING_ERRORS, pa.ArrowException) as error:
+            raise damaged_avro(error) from None
         if len(data) > MAX_BLOCK_BYTES:
             raise _too_large("block", MAX_BLOCK_BYTES)
         if not 0 <= records <= len(data):
@@ -72,9 +73,10 @@ def read_blocks(contents: Contents, header: AvroHeader) -> Iterator[Block]:
         yield Block(records, data)
 
 
-def damaged_avro() -> FormatError:
-    return FormatError(
-        "not Avro, or truncated or corrupt. Copy or export the file again, or give --input-format."
+def damaged_avro(cause: Exception | None = None) -> FormatError:
+    return library_error(
+        "not Avro, or truncated or corrupt. Copy or export the file again, or give --input-format.",
+        cause,
     )
 
 

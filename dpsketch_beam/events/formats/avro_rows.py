@@ -48,8 +48,8 @@ def _records(block: Block, schema: AvroSchema) -> Iterator[Any]:
         for _ in range(block.records):
             # Bytes that are not UTF-8 matter only in the cells that are read.
             yield schemaless_reader(data, schema.parsed, handle_unicode_errors="surrogateescape")
-    except Exception:  # noqa: BLE001  fastavro fails in many ways, and may quote a cell.
-        raise damaged_avro() from None
+    except Exception as error:  # noqa: BLE001  fastavro fails in many ways.
+        raise damaged_avro(error) from None
     if data.read(1):
         raise damaged_avro()
 
@@ -60,5 +60,5 @@ def _column(records: list[Any], path: FieldPath, schema: AvroSchema) -> pa.Array
         cells = [cell.get(name) if type(cell) is dict else None for cell in cells]
     try:
         return schema.column(path, cells)
-    except (pa.ArrowException, OverflowError, TypeError):
-        raise damaged_avro() from None
+    except (pa.ArrowException, OverflowError, TypeError) as error:
+        raise damaged_avro(error) from None

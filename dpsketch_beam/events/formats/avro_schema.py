@@ -2,6 +2,7 @@
 
 import json
 from decimal import Decimal
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -50,15 +51,15 @@ class AvroSchema:
         self._types_seen = 0
         self.leaves: dict[FieldPath, list[Type]] = {}
         try:
-            declared = json.loads(text, object_hook=_without_logical_type)
+            declared = json.loads(text, object_hook=_as_written)
             self.parsed = fastavro.parse_schema(declared, self._named)
             self._walk(self.parsed, (), 0)
         except FormatError:
             raise
         except RecursionError:
             raise too_deep_error() from None
-        except Exception:  # noqa: BLE001  fastavro checks little, and fails in many ways.
-            raise damaged_avro() from None
+        except Exception as error:  # noqa: BLE001  fastavro checks little, and fails in many ways.
+            raise damaged_avro(error) from None
         if self.leaves.pop((), None):
             raise FormatError("its rows are not records. Export it with named fields.")
 
@@ -70,6 +71,8 @@ class AvroSchema:
         names = [each.get(_LOGICAL) if _is_known(each) else each["type"] for each in types]
         if all(name in _TEXTS for name in names):
             return _as_texts(cells)
+        if names == ["map"]:
+            return _as_maps(cells)
         if names == ["decimal"]:
             scale = types[0].get("scale", 0)
             return pa.array([_decimal_text(cell, scale) for cell in cells], pa.string())
@@ -120,13 +123,18 @@ class AvroSchema:
 
 def _no_column_error(path: FieldPath) -> FormatError:
     return FormatError(
-        f"column {'.'.join(path)!r} holds a list, a map or a mix of types. "
+        f"column {'.'.join(path)!r} holds a list or a mix of types. "
         "Choose a column of text or numbers."
     )
 
 
-def _without_logical_type(declared: Type) -> Type:
-    return {_LOGICAL if name == "logicalType" else name: each for name, each in declared.items()}
+def _as_written(declared: Type) -> Type:
+    """Hide logical types and defaults from fastavro, which refuses a default of the wrong type.
+
+    Java writes such defaults, and a file that is read by its own schema never uses them.
+    """
+    kept = ((name, each) for name, each in declared.items() if name != "default")
+    return {_LOGICAL if name == "logicalType" else name: each for name, each in kept}
 
 
 def _is_known(schema: Type) -> bool:
@@ -145,10 +153,24 @@ def _is_known(schema: Type) -> bool:
 
 def _as_texts(cells: list[Any]) -> pa.Array:
     """A number or a truth value means what its text would mean in CSV."""
-    texts = (cell if cell is None or type(cell) is str else json.dumps(cell) for cell in cells)
+    texts = (cell if cell is None or type(cell) is str else _json_text(cell) for cell in cells)
     return unchecked_text(
         [None if text is None else text.encode(errors="surrogatepass") for text in texts]
     )
+
+
+def _json_text(cell: object) -> str:
+    """Bytes inside a map become text that is not UTF-8, which is refused only if it is read."""
+    return json.dumps(cell, default=lambda _: "\udcff", ensure_ascii=False)
+
+
+def _as_maps(cells: list[dict[str, Any] | None]) -> pa.Array:
+    """Values become text, and a record becomes JSON, so that a dotted name can reach into it."""
+    sizes = [len(cell or ()) for cell in cells]
+    keys = [key for cell in cells for key in cell or ()]
+    values = [value for cell in cells for value in (cell or {}).values()]
+    offsets = pa.array(accumulate(sizes, initial=0), pa.int32())
+    return pa.MapArray.from_arrays(offsets, _as_texts(keys).view(pa.binary()), _as_texts(values))
 
 
 def _decimal_text(cell: bytes | None, scale: int) -> str | None:

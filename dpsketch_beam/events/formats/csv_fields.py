@@ -74,4 +74,5 @@ def _unquote(field: bytes) -> bytes:
 @cache
 def _field_pattern(delimiter: bytes) -> re.Pattern[bytes]:
     end = re.escape(delimiter)
-    return re.compile(rb'(?: *+(%s) *+|(?! *")([^%s]*+))(%s|\Z)' % (_QUOTED, end, end))
+    unquoted = rb"[^%s]*+" % end if len(delimiter) == 1 else rb"(?:(?!%s)(?s:.))*+" % end
+    return re.compile(rb'(?: *+(%s) *?|(?! *")(%s))(%s|\Z)' % (_QUOTED, unquoted, end))

@@ -70,7 +70,7 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
     delimiter = options.delimiter
     if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
         lines = lines[1:]
-        if delimiter is None and is_delimiter(declared[1].decode("latin-1")):
+        if delimiter is None and declared[1].isascii() and is_delimiter(declared[1].decode()):
             delimiter = declared[1].decode()
     if options.column_names is not None:
         first_row = next((text for _, text in lines if text.strip()), b"")
@@ -91,7 +91,28 @@ def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
             break  # A row has been read under it, and no later line may undo that.
     if header is None:
         raise _explain_absence(readings, wanted)
+    _check_no_earlier_header(header, readings, wanted)
     return header
+
+
+def _check_no_earlier_header(header: Header, readings: list[Header], wanted: Wanted) -> None:
+    """In a file that lacks a key column, a row that spells its name must not pass for the header.
+
+    That one row would take the rows above it out of the count, and give keys to those below.
+    """
+    needed = [name for slot, name in wanted.items() if not slot.may_be_absent]
+    above = [
+        row for row in readings if row.line < header.line and row.delimiter == header.delimiter
+    ]
+    for earlier in above if header.delimiter != SPACES else ():
+        if any(map(earlier.lacks, needed)) or not any(map(earlier.lacks, wanted.values())):
+            continue
+        has_rows = any(row.line > earlier.line and row.shape == earlier.shape for row in above)
+        if has_rows or (earlier.shape == header.shape and len(earlier.names) > 1):
+            raise DpSketchError(
+                f"line {earlier.line} or line {header.line} could be the header, and only the "
+                "later has every column. Remove the lines above the header, or split the file."
+            )
 
 
 def _delimiter_of(row: bytes, width: int) -> str:
@@ -156,7 +177,7 @@ def _explain_absence(readings: list[Header], wanted: Wanted) -> DpSketchError:
             if table[0].lacks(name):
                 return missing_column(slot, name, table[0].names)
     absent = (slot for slot, name in wanted.items() if all(row.lacks(name) for row in readings))
-    slot = next(absent, Slot("id"))
+    slot = next(absent, next(iter(wanted)))
     return missing_column(slot, wanted[slot], [])
 
 

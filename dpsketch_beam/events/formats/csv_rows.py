@@ -1,6 +1,7 @@
 """Reading CSV: by Arrow where a chunk is regular, and record by record where it is not."""
 
 import codecs
+import dataclasses
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
 from itertools import chain
@@ -23,6 +24,8 @@ from dpsketch_beam.events.rows import (
     unchecked_text,
 )
 from dpsketch_beam.events.splitting import split_text
+
+_STAND_IN = "\x1f"
 
 
 def check_csv(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
@@ -81,6 +84,11 @@ def _read_regular(
     if header.delimiter == csv_fields.SPACES or _may_repeat_header(chunk.data, header):
         return None
     has_quotes = quoting != "none" and b'"' in chunk.data
+    if len(delimiter := header.delimiter.encode()) > 1:  # Arrow takes only one byte.
+        if has_quotes or _STAND_IN.encode() in chunk.data:
+            return None
+        chunk = chunk._replace(data=chunk.data.replace(delimiter, _STAND_IN.encode()))
+        header = dataclasses.replace(header, delimiter=_STAND_IN)
     if has_quotes and not _is_strictly_quoted(chunk.data, header.delimiter):
         return None
     table = _parsed(chunk, header, positions.values(), has_quotes)

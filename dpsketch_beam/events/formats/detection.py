@@ -12,7 +12,11 @@ from dpsketch_beam.events.formats import avro_blocks, log_rows
 from dpsketch_beam.events.formats.avro_rows import check_avro, read_avro
 from dpsketch_beam.events.formats.csv_rows import check_csv, read_csv, split_csv
 from dpsketch_beam.events.formats.delta_rows import check_delta, read_delta
-from dpsketch_beam.events.formats.json_array import check_json_array, read_json_array
+from dpsketch_beam.events.formats.json_items import (
+    check_json_items,
+    read_json_items,
+    runs_objects_together,
+)
 from dpsketch_beam.events.formats.json_rows import check_jsonl, read_jsonl
 from dpsketch_beam.events.formats.orc_rows import check_orc, read_orc
 from dpsketch_beam.events.formats.parquet_rows import check_parquet, read_parquet, split_parquet
@@ -33,17 +37,18 @@ class Format(NamedTuple):
     rows_name_their_fields: bool = False
 
 
+_JSON_ITEMS = Format(check_json_items, read_json_items, rows_name_their_fields=True)
 _FORMATS = {
     "csv": Format(check_csv, with_file_lines(read_csv), split_csv),
     "jsonl": Format(check_jsonl, with_file_lines(read_jsonl), split_at_lines, True),
-    "json": Format(check_json_array, read_json_array, rows_name_their_fields=True),
+    "json": _JSON_ITEMS,
     "parquet": Format(check_parquet, read_parquet, split_parquet),
     "orc": Format(check_orc, read_orc),
     "avro": Format(check_avro, read_avro),
     "log": Format(
         log_rows.check_access_log, with_file_lines(log_rows.read_access_log), split_at_lines
     ),
-    "w3c": Format(log_rows.check_w3c_log, log_rows.read_w3c_log),
+    "w3c": Format(log_rows.check_w3c_log, log_rows.read_w3c_log, rows_name_their_fields=True),
 }
 _DELTA = Format(check_delta, read_delta)
 _OTHER_MAGIC = {
@@ -53,7 +58,10 @@ _OTHER_MAGIC = {
     b"ARROW1\0": "an Arrow file",
     b"SQLite format 3": "an SQLite database",
 }
-_PACKED_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst|zstd)$")
+_PACKED_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst|zstd|br)$")
+_START_BYTES = 4096
+# pandas writes a frame with no columns as a line end, or as a pair of quotes.
+_NOTHING = re.compile(rb'(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?(?:"")?\s*')
 _TEXT_STARTS = {
     "jsonl": re.compile(rb'\s*\{\s*["}]'),
     "json": re.compile(rb'\s*\[\s*(?:\{\s*["}]|\]\s*$)'),
@@ -65,18 +73,27 @@ _SUFFIXES |= {"parquet": "parquet", "orc": "orc", "avro": "avro"}
 
 
 def format_of(source: EventSource, options: ReadOptions) -> Format:
-    """By --input-format, else by the first bytes, else by the name."""
+    """Tell the format by --input-format, or else by the first bytes, or else by the name."""
     if source.table_version is not None:
         return _DELTA
     with open_contents(source.from_start()) as contents:
-        start = contents.read(4096)
-    if not start:
+        start = contents.read(_START_BYTES)
+    if len(start) < _START_BYTES and _NOTHING.fullmatch(start):
         raise empty_file_error()
-    if options.input_format is not None:
-        return _FORMATS[options.input_format]
+    name = options.input_format or _format_name(source, start, options)
+    if name == "jsonl" and runs_objects_together(source, options):
+        return _JSON_ITEMS
+    return _FORMATS[name]
+
+
+def _format_name(source: EventSource, start: bytes, options: ReadOptions) -> str:
     _check_readable(start)
+    # A load balancer's log is also a table of aligned columns, which these flags ask for.
+    is_table = options.column_names is not None or options.delimiter is not None
+    if log_rows.LOAD_BALANCER_START.match(start) and not is_table:
+        return "log"
     name = _PACKED_SUFFIX.sub("", (source.member or source.path).lower())
-    return _FORMATS[_format_shown(start) or _SUFFIXES.get(name.rpartition(".")[2], "csv")]
+    return _format_shown(start) or _SUFFIXES.get(name.rpartition(".")[2], "csv")
 
 
 def _check_readable(start: bytes) -> None:

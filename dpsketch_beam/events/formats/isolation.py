@@ -15,12 +15,13 @@ from importlib import resources
 from typing import Any, TypeVar
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.debugging import is_debugging, library_error
 
 _Item = TypeVar("_Item")
 
 
 class _CrashError(Exception):
-    """The child ended, or failed in a way that is not a `DpSketchError`."""
+    """The child ended, or failed with an error that is not a `DpSketchError`."""
 
 
 class _Child:
@@ -32,7 +33,7 @@ class _Child:
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,  # A crash could print a cell.
+            stderr=None if is_debugging() else subprocess.DEVNULL,  # A crash could print a cell.
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "TZDIR": zones},
         )
 
@@ -57,19 +58,24 @@ _idle: list[_Child] = []
 
 
 def run_isolated(
-    produce: Callable[..., Iterator[_Item]], *arguments: object, on_crash: DpSketchError
+    produce: Callable[..., Iterator[_Item]], *arguments: object, on_crash: str
 ) -> Iterator[_Item]:
-    """What `produce` yields, and its own errors. It must be a module's function."""
+    """Yield what `produce` yields in the child, and raise its errors. It must be importable.
+
+    `on_crash` is the message for a crash, or for another library's error.
+    """
     child, error = _idle_child() or _Child(), None
     try:
         for answer in child.answers((produce, arguments)):
+            if isinstance(answer, ChildProcessError):
+                raise _CrashError(answer)
             if isinstance(answer, Exception):
                 error = answer
             else:
                 yield answer
-    except _CrashError:
+    except _CrashError as crash:
         child.end()
-        raise on_crash from None
+        raise library_error(on_crash, str(crash) or "nothing, for it crashed") from None
     except BaseException:  # The child is in the middle of a file.
         child.end()
         raise
@@ -110,8 +116,10 @@ def _serve() -> None:
             try:
                 for item in produce(*arguments):
                     pickle.dump(item, answers, pickle.HIGHEST_PROTOCOL)
-            except DpSketchError as error:  # Other messages could quote a cell.
+            except DpSketchError as error:
                 pickle.dump(error, answers)
+            except BaseException as error:  # noqa: BLE001  A panic in Rust is no `Exception`.
+                pickle.dump(ChildProcessError(f"{type(error).__name__}: {error}"), answers)
             pickle.dump(None, answers)
             answers.flush()
 

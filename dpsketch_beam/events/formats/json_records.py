@@ -1,5 +1,6 @@
 """One line of JSON Lines, and the fields in it."""
 
+import contextlib
 import json
 import re
 from itertools import accumulate
@@ -19,22 +20,41 @@ class DecimalText(str):
 
 _DECODER = json.JSONDecoder(parse_float=DecimalText, parse_constant=str, strict=False)
 _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++')
+_SPACES = " \t\r\n"
 _MEND = "Write one JSON object a line, or give --input-format."
 
 
 def parse_record(line: int, text: bytes) -> dict[str, Any]:
+    """Parse text that must be exactly one object."""
+    record, *others = parse_records(line, text)
+    if others:
+        raise LineError(line, f"several JSON objects. {_MEND}")
+    return record
+
+
+def parse_records(line: int, text: bytes) -> list[dict[str, Any]]:
+    """Parse one or more objects. Some writers put no line end between them."""
     check_nesting(line, text)
     if text.lstrip().startswith(b"["):
         raise LineError(line, "a JSON array. Write one object a line, as `jq -c '.[]'` does.")
-    try:
-        record = _DECODER.decode(text.decode(errors="surrogateescape"))
-    except ValueError:
-        if text.decode(errors="ignore").encode() != text:  # Shift JIS can hide a backslash.
-            raise LineError(line, f"neither JSON nor UTF-8. {ENCODING_MEND}") from None
-        raise LineError(line, f"not a whole JSON object, so perhaps truncated. {_MEND}") from None
-    if not isinstance(record, dict):
-        raise LineError(line, f"not a JSON object. {_MEND}")
-    return record
+    decoded, position = text.decode(errors="surrogateescape").strip(_SPACES), 0
+    records: list[dict[str, Any]] = []
+    while not records or position < len(decoded):
+        while position and decoded[position] in _SPACES:
+            position += 1
+        try:
+            if records and decoded[position] != "{":
+                raise ValueError
+            record, position = _DECODER.raw_decode(decoded, position)
+        except ValueError:
+            if text.decode(errors="ignore").encode() != text:  # Shift JIS can hide a backslash.
+                raise LineError(line, f"neither JSON nor UTF-8. {ENCODING_MEND}") from None
+            problem = f"not a whole JSON object, so perhaps truncated. {_MEND}"
+            raise LineError(line, problem) from None
+        if not isinstance(record, dict):
+            raise LineError(line, f"not a JSON object. {_MEND}")
+        records.append(record)
+    return records
 
 
 def check_nesting(line: int, text: bytes) -> None:
@@ -45,6 +65,14 @@ def check_nesting(line: int, text: bytes) -> None:
         raise LineError(line, f"nested deeper than the limit of {MAX_NESTING}. Flatten it.")
 
 
+def _decoded(cell: object) -> object:
+    """A string that holds a JSON object stands for that object."""
+    if isinstance(cell, str) and cell.lstrip().startswith("{"):
+        with contextlib.suppress(LineError):
+            return parse_record(0, cell.encode(errors="surrogatepass"))
+    return cell
+
+
 def field_of(record: object, name: str) -> object:
     """The field with this name or dotted path, in any case; `ABSENT` if there is none."""
     if not isinstance(record, dict):
@@ -52,7 +80,7 @@ def field_of(record: object, name: str) -> object:
     if name in record:
         return record[name]
     outer, dot, inner = name.partition(".")
-    if dot and (nested := field_of(field_of(record, outer), inner)) is not ABSENT:
+    if dot and (nested := field_of(_decoded(field_of(record, outer)), inner)) is not ABSENT:
         return nested
     names = list(record)
     position = find_name(name, names)

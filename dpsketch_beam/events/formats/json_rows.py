@@ -18,7 +18,7 @@ from dpsketch_beam.events.formats.json_records import (
     DecimalText,
     check_nesting,
     field_of,
-    parse_record,
+    parse_records,
 )
 from dpsketch_beam.events.formats.nested_columns import MAX_NESTING
 from dpsketch_beam.events.lines import Chunk, read_chunks
@@ -73,7 +73,7 @@ def rows_of(chunks: Iterable[Chunk], wanted: Wanted, contents: Contents) -> Iter
 def _records(chunk: Chunk) -> Iterator[tuple[int, dict[str, Any]]]:
     for line, text in chunk.numbered_lines():
         if text.strip():
-            yield line, parse_record(line, text)
+            yield from ((line, record) for record in parse_records(line, text))
 
 
 def _never_mentions(chunk: Chunk, name: str) -> bool:
@@ -131,7 +131,7 @@ def _read_regular(chunk: Chunk, wanted: Wanted) -> dict[Slot, pa.Array] | None:
         return None
 
     def record_at(row: int) -> dict[str, Any]:
-        return parse_record(chunk.first_line + row, chunk.data[bounds[row] : bounds[row + 1]])
+        return parse_records(chunk.first_line + row, chunk.data[bounds[row] : bounds[row + 1]])[0]
 
     sample = [record_at(row) for row in range(min(chunk.line_count, _SAMPLE_RECORDS))]
     paths = {slot: _path_of(name, chunk) for slot, name in wanted.items()}

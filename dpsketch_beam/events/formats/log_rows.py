@@ -1,4 +1,4 @@
-"""Reading web servers' access logs: the common and combined formats, and W3C's extended one."""
+"""Reads access logs: the common and combined formats, Amazon's load balancers', and W3C's."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -15,27 +15,56 @@ from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.files import EventSource, open_contents
 from dpsketch_beam.events.formats.nested_columns import find_paths
 from dpsketch_beam.events.lines import Chunk, read_chunks
-from dpsketch_beam.events.names import could_be_name
+from dpsketch_beam.events.names import could_be_name, find_name
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.rows import LineError, RawRows, line_among
 from dpsketch_beam.tables.text_cells import first_true, null_unless
 
 MAX_W3C_FIELDS = 200
 
-ACCESS_LOG_START = re.compile(rb'\s*(?:\S+ ){3,6}\[\d\d/\w{3}/\d{4}:[^\]]{8,20}\] "')
+ACCESS_LOG_START = re.compile(
+    rb'\s*(?:\S+ )?(?:\S+, ){0,20}(?:\S+ ){3,6}\[\d\d/\w{3}/\d{4}:[^\]]{8,20}\] "'
+)
+LOAD_BALANCER_START = re.compile(
+    rb'\s*(?:\w+ )?\d{4}-\d\d-\d\dT[\d:.]+Z \S+ \S+:\d+ \S+ (?:[-\d.]+ ){7}"'
+)
 W3C_LOG_START = re.compile(rb"(?:#[^\r\n]*[\r\n]+)*?#Fields:")
 
 _QUOTED = r'(?:[^"\\]|\\.)'
 _WORD = r'(?:[^"\\ ]|\\.)'
 _ACCESS_LINE = (
     # A site's name has a letter, so a second address before the client's is refused.
-    r"^(?:(?P<host>[\w.-]*[A-Za-z][\w.-]*(?::\d+)?) )??(?P<ip>[^ ,]+) (?P<ident>-|[a-z][\w-]*) "
+    r"^(?:(?P<host>[\w.-]*[A-Za-z][\w.-]*(?::\d+)?) )??"
+    # Behind proxies, the client's address is followed by theirs.
+    r"(?P<ip>[^ ,]+)(?:, ?[^ ,]+)* (?P<ident>-|[a-z][\w-]*) "
     r"(?P<user>.+?) \[(?P<time>[^\[\]]+)\] "
     rf'"(?P<request>(?P<method>[A-Z]+) (?P<url>(?P<path>(?:[^"\\ ?]|\\.)*){_WORD}*)'
     rf'(?: (?P<protocol>{_WORD}+))?|{_QUOTED}*)" (?P<status>\d\d\d|-) (?P<bytes>\d+|-)'
     rf'(?: "(?P<referrer>{_QUOTED}*)" "(?P<agent>{_QUOTED}*)"(?: .*)?| [^"].*| "{_QUOTED}*"| )?$'
 )
+# Amazon's application and classic load balancers write an address with its port.
+_LOAD_BALANCER_LINE = (
+    r"^(?:\w+ )?(?P<time>\d{4}-\d\d-\d\dT[\d:.]+Z) [^ ]+ \[?(?P<ip>[^ \]]+)\]?:\d+ [^ ]+ "
+    r"(?:[-\d.]+ ){3}(?P<status>\d+|-) (?:\d+|-) (?:\d+|-) (?P<bytes>\d+|-) "
+    r'"(?P<request>(?P<method>[A-Z]+) (?P<url>(?:\w+://(?P<host>[^"\\ /?]*))?'
+    rf'(?P<path>(?:[^"\\ ?]|\\.)*){_WORD}*)(?: (?P<protocol>{_WORD}+))?|{_QUOTED}*)" '
+    rf'"(?P<agent>{_QUOTED}*)"(?: .*)?$'
+)
+_FORWARDED_FOR = "forwarded_for"
+_IPV4, _IPV6 = r"\d{1,3}(?:\.\d{1,3}){3}", r"[0-9A-Fa-f]{0,4}:[0-9A-Fa-f]{0,4}:[0-9A-Fa-f:.]*"
+_AFTER_BYTES = rf'^[^"]*"{_QUOTED}*" [^ ]+ [^ ]+'
+_AFTER_AGENT = rf'{_AFTER_BYTES} "{_QUOTED}*" "{_QUOTED}*"'
+_FIRST_ADDRESS = rf"(?:unknown, ?)*(?P<{_FORWARDED_FOR}>{_IPV4}|{_IPV6})"
+# The field follows the agent, as in nginx's default, or is quoted and last. An address with a port
+# at the end of a line is that of the server behind the proxy, so it is not taken.
+_FORWARDED_LINES = (
+    rf'{_AFTER_AGENT} "(?:unknown, ?)*(?P<{_FORWARDED_FOR}>{_IPV4})(?::\d+)?[,"]',
+    rf'{_AFTER_AGENT} "\[?{_FIRST_ADDRESS}(?:\]:\d+)?[,"]',
+    rf'{_AFTER_BYTES}(?: "{_QUOTED}*" "{_QUOTED}*"(?: .*)?)? "{_FIRST_ADDRESS}(?:,[^"]*)?" *$',
+    rf"{_AFTER_AGENT} {_FIRST_ADDRESS}(?:, ?[^ ,]+)* *$",
+)
 _GROUP = re.compile(r"\?P<(\w+)>")
+_ACCESS_COLUMNS = (*_GROUP.findall(_ACCESS_LINE), _FORWARDED_FOR)
 _FIELDS_DIRECTIVE = b"#Fields:"
 # A quote that does not wrap a whole field is ordinary text, as IIS writes it.
 _W3C_SPACED_FIELD = r'"(?:[^"]|"")*"|[^ ]+'
@@ -50,40 +79,61 @@ class _Lines(NamedTuple):
 
 
 def check_access_log(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    _fields_for(_GROUP.findall(_ACCESS_LINE), wanted)
+    _fields_for(_ACCESS_COLUMNS, wanted)
 
 
 def read_access_log(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
-    fields = _fields_for(_GROUP.findall(_ACCESS_LINE), wanted)
-    pattern = _GROUP.sub(
-        lambda group: group[0] if group[1] in fields.values() else "?:", _ACCESS_LINE
-    )
+    fields = _fields_for(_ACCESS_COLUMNS, wanted)
+    problem = "not in the common or combined log format, nor in a load balancer's"
     with open_contents(source) as contents:
         for lines in map(_filled_lines, read_chunks(contents, options.encoding)):
-            cells = _extracted(lines, [pattern], fields, "not in the common or combined log format")
+            cells = _extracted(lines, [_ACCESS_LINE, _LOAD_BALANCER_LINE], fields, problem)
+            forwarded = {slot: name for slot, name in fields.items() if name == _FORWARDED_FOR}
+            if forwarded:
+                cells |= _extracted(lines, _FORWARDED_LINES, forwarded, None)
             yield RawRows(cells, partial(_place_in, lines), contents.stored_bytes_read)
 
 
 def check_w3c_log(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
-    next(read_w3c_log(source, wanted, options), None)
+    """Read on until each column is named, since a later #Fields line may add one."""
+    unseen, names = dict(wanted), []
+    for names, _, _ in _w3c_stretches(source, options):
+        unseen = {slot: name for slot, name in unseen.items() if find_name(name, names) is None}
+        if not unseen or not all(slot.may_be_absent for slot in unseen):
+            break
+    _fields_for(names, unseen)
 
 
 def read_w3c_log(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iterator[RawRows]:
-    """Each #Fields line names the columns of the rows up to the next."""
+    optional = {slot for slot in wanted if slot.may_be_absent}.union(dict(source.fixed_cells))
+    for names, rows, stored_bytes_read in _w3c_stretches(source, options):
+        absent = {slot for slot in optional if find_name(wanted[slot], names) is None}
+        fields = _fields_for(names, {at: name for at, name in wanted.items() if at not in absent})
+        if len(rows.texts):
+            cells = dict.fromkeys(absent, pa.nulls(len(rows.texts), pa.string()))
+            cells |= _w3c_cells(rows, names, fields)
+            yield RawRows(cells, partial(_place_in, rows), stored_bytes_read)
+
+
+def _w3c_stretches(
+    source: EventSource, options: ReadOptions
+) -> Iterator[tuple[list[str], _Lines, int]]:
+    """Yield names, the rows under them (perhaps none), and the stored bytes read so far."""
     names: list[str] = []
     with open_contents(source) as contents:
         for lines in map(_filled_lines, read_chunks(contents, options.encoding)):
             directives = pc.indices_nonzero(pc.starts_with(lines.texts, "#")).to_pylist()
             start = 0
             for stop in [*directives, len(lines.texts)]:
-                if start < stop:
-                    rows = lines.slice(start, stop)
-                    cells = _w3c_cells(rows, names, wanted)
-                    yield RawRows(cells, partial(_place_in, rows), contents.stored_bytes_read)
+                if names:
+                    yield names, lines.slice(start, stop), contents.stored_bytes_read
+                elif start < stop:
+                    line = int(lines.numbers[start])
+                    raise LineError(line, "a row before any #Fields line. Add that line.")
                 for text in lines.texts[stop : stop + 1].to_pylist():
                     if text.startswith(_FIELDS_DIRECTIVE):
                         names = _w3c_names(text, int(lines.numbers[stop]))
-                        _fields_for(names, wanted)
+                        yield names, lines.slice(0, 0), contents.stored_bytes_read
                 start = stop + 1
     if not names:
         raise FormatError("no #Fields line names the columns. Check --input-format.")
@@ -97,10 +147,7 @@ def _w3c_names(directive: bytes, line: int) -> list[str]:
     return names
 
 
-def _w3c_cells(rows: _Lines, names: list[str], wanted: Wanted) -> dict[Slot, pa.Array]:
-    if not names:
-        raise LineError(int(rows.numbers[0]), "a row before any #Fields line. Add that line.")
-    fields = _fields_for(names, wanted)
+def _w3c_cells(rows: _Lines, names: list[str], fields: Wanted) -> dict[Slot, pa.Array]:
     groups = {slot: f"field{names.index(name)}" for slot, name in fields.items()}
     # In a line with tabs, as CloudFront writes them, spaces are ordinary text.
     patterns = [
@@ -142,14 +189,27 @@ def _filled_lines(chunk: Chunk) -> _Lines:
 
 
 def _extracted(
-    lines: _Lines, patterns: Sequence[str], groups: dict[Slot, str], problem: str
+    lines: _Lines, patterns: Sequence[str], groups: dict[Slot, str], problem: str | None
 ) -> dict[Slot, pa.Array]:
-    """Each line is read by the first pattern that fits it. A dash is a missing cell."""
-    matches = pc.coalesce(*(pc.extract_regex(lines.texts, pattern) for pattern in patterns))
-    if matches.null_count:
-        line = int(lines.numbers[first_true(matches.is_null())])
+    """Read each line by the first pattern that fits it. A dash is a missing cell.
+
+    A line that fits none is refused with `problem`, or has missing cells if that is None.
+    """
+    nothing = pa.nulls(len(lines.texts), pa.binary())
+    cells, is_unread = dict.fromkeys(groups, nothing), nothing.is_null()
+    for pattern in patterns:
+        if not is_unread.true_count:
+            break
+        # Each group that is captured makes the match slower.
+        named = _GROUP.sub(lambda group: group[0] if group[1] in groups.values() else "?:", pattern)
+        matches = pc.extract_regex(null_unless(is_unread, lines.texts), f"{named}(?P<end>)")
+        is_unread = pc.and_(is_unread, matches.is_null())
+        for slot, group in groups.items():
+            if matches.type.get_field_index(group) >= 0:
+                cells[slot] = pc.coalesce(cells[slot], pc.struct_field(matches, group))
+    if problem is not None and is_unread.true_count:
+        line = int(lines.numbers[first_true(is_unread)])
         raise LineError(line, f"{problem}. The file may be truncated. Mend or remove the line.")
-    cells = {slot: pc.struct_field(matches, group) for slot, group in groups.items()}
     return {
         slot: null_unless(pc.not_equal(column, b"-"), column).view(pa.string())
         for slot, column in cells.items()

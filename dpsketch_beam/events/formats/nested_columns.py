@@ -1,6 +1,7 @@
 """Finding the wanted columns in a format that has a schema. Structs give dotted names."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +10,8 @@ from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Slot, Wanted
 from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.names import find_name, missing_column
+from dpsketch_beam.events.rows import empty_file_error
+from dpsketch_beam.tables.pandas_periods import with_period_type
 
 MAX_NESTING = 100
 
@@ -27,6 +30,8 @@ def find_paths(paths: Sequence[FieldPath], wanted: Wanted) -> dict[Slot, FieldPa
 
 
 def paths_in_schema(schema: pa.Schema, wanted: Wanted) -> dict[Slot, FieldPath]:
+    if not schema.names:  # pandas and Hive write a table with no rows so.
+        raise empty_file_error()
     return find_paths([path for field in schema for path, _ in _leaves(field, ())], wanted)
 
 
@@ -42,10 +47,18 @@ def outer_names(paths: dict[Slot, FieldPath]) -> list[str]:
 def cells_at(batch: pa.RecordBatch, paths: dict[Slot, FieldPath]) -> dict[Slot, pa.Array]:
     if any(batch.schema.get_field_index(name) < 0 for name in outer_names(paths)):
         raise FormatError("its columns are not those of its schema. Export it again.")
-    return {
+    cells = {
         slot: pc.struct_field(batch[path[0]], list(path[1:])) if path[1:] else batch[path[0]]
         for slot, path in paths.items()
     }
+    return {
+        slot: with_period_type(cells[slot], field_at(batch.schema, path))
+        for slot, path in paths.items()
+    }
+
+
+def field_at(schema: pa.Schema, path: FieldPath) -> pa.Field:
+    return reduce(lambda outer, name: outer.type.field(name), path[1:], schema.field(path[0]))
 
 
 def too_deep_error() -> FormatError:

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.events.columns import Wanted
+from dpsketch_beam.events.debugging import library_error
 from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_contents, open_seekable
 from dpsketch_beam.events.formats.nested_columns import cells_at, paths_in_schema, types_in_schema
@@ -125,12 +126,13 @@ def _opened(source: EventSource) -> Iterator[pa.NativeFile]:
     with open_seekable(source) as file:
         try:
             yield file
-        except (pa.ArrowException, OSError, UnicodeError):
-            raise _damaged() from None
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise _damaged(error) from None
 
 
-def _damaged() -> FormatError:
-    return FormatError(
+def _damaged(cause: Exception | None = None) -> FormatError:
+    return library_error(
         "not Parquet, or truncated, corrupt or encrypted. "
-        "Copy or export the file again, or give --input-format."
+        "Copy or export the file again, or give --input-format.",
+        cause,
     )
