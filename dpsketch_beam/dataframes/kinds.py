@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.time_text import TIME_RANGE
+from dpsketch_beam.periods import instants_from_wall
 from dpsketch_beam.storage.result_columns import WINDOW
 from dpsketch_beam.tables.pandas_periods import EXTENSION_NAME, as_periods, with_period_type
 
@@ -58,6 +60,7 @@ class _Arrow:
         return False
 
     def of_arrow(self, table: pa.Table) -> Any:
+        table = _with_printable_windows(table)
         if isinstance(self.frame, pa.Table):
             return table
         return pa.record_batch([each.combine_chunks() for each in table.columns], table.schema)
@@ -83,6 +86,7 @@ class _Pandas:
         return not self._is_uniform(series)
 
     def of_arrow(self, table: pa.Table) -> Any:
+        table = _with_printable_windows(table)
         own = {name: dtype for name, dtype in self.frame.dtypes.items() if name not in WINDOW}
         series = {name: self._series(table[name], own.get(name)) for name in table.schema.names}
         return self.pandas.DataFrame(series)
@@ -107,12 +111,14 @@ class _Pandas:
 
     def _series(self, column: Any, dtype: Any) -> Any:
         """`dtype` is that of the input's column of the same name, if there is one."""
-        # For Python objects, the zone or the decimal places came from rows that may be withheld.
-        is_inferred = isinstance(dtype, np.dtype) and dtype.kind == "O"
-        if is_inferred and getattr(column.type, "tz", None):
-            return column.cast(pa.timestamp(column.type.unit, "UTC")).to_pandas()
-        if is_inferred and pa.types.is_decimal(column.type):
-            return self.pandas.Series(list(map(_shortest, column.to_pylist())), dtype=object)
+        if isinstance(dtype, np.dtype) and dtype.kind == "O":
+            # Arrow took the type, the zone and the decimal places from rows that may be withheld.
+            if getattr(column.type, "tz", None):
+                return column.cast(pa.timestamp(column.type.unit, "UTC")).to_pandas().astype(object)
+            cells = column.to_pylist()
+            if pa.types.is_decimal(column.type):
+                cells = list(map(_shortest, cells))
+            return self.pandas.Series(cells, dtype=object)
         if column.type != self._arrow_type(dtype):
             return column.to_pandas(integer_object_nulls=True)
         if isinstance(dtype, np.dtype):  # NumPy would turn integers with a null into floats.
@@ -152,7 +158,7 @@ class _Polars:
 
     def of_arrow(self, table: pa.Table) -> Any:
         polars, own = self.polars, self.frame.collect_schema()
-        result = polars.from_arrow(table)
+        result = polars.from_arrow(_with_printable_windows(table))
         for field in table.schema:
             if pa.types.is_dictionary(field.type) and own.get(field.name) == polars.Enum:
                 shown = polars.Enum(table[field.name].combine_chunks().dictionary.to_pylist())
@@ -168,6 +174,19 @@ class _Polars:
         if is_period and column.type == pa.int64():
             return as_periods(column, dtype.ext_metadata().encode())
         return column
+
+
+def _with_printable_windows(table: pa.Table) -> pa.Table:
+    """Cut windows to the years 1 to 9999, since Python cannot print or convert a time beyond."""
+    for name in filter(table.schema.names.__contains__, WINDOW):
+        kind, limits = table[name].type, np.array([TIME_RANGE[0], TIME_RANGE[-1]])
+        if getattr(kind, "tz", None):
+            in_zone = np.clip(instants_from_wall(limits, kind.tz), *limits)
+            edges = np.clip(table[name].cast(pa.int64()).to_numpy(), *in_zone)
+            table = table.set_column(
+                table.schema.get_field_index(name), name, pa.array(edges, kind)
+            )
+    return table
 
 
 def _shortest(number: Decimal | None) -> Decimal | None:

@@ -47,8 +47,6 @@ def _matches(pattern: str, known: Folders, commits: Commits) -> list[str]:
                 "left out."
             )
         return [pattern]
-    if not places.is_remote(pattern) and not os.path.exists(pattern):
-        _check_folders_searched(pattern)
     files, folders = [], []
     if places.is_folder(pattern):
         folders = [pattern]
@@ -91,27 +89,6 @@ def _finished_matches(pattern: str, folders: bool) -> Iterable[str]:
             yield path
 
 
-def _check_folders_searched(pattern: str) -> None:
-    """A glob passes in silence over a broken link to a folder, and over a folder it cannot list."""
-    spelled = _SEPARATOR.split(pattern)
-    for depth in range(1, len(spelled)):
-        for path in glob.iglob(os.sep.join(spelled[:depth]) or os.sep, recursive=True):
-            if is_staged(f"{path}/", pattern):
-                continue
-            _check_link(path)
-            needs = os.R_OK | os.X_OK if glob.has_magic(spelled[depth]) else os.X_OK
-            if os.path.isdir(path) and not os.access(path, needs):
-                raise DpSketchError(f"cannot list the folder {path}. Check its permissions.")
-
-
-def _check_link(path: str) -> None:
-    if os.path.islink(path) and not os.path.exists(os.path.realpath(path)):
-        raise DpSketchError(
-            f"{path} is a broken link, so events may be missing. Restore what it points to, or "
-            "remove it."
-        )
-
-
 def _files_under(folder: str, known: Folders) -> Iterable[str]:
     depth = len(_SEPARATOR.split(folder.rstrip("/" + os.sep)))
     paths = places.files_under(folder)
@@ -134,7 +111,7 @@ def _is_regular(path: str) -> bool:
     """Whether this is a file, and not a pipe or a device. A broken link is refused."""
     if places.is_remote(path) or os.path.isfile(path):
         return True
-    _check_link(path)
+    places.refuse_broken_link(path)
     return False
 
 

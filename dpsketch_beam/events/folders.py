@@ -3,12 +3,11 @@
 import bisect
 import glob
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 
 from dpsketch_beam.storage import places
-from dpsketch_beam.storage.object_stores import StoreError
+from dpsketch_beam.storage.object_stores import AccessDeniedError
 
 
 def _read_file(path: str) -> bytes:
@@ -36,7 +35,9 @@ class Folders:
             return any(_starting_with(listing, f"{path}/"))
         try:
             return places.is_folder(path)
-        except StoreError:  # Credentials may cover the events and not the folders above them.
+        except (
+            AccessDeniedError
+        ):  # Credentials may cover the events and not the folders above them.
             return False
 
     def names_in(self, folder: str, start: str = "") -> list[str]:
@@ -50,10 +51,12 @@ class Folders:
             paths = _starting_with(listing, f"{folder}/{start}")
             return (path[len(folder) + 1 :].partition("/")[0] for path in paths)
         try:
+            if not places.is_remote(folder):
+                return [name for name in os.listdir(folder or "/") if name.startswith(start)]
             found = places.match(f"{glob.escape(folder)}/{start}*", folders=True)
-        except StoreError:
+        except (AccessDeniedError, FileNotFoundError, NotADirectoryError, PermissionError):
             return []
-        return (re.split(f"[/{re.escape(os.sep)}]", path)[-1] for path in found)
+        return (path.rpartition("/")[2] for path in found)
 
     def _listing_over(self, folder: str) -> list[str] | None:
         while self._listings and folder:

@@ -73,7 +73,8 @@ def files_under(folder: Place) -> list[str]:
 
 
 def refuse_broken_link(path: str) -> None:
-    if os.path.islink(path) and not os.path.exists(path):
+    # A path through a loop of links may be too long to open, though its last link is sound.
+    if os.path.islink(path) and not os.path.exists(os.path.realpath(path)):
         raise StoreError(
             f"{path} is a broken link, so files may be missing. Restore {os.readlink(path)}, or "
             "remove the link."

@@ -1,6 +1,7 @@
 """Types whose stored numbers are not their meaning, in files, frames and batches."""
 
 import logging
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,14 @@ def test_a_frame_keeps_untidy_ids_and_warns(caplog, odd, is_told):
     with caplog.at_level(logging.WARNING):
         assert counts(pd.DataFrame({"user": ["ann", odd]})) == [2]
     assert ("spaces round them" in caplog.text) == is_told
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Tokyo", "America/New_York"])
+@pytest.mark.parametrize("convert", [pa.table, pa.Table.to_pandas, pl.from_arrow])
+def test_windows_in_the_years_1_and_9999_can_be_printed(convert, zone):
+    times = pa.array([datetime(1, 1, 1), datetime(9999, 12, 31)] * 20, pa.timestamp("us"))
+    frame = convert(pa.table({"user": range(40), "t": times}))
+    rows = count_distinct(frame, id="user", time="t", window="1mo", timezone=zone, epsilon=99)
+    for name in ("window_start", "window_end"):
+        edges = rows[name].to_pylist() if convert is pa.table else rows[name].to_list()
+        assert [str(edge)[:4] for edge in edges] == ["0001", "9999"]
