@@ -10,7 +10,7 @@ function showTiles(views, range, current, year) {
   const reports = [...new Set(views.map(reportOf))].map((report) => views.filter((view) => reportOf(view) === report));
   const groups = reports.map((own) => {
     const { title, report } = own[0].latestLabels;
-    const origin = report ? muted("report ", userText(report)) : muted("rows that name no report");
+    const origin = report ? muted("report ", userText(report)) : title ? muted("rows that name no report") : "Other results";
     const legend = reports.length > 1 ? element("legend", "", title && userText(title), " ", origin) : element("legend", "unseen", "Metric");
     const tiles = own.map((view) => {
       const radio = inputNode({ type: "radio", name: "view", value: view.id, checked: view === current });
@@ -66,18 +66,20 @@ function tileContent(scene, year) {
   return [
     element("span", "tile-value", element("b", reading.value === null ? "unknown" : "", valueText(reading)), " ", muted(marginText(reading), view.kind === "lifecycle" && " new")),
     whose,
-    muted(tileDetail(view, row, reading)),
+    muted(tileDetail(view, reading)),
     change,
     muted(when, change && ` vs\u00a0${dated(before[unit])}`, isCohorts && (change ? " cohorts" : " cohort")),
-    sparkline(rows.filter((each) => isHeld[each[unit]] && !times[each[unit]]?.partial), unit, measure),
+    view.kind === "lifecycle" && muted(churnedText(row)),
+    sparkline(scene, rows, measure),
   ];
 }
 
-function tileDetail(view, row, reading) {
-  if (view.kind === "lifecycle") {
-    const churned = row.series.rows.find(({ slot, part }) => slot === row.slot && PARTS[part] === "churned");
-    return churned && `${valueText(COUNT(churned))} ${marginText(COUNT(churned))} churned`;
-  }
+function churnedText(row) {
+  const churned = row.series.rows.find(({ slot, part }) => slot === row.slot && PARTS[part] === "churned");
+  return churned && `${valueText(COUNT(churned))} ${marginText(COUNT(churned))} churned`;
+}
+
+function tileDetail(view, reading) {
   if (view.kind === "retained" && !reading.isShare) return "a count, not a rate";
   if (view.kind === "cohorts") return `${capitalised(periodWord(view))}\u00a01: ${intervalText(reading)}`;
   return reading.isShare || marginOf(reading) === Infinity ? intervalText(reading) : "";
@@ -90,14 +92,19 @@ function svgNode(tag, attributes, ...children) {
   return node;
 }
 
-// The band is drawn too, so that noise does not pass for a trend. The line breaks where rows lack.
-function sparkline(rows, unit, measure) {
-  const points = rows.slice(-SPARKLINE_POINTS).map((row) => ({ at: row[unit], ...measure(row) })).filter((point) => marginOf(point) < Infinity);
+// The band is drawn too, so that noise does not pass for a trend. The line breaks at a missing row.
+function sparkline({ unit, times, isHeld }, rows, measure) {
+  const whole = rows.filter((row) => isHeld[row[unit]] && !times[row[unit]]?.partial);
+  const points = whole.slice(-SPARKLINE_POINTS).map((row) => ({ at: row[unit], ...measure(row) })).filter((point) => marginOf(point) < Infinity);
   if (points.length < 3 || points[0].at === points.at(-1).at) return null;
   const [least, most] = [leastOf(points.map(({ low }) => low)), mostOf(points.map(({ high }) => high))];
   const place = (end) => (point) => `${(100 * (point.at - points[0].at)) / (points.at(-1).at - points[0].at)},${(100 * (most - point[end])) / (most - least || 1)}`;
   const runs = [];
-  points.forEach((point, index) => (points[index - 1]?.at >= point.at - 1 ? runs.at(-1).push(point) : runs.push([point])));
+  points.forEach((point, index) => {
+    const before = points[index - 1];
+    if (before?.at >= point.at - 1 && !times[before.at].gap_after) runs.at(-1).push(point);
+    else runs.push([point]);
+  });
   const band = runs.map((run) => `M${[...run.map(place("high")), ...run.map(place("low")).reverse()].join(" ")}Z`).join("");
   const line = runs.map((run) => `M${run.map(place("value")).join(" ")}`).join("");
   const frame = { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" };
