@@ -35,6 +35,7 @@ PARTS = [
     "resources",
     "reading",
     "nightly",
+    "dashboard",
     "streaming",
     *NEED_ENGINES,
 ]

@@ -17,7 +17,9 @@ _PAGE_START = b"<!doctype html>"
 def dashboard(
     results: Annotated[
         list[str],
-        typer.Argument(help="Files, globs or folders of results from --format json or csv."),
+        typer.Argument(
+            help="A report's folder, or files, globs or folders of JSON or CSV results."
+        ),
     ],
     out: Annotated[
         str | None,

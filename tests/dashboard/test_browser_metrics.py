@@ -150,7 +150,9 @@ def test_a_lifecycle_is_stacked_with_the_churned_below(page, show, lifecycle):
     hundreds = [round(4 * height / stack["retained"]) for height in stack.values()]
     assert hundreds == [2, 1, 4, 3]
     assert list(dict(page.evaluate(STACK, 0.27))) == ["new"]
-    assert tiles(page) == ["Lifecycle 200 ±10 new ▼ Down 500 (71.4%) 8–14 Jan vs 1–7 Jan 300 ±10 churned"]
+    assert tiles(page) == [
+        "Lifecycle 200 ±10 new ▼ Down 500 (71.4%) 8–14 Jan vs 1–7 Jan 300 ±10 churned"
+    ]
     assert texts(page, "#readout li")[3] == "Churned 300 (290 to 310)"
 
 

@@ -76,3 +76,11 @@ def test_taken_port_names_the_mend(server, tmp_path):
 def test_missing_source_is_refused_at_the_start(tmp_path):
     with pytest.raises(DpSketchError, match=r"cannot read .*typo"):
         DashboardServer([str(tmp_path / "typo")], 0)
+
+
+def test_results_route_keeps_the_fields_that_programs_read(server, append, report_row):
+    append([report_row(1, country="NO"), report_row(2, country="NO", release=2, high=None)])
+    [view] = served(server)[0]["views"]
+    metric = {"name": "Active", "order": None, "report": "Shop", "kind": "active", "every": ""}
+    assert (view["metric"], view["epsilon"], view["guarantee"]) == (metric, 1, "As stated.")
+    assert view["series"][0]["rows"] == [[0, 100, 90, 110, None], [1, 100, 90, None, 2]]
