@@ -15,8 +15,8 @@ from dpsketch_beam.events import EventColumns, EventSource, ReadOptions
 from dpsketch_beam.transforms.steps.counters import METRICS, count
 
 _IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
-# How a runner in another process reports one of this library's errors.
-_OWN_ERROR = re.compile(r"dpsketch_beam\.errors\.\w+: (.*)")
+# A runner in another process reports one of this library's errors in this form.
+_OWN_ERROR = re.compile(r"dpsketch_beam\.[\w.]+Error: (.*)")
 _STEP_NAME = re.compile(r" \[while running .*", re.DOTALL)
 
 # Workers in this process report to the progress bar here.

@@ -127,6 +127,7 @@ def count(
                     weight=source.value_column,
                     sketch=shape.template,
                     shards=shards or source.id_shards(),
+                    record=Path(folder, "record"),
                 )
                 results = Path(folder, "results.jsonl")
                 writing = transforms.WriteEstimates(results, timezone=timezone)

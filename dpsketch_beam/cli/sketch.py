@@ -11,6 +11,7 @@ from dpsketch_beam.cli.templates import Family, make_template
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, format_instant, parse_span
+from dpsketch_beam.storage.cuts import filter_texts
 from dpsketch_beam.storage.regrouping import ALL
 
 
@@ -87,7 +88,9 @@ def sketch(
         else:
             columns |= {"weight": source.value_column}
         kind = BuildVectorSketch if family == Family.SJLT else BuildSketch
-        writing = WriteSketchesOfFiles(out, source.provenance())
+        writing = WriteSketchesOfFiles(
+            out, source.provenance(), filter_texts(source.columns.where, source.columns.ids)
+        )
         source.run([kind.FromBatches(template, **columns), writing], context.obj or ())
     tell(f"Wrote {out}. Raw sketches are as sensitive as the ids.")
 

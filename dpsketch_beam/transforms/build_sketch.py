@@ -1,4 +1,4 @@
-"""Ids to raw sketches. This spends nothing."""
+"""Turns ids into raw sketches. This spends nothing."""
 
 import functools
 from collections.abc import Iterable, Iterator
@@ -27,6 +27,7 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.tables.sketcher import ids_must_meet, kept_of_shard, sketch_gatherer, sketches_of
 from dpsketch_beam.transforms.combiners import WeightFn, checked_template, combine_fn_for
 from dpsketch_beam.transforms.merge_sketches import merged
+from dpsketch_beam.transforms.runners.redoing import check_repeats_are_harmless
 from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps import bounds
 from dpsketch_beam.transforms.steps.counters import counted
@@ -39,6 +40,7 @@ from dpsketch_beam.transforms.steps.release import checked_shards
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, is_default_trigger, key_in
 from dpsketch_beam.transforms.steps.windows import (
     Instant,
+    Windows,
     check_uncut,
     declared,
     in_window,
@@ -61,6 +63,7 @@ class _BuildFromElements(NamespacedTransform):
 
     def expand(self, pcoll: Any) -> Any:
         layout = Elements(self._keyed).layout(pcoll, None)
+        check_repeats_are_harmless(pcoll.pipeline, not pcoll.is_bounded, self._template)
         if self._template._repeats_cancel:
             pcoll = _without_repeats(pcoll, self._keyed, layout)
         if self._keyed:
@@ -73,24 +76,24 @@ class _BuildFromElements(NamespacedTransform):
 
 
 class BuildSketch:
-    """Ids to one raw sketch for each key and window, under any trigger.
+    """Gives one raw sketch of the ids in each key and window, under any trigger.
 
     `sketch` is an empty template, by default `KorSketch()`. `weight` is a public function of the
     id, for a sketch made with `weighted=True`.
     """
 
     class Globally(_BuildFromElements):
-        """Ids to sketches."""
+        """Takes ids, and gives sketches."""
 
         _keyed = False
 
     class PerKey(_BuildFromElements):
-        """(key, id) pairs to (key, sketch) pairs."""
+        """Takes (key, id) pairs, and gives (key, sketch) pairs."""
 
         _keyed = True
 
     class FromBatches(NamespacedTransform):
-        """Arrow record batches or tables to sketches, or to (key, sketch) pairs if `key` is given.
+        """Takes Arrow batches or tables. Gives sketches, or (key, sketch) pairs with `key`.
 
         `id`, `key`, `time` and `weight` name columns. With several key columns, a key is a tuple.
         `where` keeps rows, as in "event=purchase". Each row's time puts it in `window`: a WindowFn
@@ -107,10 +110,10 @@ class BuildSketch:
             self,
             sketch: IdSketch | None = None,
             *,
-            id: str,
+            id: str | Iterable[str],
             key: str | Iterable[str] | None = None,
             time: str | None = None,
-            window: Any = None,
+            window: Windows | None = None,
             weight: str | None = None,
             where: str | Iterable[str] | None = None,
             start: Instant | None = None,
@@ -134,6 +137,7 @@ class BuildSketch:
         def expand(self, pcoll: Any) -> Any:
             source, span, own = self._source, self._span, pcoll.windowing
             layout = source.layout(pcoll, span)
+            check_repeats_are_harmless(pcoll.pipeline, not pcoll.is_bounded, self._template)
             if source.columns.time is not None and layout is None and span is None:
                 raise DpSketchError(
                     'time has no effect without windows. Give window, such as "1d".'
@@ -150,7 +154,7 @@ class BuildSketch:
             sketches = merged(with_windowing(parts, windowing), source.keyed, disjoint=True)
             # Each of a stream's files holds only part of the range.
             spans = (span,) if span and pcoll.is_bounded else None
-            enforced = Enforced(spans, self._bounds.keys, bool(self._bounds))
+            enforced = Enforced(spans, self._bounds.keys, bool(self._bounds), where=source.where)
             clock = clock_of(column_names(source.columns.time), timezone_of(layout))
             return tagged(
                 sketches,
@@ -180,7 +184,7 @@ class BuildSketch:
             return shards | "SketchShards" >> untyped(sample)
 
     class FromRows(FromBatches):
-        """`beam.Row`, named tuples or dicts, by field name, with the options of `FromBatches`.
+        """Takes `beam.Row`, named tuples or dicts, with the options of `FromBatches`.
 
         Without `time`, rows have Beam's own timestamps and windows. Keys become text.
         """
@@ -189,7 +193,7 @@ class BuildSketch:
 
 
 class _ToSketches:
-    """A `Consumer` that gives each group's sketch, in the group's own window."""
+    """This `Consumer` gives each group's sketch, in the group's own window."""
 
     def __init__(self, hasher: Hasher) -> None:
         self._hasher, self._gatherer = hasher, sketch_gatherer(hasher.template)

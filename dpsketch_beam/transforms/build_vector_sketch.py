@@ -31,6 +31,7 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.tables.tally import Tally
 from dpsketch_beam.transforms.combiners import SketchCombineFn, with_one_origin
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
+from dpsketch_beam.transforms.runners.redoing import check_repeats_are_harmless
 from dpsketch_beam.transforms.runners.watermark import still_open
 from dpsketch_beam.transforms.steps.blocks import Block
 from dpsketch_beam.transforms.steps.bounds import BATCH_SHARDS, STREAM_SHARDS
@@ -41,6 +42,7 @@ from dpsketch_beam.transforms.steps.pooling import key_and_value
 from dpsketch_beam.transforms.steps.release import unblocked
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, key_in, name_in, window_in
 from dpsketch_beam.transforms.steps.windows import (
+    Windows,
     declared,
     layout_in,
     stamped_bounds,
@@ -98,6 +100,7 @@ class _Build(NamespacedTransform):
         self, clipped: Any, schedule: Schedule, windowing: Any, keyed: bool, **facts: Any
     ) -> Any:
         """From (a group's key, clipped values) to one sketch a group, in the caller's shape."""
+        check_repeats_are_harmless(clipped.pipeline, schedule.is_stream, self._template)
         if not keyed and layout_in(windowing.windowfn) is None:
             nothing = key_in(None, b""), b""
             spare = clipped.pipeline | "EvenIfEmpty" >> beam.Create([nothing]).with_output_types(
@@ -166,12 +169,12 @@ class BuildVectorSketch:
             self,
             sketch: SjltSketch | None = None,
             *,
-            id: str,
+            id: str | Iterable[str],
             feature: str,
             value: str | None = None,
             key: str | Iterable[str] | None = None,
             time: str | None = None,
-            window: Any = None,
+            window: Windows | None = None,
             where: str | Iterable[str] | None = None,
         ) -> None:
             super().__init__(sketch)
@@ -199,7 +202,7 @@ class BuildVectorSketch:
             clipping = beam.FlatMap(_clip_shard, self._template).with_output_types(_OfGroup)
             clipped = parts | "Shards" >> beam.GroupByKey() | "Clip" >> clipping
             clock = clock_of(column_names(source.columns.time), timezone_of(layout))
-            lots = (Source(layout, Enforced(), Provenance.of(clock)),)
+            lots = (Source(layout, Enforced(where=source.where), Provenance.of(clock)),)
             return self._summed(
                 clipped,
                 batch,

@@ -1,4 +1,4 @@
-"""Raw sketches to fewer. This spends nothing."""
+"""Merges raw sketches. This spends nothing."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.transforms.coders import SketchCoder
 from dpsketch_beam.transforms.combiners import MergeFn, checked_raw
+from dpsketch_beam.transforms.runners.redoing import check_repeats_are_harmless
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import is_tagged, lineage_of, tagged
 from dpsketch_beam.transforms.steps.pooling import key_and_value, split_key
@@ -25,6 +26,7 @@ class _Merge(NamespacedTransform):
 
     def expand(self, pcoll: Any) -> Any:
         lineage = lineage_of(pcoll)
+        check_repeats_are_harmless(pcoll.pipeline, not pcoll.is_bounded, lineage.template)
         is_one_each = is_tagged(pcoll) and not lineage.is_joined
         cancels = getattr(lineage.template, "_repeats_cancel", False)
         if cancels and not self._disjoint and not is_one_each:
@@ -34,7 +36,7 @@ class _Merge(NamespacedTransform):
         layout = layout_in(pcoll.windowing.windowfn)
         enforced = together(lineage.made_from, layout)
         provenance = joined_provenance(each.provenance for each in lineage.made_from)
-        lot = Source(layout, enforced if self._keyed else enforced.without_bound(), provenance)
+        lot = Source(layout, enforced if self._keyed else enforced.without_keys(), provenance)
         return tagged(
             sketches, lineage.template, self._keyed, key_columns=columns, made_from=(lot,)
         )
@@ -47,12 +49,12 @@ class MergeSketches:
     """
 
     class Globally(_Merge):
-        """Sketches to one sketch."""
+        """Takes sketches, and gives one."""
 
         _keyed = False
 
     class PerKey(_Merge):
-        """(key, sketch) pairs to one pair for each key."""
+        """Takes (key, sketch) pairs, and gives one pair for each key."""
 
         _keyed = True
 

@@ -1,15 +1,14 @@
-"""The noise step for sketches that are already built."""
+"""Draws the noise for sketches that are already built."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger
 from apache_beam.utils.timestamp import Duration
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.privacy.budget import Share
 from dpsketch_beam.release.groups import NO_KEY, Group, Listing, listed_keys
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.layout import Calendar, Layout, Rolling, Unpatterned
@@ -17,6 +16,7 @@ from dpsketch_beam.release.plan import make_plan
 from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
+from dpsketch_beam.storage.cuts import cut_to
 from dpsketch_beam.storage.enforced import Source, missing_error, together
 from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.feed import Feed
@@ -28,11 +28,12 @@ from dpsketch_beam.transforms.steps.counters import count, counted
 from dpsketch_beam.transforms.steps.gather import Job, Outbox
 from dpsketch_beam.transforms.steps.inputs import input_layout
 from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of, tagged
+from dpsketch_beam.transforms.steps.options import Releasing
 from dpsketch_beam.transforms.steps.pooling import split_key
+from dpsketch_beam.transforms.steps.recording import with_record
 from dpsketch_beam.transforms.steps.release import open_parts, release_parts
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, check_fires_once
 from dpsketch_beam.transforms.steps.windows import (
-    Instant,
     check_nested,
     check_uncut,
     layout_in,
@@ -44,53 +45,37 @@ from dpsketch_beam.transforms.steps.windows import (
 _POOLED_SKETCHES = 1000
 
 
-class _ReleaseSketches(beam.PTransform):
-    _measure: ClassVar[Measure]
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class _ReleaseSketches(Releasing):
+    every: str | None = None
+    rollup: bool = False
+    sketch: RawSketch | None = None
+    disjoint: bool = False
+    allow_missing: bool = False
 
-    def __init__(
-        self,
-        epsilon: float | None = None,
-        delta: float | None = None,
-        *,
-        budget: Share | None = None,
-        protect: str | None = None,
-        noise: str | None = None,
-        keys: Iterable[Any] | None = None,
-        start: Instant | None = None,
-        end: Instant | None = None,
-        window: Any = None,
-        every: str | None = None,
-        rollup: bool = False,
-        assume_keys_per_id: int | None = None,
-        max_releases: int | None = None,
-        sketch: RawSketch | None = None,
-        disjoint: bool = False,
-        allow_missing: bool = False,
-        **publishing: Any,
-    ) -> None:
-        super().__init__()
-        if publishing and self._measure is not Measure.SKETCH:
-            raise TypeError(f"unexpected keyword argument {next(iter(publishing))!r}")
-        if (window is None) != (every is None):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.window is None) != (self.every is None):
             raise DpSketchError(
                 "window and every together make rolling windows. For others, use WindowInto."
             )
         self._request = Request(
-            epsilon,
-            delta,
-            budget,
-            protect,
-            noise,
-            Listing(None, span_between(start, end)),
-            assume_keys_per_id=assume_keys_per_id,
-            max_releases=max_releases,
+            self.epsilon,
+            self.delta,
+            self.budget,
+            self.protect,
+            self.noise,
+            Listing(None, span_between(self.start, self.end)),
+            assume_keys_per_id=self.assume_keys_per_id,
+            max_releases=self.max_releases,
         )
-        is_lazy = isinstance(keys, Iterator)
-        self._keys = list(keys) if keys is not None and is_lazy else keys
-        self._window, self._every, self._rollup = window, every, rollup
-        self._template = None if sketch is None else checked_template(sketch)
-        self._disjoint, self._publishing = disjoint, publishing
-        self._allow_missing = allow_missing
+        self._template = None if self.sketch is None else checked_template(self.sketch)
+
+    def default_label(self) -> str:
+        return type(self).__name__
+
+    def _publishing(self) -> dict[str, Any]:
+        return {}
 
     def display_data(self) -> dict[str, Any]:
         return self._request.settings()
@@ -99,7 +84,7 @@ class _ReleaseSketches(beam.PTransform):
         lineage = lineage_of(pcoll)
         if lineage.published:
             raise DpSketchError("these sketches are already published. Call their estimate().")
-        keys = listed_keys(self._keys, lineage.key_columns or (), self._rollup)
+        keys = listed_keys(self.keys, lineage.key_columns or (), self.rollup)
         span = self._request.listing.span
         request = dataclasses.replace(self._request, listing=Listing(keys, span))
         own, layout = layout_in(pcoll.windowing.windowfn), self._layout(pcoll)
@@ -113,21 +98,23 @@ class _ReleaseSketches(beam.PTransform):
             raise DpSketchError("keys were listed, but the input is not (key, value) pairs.")
 
         # An early release can hold only sketches of shorter windows that have already ended.
-        releases = request.max_releases if built_in != own and not self._every else 1
+        releases = request.max_releases if built_in != own and not self.every else 1
         if request.max_releases is None:
             check_fires_once(pcoll.windowing.triggerfn)
         schedule = _schedule(pcoll, layout, releases, lineage)
-        is_spread = self._rollup or isinstance(layout, Rolling)
+        is_spread = self.rollup or isinstance(layout, Rolling)
         is_one_each = lineage.as_built and not is_spread
         template = merged_template([self._template, lineage.template]) or KorSketch()
         template = lineage.template if is_one_each and lineage.template else template
-        may_merge = self._disjoint or not getattr(template, "_repeats_cancel", False)
+        may_merge = self.disjoint or not getattr(template, "_repeats_cancel", False)
         if not may_merge and (lineage.is_joined or is_spread):
             raise repeats_would_cancel_error()
 
         provenance = joined_provenance(each.provenance for each in lineage.made_from)
-        enforced = together(lineage.made_from, layout, span)
-        if not self._allow_missing and (gaps := enforced.gaps(layout, span)):
+        cut = cut_to(listed_keys(self.keys, lineage.key_columns or ()), lineage.key_columns)
+        enforced = together(lineage.made_from, layout, span, cut)
+        where = enforced.filters_and_cut() if keys is None else enforced.where
+        if not self.allow_missing and (gaps := enforced.gaps(layout, span)):
             raise missing_error(gaps, "UTC", "allow_missing=True")
         shape = Shape(
             template,
@@ -135,15 +122,19 @@ class _ReleaseSketches(beam.PTransform):
             layout,
             self._measure,
             lineage.key_columns,
-            self._rollup,
+            self.rollup,
             is_stream=schedule.is_stream,
             stated_keys_per_id=enforced.keys_per_id,
             is_sampled=enforced.is_sampled,
             releases=schedule.releases,
-            publishing=self._publishing,
+            is_drawn_at_once=not schedule.is_stream,
+            publishing=self._publishing(),
         )
         job = Job(Feed(make_plan(request, shape), is_one_each, may_merge), schedule)
-        template._claim_release()
+        job = with_record(job, pcoll.pipeline, self.record, {"where": where or None})
+        # A record that has this grant holds the secret key's one release, or is to hold it.
+        if not (job.record and job.record.find_grant()):
+            template._claim_release()
         # Sliding windows that run past the end hold only the sketches from before it.
         cuts_at_end = built_in != own and own is not None and own.overlap > 1
         to_parts = beam.ParDo(_ToParts(job, own, cuts_at_end)).with_output_types(Keyed)
@@ -151,9 +142,10 @@ class _ReleaseSketches(beam.PTransform):
         parts = open_parts(parts, job)
         covered = span and span._replace(start=-(2**63)) if cuts_at_end else None
         covered = covered if span or layout is None else enforced.hull
-        released = release_parts(parts, job, pcoll.windowing.windowfn, covered)
+        released = release_parts(parts, job, pcoll.windowing.windowfn, covered, where)
         if self._measure is Measure.SKETCH:
-            columns = None if self._rollup else lineage.key_columns
+            columns = None if self.rollup else lineage.key_columns
+            enforced = enforced if keyed else enforced.without_keys()
             lot = Source(layout, enforced.once_published(span), provenance)
             return tagged(
                 released, None, lineage.keyed, published=True, key_columns=columns, made_from=(lot,)
@@ -164,8 +156,8 @@ class _ReleaseSketches(beam.PTransform):
         span, own = self._request.listing.span, layout_in(pcoll.windowing.windowfn)
         if span and own is None:
             raise DpSketchError("start and end choose windows, and these sketches have none.")
-        layout = input_layout(pcoll, self._window, self._every, span, by_time=False)
-        if self._every is not None and layout != own:
+        layout = input_layout(pcoll, self.window, self.every, span, by_time=False)
+        if self.every is not None and layout != own:
             if not isinstance(layout, Rolling):
                 raise DpSketchError("these windows do not roll. Choose them with WindowInto.")
             if isinstance(own, Unpatterned):
@@ -179,8 +171,9 @@ class _ReleaseSketches(beam.PTransform):
         return layout
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class ReleaseEstimates(_ReleaseSketches):
-    """Raw sketches, or (key, sketch) pairs, to one private `Estimate` for each key and window.
+    """Takes raw sketches or (key, sketch) pairs, and gives an `Estimate` for each key and window.
 
     Sketches of one group are merged first; linear ones only with `disjoint=True`, the promise that
     no id is in two. The options are those of `CountDistinct`, less the bounds that need ids.
@@ -195,14 +188,25 @@ class ReleaseEstimates(_ReleaseSketches):
     _measure = Measure.ESTIMATE
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class PublishSketches(_ReleaseSketches):
-    """As `ReleaseEstimates`, but gives published sketches.
+    """Works as `ReleaseEstimates` does, but gives published sketches.
 
-    Other keyword arguments, such as `scheme`, are those of the sketch's `publish`. With `delta`,
-    a fifth of epsilon goes to the threshold, and the guarantee covers both parts.
+    With `delta`, a fifth of epsilon goes to the threshold, and the guarantee covers both parts.
+    The last four options are those of a sketch's `publish`: `scheme` for KOR, `size_share` and
+    `size_noise` for linear KOR, and `noise_delta`, which is SJLT's `delta`.
     """
 
     _measure = Measure.SKETCH
+
+    scheme: str | None = None
+    size_share: float | None = None
+    size_noise: str | None = None
+    noise_delta: float | None = None
+
+    def _publishing(self) -> dict[str, Any]:
+        names = ("scheme", "size_share", "size_noise", "noise_delta")
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 def _schedule(

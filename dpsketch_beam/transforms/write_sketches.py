@@ -1,4 +1,4 @@
-"""Sketches to sketch files, through Beam's `FileSystems`."""
+"""Writes sketch files, through Beam's `FileSystems`."""
 
 import collections
 import itertools
@@ -56,7 +56,7 @@ class WriteSketches(beam.PTransform):
             period_of(layout),
             lineage.template,
             lineage.key_columns or None,
-            enforced if pcoll.is_bounded else enforced.voided(),
+            self._stating(enforced if pcoll.is_bounded else enforced.voided()),
             self._provenance(lineage),
         )
 
@@ -72,7 +72,9 @@ class WriteSketches(beam.PTransform):
                 for (key, window), sketch in one.entries
             ]
             spans = joined_spans(window for (_, window), _ in covered if window)
-            early = header._replace(period=None, enforced=Enforced(spans or None))
+            early = header._replace(
+                period=None, enforced=Enforced(spans or None, where=header.enforced.where)
+            )
             return _write(f"{path}-{one.name}", early, covered, False)
 
         if pcoll.is_bounded:
@@ -81,23 +83,31 @@ class WriteSketches(beam.PTransform):
             return pcoll | "WritePanes" >> untyped(beam.ParDo(_WritePanes(header, path)))
         return sinks.each_release(pcoll, _checked) | "Write" >> beam.Map(write_once)
 
+    def _stating(self, enforced: Enforced) -> Enforced:
+        return enforced
+
     def _provenance(self, lineage: Lineage) -> Provenance:
         return joined_provenance(each.provenance for each in lineage.made_from)
 
 
 class WriteSketchesOfFiles(WriteSketches):
-    """For a caller that read the events from files, and so knows more than their batches show."""
+    """Its caller read the events from files, and so knows more than their batches show."""
 
-    def __init__(self, path: str | os.PathLike[str], provenance: Provenance) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], provenance: Provenance, where: tuple[str, ...] = ()
+    ) -> None:
         super().__init__(path)
-        self._stated = provenance
+        self._stated, self._where = provenance, where
+
+    def _stating(self, enforced: Enforced) -> Enforced:
+        return enforced._replace(where=tuple(sorted({*enforced.where, *self._where})))
 
     def _provenance(self, lineage: Lineage) -> Provenance:
         return self._stated
 
 
 class _WritePanes(beam.DoFn):
-    """A file for each bundle and window. A retry may write a pane twice, which merging absorbs."""
+    """Writes a file for each bundle and window. Merging absorbs a pane that is written twice."""
 
     def __init__(self, header: FileHeader, prefix: str) -> None:
         super().__init__()

@@ -72,7 +72,14 @@ class RunningTotal(_message.Message):
     def __init__(self, version: _Optional[int] = ..., settings: _Optional[bytes] = ..., so_far: _Optional[bytes] = ..., noise: _Optional[_Union[TreeNoise, _Mapping]] = ...) -> None: ...
 
 class Release(_message.Message):
-    __slots__ = ("version", "labels", "edges", "until", "value_codes", "figures", "guarantees", "guarantee_codes", "sketches")
+    __slots__ = ("version", "labels", "edges", "until", "value_codes", "figures", "guarantees", "guarantee_codes", "sketches", "recorded_at", "unclamped")
+    class UnclampedEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: float
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[float] = ...) -> None: ...
     VERSION_FIELD_NUMBER: _ClassVar[int]
     LABELS_FIELD_NUMBER: _ClassVar[int]
     EDGES_FIELD_NUMBER: _ClassVar[int]
@@ -82,6 +89,8 @@ class Release(_message.Message):
     GUARANTEES_FIELD_NUMBER: _ClassVar[int]
     GUARANTEE_CODES_FIELD_NUMBER: _ClassVar[int]
     SKETCHES_FIELD_NUMBER: _ClassVar[int]
+    RECORDED_AT_FIELD_NUMBER: _ClassVar[int]
+    UNCLAMPED_FIELD_NUMBER: _ClassVar[int]
     version: int
     labels: _containers.RepeatedScalarFieldContainer[bytes]
     edges: _containers.RepeatedScalarFieldContainer[int]
@@ -91,4 +100,28 @@ class Release(_message.Message):
     guarantees: _containers.RepeatedScalarFieldContainer[bytes]
     guarantee_codes: _containers.RepeatedScalarFieldContainer[int]
     sketches: _containers.RepeatedScalarFieldContainer[bytes]
-    def __init__(self, version: _Optional[int] = ..., labels: _Optional[_Iterable[bytes]] = ..., edges: _Optional[_Iterable[int]] = ..., until: _Optional[int] = ..., value_codes: _Optional[_Iterable[int]] = ..., figures: _Optional[_Iterable[float]] = ..., guarantees: _Optional[_Iterable[bytes]] = ..., guarantee_codes: _Optional[_Iterable[int]] = ..., sketches: _Optional[_Iterable[bytes]] = ...) -> None: ...
+    recorded_at: str
+    unclamped: _containers.ScalarMap[int, float]
+    def __init__(self, version: _Optional[int] = ..., labels: _Optional[_Iterable[bytes]] = ..., edges: _Optional[_Iterable[int]] = ..., until: _Optional[int] = ..., value_codes: _Optional[_Iterable[int]] = ..., figures: _Optional[_Iterable[float]] = ..., guarantees: _Optional[_Iterable[bytes]] = ..., guarantee_codes: _Optional[_Iterable[int]] = ..., sketches: _Optional[_Iterable[bytes]] = ..., recorded_at: _Optional[str] = ..., unclamped: _Optional[_Mapping[int, float]] = ...) -> None: ...
+
+class Proposal(_message.Message):
+    __slots__ = ("version", "closes", "name", "blocks")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    CLOSES_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    closes: int
+    name: bytes
+    blocks: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, version: _Optional[int] = ..., closes: _Optional[int] = ..., name: _Optional[bytes] = ..., blocks: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class RecordWriter(_message.Message):
+    __slots__ = ("version", "grant", "run")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    GRANT_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    grant: str
+    run: str
+    def __init__(self, version: _Optional[int] = ..., grant: _Optional[str] = ..., run: _Optional[str] = ...) -> None: ...

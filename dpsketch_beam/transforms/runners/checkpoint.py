@@ -1,4 +1,4 @@
-"""Makes drawn noise durable before anything can show it.
+"""Keeps a retry of a later step from drawing the noise again, in a job that has no record.
 
 Step names, state names and the parcel's layout are stored in Flink's savepoints. Keep them.
 """
@@ -21,18 +21,18 @@ from dpsketch_beam.transforms.runners.submission import before_each_run
 from dpsketch_beam.transforms.steps.windows import bounds_of, interval, with_windowing
 
 _Ticketed = tuple[bytes, bytes]
-"""A ticket and its parcel: the window's header and the value. It is empty when sent ahead."""
+"""A ticket has a parcel: the window's header and the value. The parcel is empty when sent ahead."""
 _HEADER = struct.Struct(">?qq")
-"""Whether the window is an interval, and its start and end in microseconds."""
+"""A header says whether the window is an interval, and gives its start and end in microseconds."""
 _LONGEST_HOLD_SECONDS = 365 * 86_400
 
 
 def checkpointed(drawn: Any) -> Any:
-    """The same `bytes`, in the same windows and at the same times, which no retry can change.
+    """Gives the same `bytes`, in the same windows and at the same times, after a shuffle.
 
-    Most runners retry from the last shuffle. Flink replays a stream from its last checkpoint,
+    A shuffle is enough only on a runner that stores it for good. Spark keeps it on an executor's
+    disk, so `redoing` asks for a record there. Flink replays a stream from its last checkpoint,
     through shuffles, so there the values also wait for a checkpoint. Prism refuses that request.
-    Call `check_runner` first.
     """
     pipeline, is_stream = drawn.pipeline, not drawn.is_bounded
     if savepoint := kinds.savepoint_of(pipeline):
@@ -80,7 +80,7 @@ class _Pass(beam.DoFn):
 
 
 class _AfterStableInput(beam.ParDo):
-    """Java's RequiresStableInput, for which the Python SDK has no decorator."""
+    """This is Java's RequiresStableInput, for which the Python SDK has no decorator."""
 
     def to_runner_api_parameter(self, context: Any, **extra: Any) -> Any:
         urn, payload = super().to_runner_api_parameter(context, **extra)

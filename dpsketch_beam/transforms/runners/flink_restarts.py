@@ -1,4 +1,4 @@
-"""What a job's options tell Flink to do after a failure."""
+"""Reads what a job's options tell Flink to do after a failure."""
 
 import dataclasses
 import re
@@ -11,7 +11,7 @@ from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.transforms.runners.savepoints import Savepoint
 
 _INTERVAL, _RETRIES = "checkpointing_interval", "number_of_execution_retries"
-_MODE, _EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
+_MODE, EXACTLY_ONCE = "checkpointing_mode", "EXACTLY_ONCE"
 _SAVEPOINT, _FORGETS = "savepoint_path", "allow_non_restored_state"
 FINISH_BUNDLES = "finish_bundle_before_checkpointing"
 _UNSET = -1
@@ -21,7 +21,7 @@ _UNSET = -1
 class Restarts:
     has_checkpoints: bool = False
     retries: int = _UNSET
-    mode: str = _EXACTLY_ONCE
+    mode: str = EXACTLY_ONCE
     finishes_bundles: bool = False
     savepoint: Savepoint | None = None
 
@@ -37,7 +37,7 @@ class Restarts:
         if not _check_spellings([*flags, *(f"--{name}" for name in sorted(names))]):
             return cls()  # Beam would warn of the program's own arguments.
         settings = options.get_all_options(retain_unknown_options=True)
-        mode = str(settings.get(_MODE) or _EXACTLY_ONCE)
+        mode = str(settings.get(_MODE) or EXACTLY_ONCE)
         if f"--{_FORGETS}" in flags or settings.get(_FORGETS):
             raise PrivacyError(
                 f"with --{_FORGETS}, a step that was renamed would forget its open "
@@ -47,19 +47,12 @@ class Restarts:
         interval, retries = _integer(settings, _INTERVAL), _integer(settings, _RETRIES)
         return cls(interval > 0, retries, mode, bool(settings.get(FINISH_BUNDLES)), savepoint)
 
-    def check(self, runs_as_stream: bool) -> None:
+    def starts_from_sources(self, runs_as_stream: bool) -> bool:
+        """Whether Flink would answer a failure by running the whole job again."""
         if runs_as_stream and self.has_checkpoints:
-            if self.mode != _EXACTLY_ONCE:
-                raise PrivacyError(
-                    f"with --{_MODE}={self.mode}, Flink could show a second draw of the noise "
-                    f"after a restart. Give --{_MODE}={_EXACTLY_ONCE}."
-                )
+            return False
         # Unless it is told how often, Flink restarts just the jobs that take checkpoints.
-        elif self.retries > 0 or (self.retries < 0 and self.has_checkpoints):
-            raise PrivacyError(
-                "Flink would restart this job from its sources, and show a second draw of the "
-                f"noise. Give --{_RETRIES}=0, or for a stream --{_INTERVAL}."
-            )
+        return self.retries > 0 or (self.retries < 0 and self.has_checkpoints)
 
 
 def _declared_names() -> list[str]:
@@ -80,11 +73,6 @@ def _savepoint(settings: dict[str, Any]) -> Savepoint:
             "Beam would ignore the savepoint, start again from the sources and show a second draw "
             f"of the noise. Give --{_SAVEPOINT}=PATH with --flink_master=HOST:PORT, and without "
             "--flink_submit_uber_jar."
-        )
-    if settings.get("output_executable_path"):
-        raise PrivacyError(
-            "a jar that holds a savepoint's path can be run many times, and each run would draw "
-            "the noise again. Leave out --output_executable_path, and submit the job itself."
         )
     return Savepoint(settings[_SAVEPOINT], settings["flink_master"])
 

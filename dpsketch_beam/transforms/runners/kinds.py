@@ -1,4 +1,4 @@
-"""Which runner a pipeline has, and whether it can draw each group's noise just once."""
+"""Tells which runner a pipeline has, and refuses those on which no transform is safe."""
 
 import functools
 import sys
@@ -16,7 +16,7 @@ from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.transforms.runners.flink_restarts import FINISH_BUNDLES, Restarts
 from dpsketch_beam.transforms.runners.savepoints import Savepoint
 
-# Named by their place in Beam, since importing one may need a package that is not installed.
+# Runners are named by their place in Beam, since importing one may need a missing package.
 _BUNDLE_BASED = "runners.direct.direct_runner.BundleBasedDirectRunner"
 _SWITCHING = "runners.direct.direct_runner.SwitchingDirectRunner"
 _DASK = "runners.dask.dask_runner.DaskRunner"
@@ -27,28 +27,21 @@ _PRISM = "runners.portability.prism_runner.PrismRunner"
 _SPARK = "runners.portability.spark_runner.SparkRunner"
 _EXPANSION_SERVICE = "apache_beam.runners.portability.expansion_service"
 _BUNDLE_BASED_SOURCES = "testing.test_stream.TestStream", "io.gcp.pubsub.ReadFromPubSub"
-_AT_LEAST_ONCE = "streaming_mode_at_least_once"
 
 
 def check_runner(pipeline: beam.Pipeline, is_stream: bool) -> None:
-    """Refuse a runner or mode that could mix groups, or show two draws of one group's noise."""
+    """Refuses a runner that could mix groups or lose a stream's state."""
     if _has_runner(pipeline, _DASK):
         raise PrivacyError("DaskRunner ignores windows, so groups would mix. Use another runner.")
-    if _is_at_least_once(pipeline.options):
+    restarts_of(pipeline)  # This refuses options that Flink could read otherwise than we do.
+    if not runs_as_stream(pipeline, is_stream):
+        return
+    _check_runner_is_known(pipeline)
+    if is_spark(pipeline):
         raise PrivacyError(
-            "Dataflow's at-least-once mode can repeat a step after its output was shown, and so "
-            f"show a second draw of the noise. Leave out {_AT_LEAST_ONCE}."
+            "Spark's portable runner loses a stream's state, so its counts would be wrong. Run "
+            "streams on Flink, or give Spark bounded input without --streaming."
         )
-    replays = _runs_as_stream(pipeline, is_stream)
-    if replays:
-        _check_runner_is_known(pipeline)
-    if replays and _is_spark(pipeline):
-        raise PrivacyError(
-            "Spark's portable runner loses a stream's state and cannot hold values until they are "
-            "durable, so it could show a second draw of the noise. Run streams on Flink, or give "
-            "Spark bounded input without --streaming."
-        )
-    restarts_of(pipeline).check(replays)
 
 
 def _check_runner_is_known(pipeline: beam.Pipeline) -> None:
@@ -67,7 +60,7 @@ def _check_runner_is_known(pipeline: beam.Pipeline) -> None:
 
 
 def check_endless_source(pipeline: beam.Pipeline) -> None:
-    """For a source written in Python that never ends."""
+    """Refuses a runner that would stall an endless source that is written in Python."""
     if _has_runner(pipeline, _FN_API) or is_bundle_based(pipeline):
         raise DpSketchError(
             "Beam's in-process runners do not follow this source's watermark, so its windows "
@@ -97,7 +90,7 @@ def may_be_prism(pipeline: beam.Pipeline) -> bool:
 
 def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
     """Whether a failure takes the whole job back to a checkpoint, through its shuffles."""
-    return _runs_as_stream(pipeline, is_stream) and restarts_of(pipeline).has_checkpoints
+    return runs_as_stream(pipeline, is_stream) and restarts_of(pipeline).has_checkpoints
 
 
 def may_resume(pipeline: beam.Pipeline) -> bool:
@@ -110,10 +103,17 @@ def may_resume(pipeline: beam.Pipeline) -> bool:
 
 
 def savepoint_of(pipeline: beam.Pipeline) -> Savepoint | None:
+    """Refuses a job that would not resume from its savepoint exactly once."""
     if (savepoint := restarts_of(pipeline).savepoint) and _is_local(pipeline):
         raise PrivacyError(
             "this runner would ignore the savepoint, start again from the sources and show a "
             "second draw of the noise. Resume with FlinkRunner, or leave out --savepoint_path."
+        )
+    jar = pipeline.options.view_as(pipeline_options.PortableOptions).output_executable_path
+    if savepoint and jar:
+        raise PrivacyError(
+            "a jar that holds a savepoint's path can be run many times, and each run would draw "
+            "the noise again. Leave out --output_executable_path, and submit the job itself."
         )
     return savepoint
 
@@ -124,7 +124,7 @@ def _is_local(pipeline: beam.Pipeline) -> bool:
     return any(_has_runner(pipeline, kind) for kind in (_FN_API, _BUNDLE_BASED, _SWITCHING))
 
 
-def _runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
+def runs_as_stream(pipeline: beam.Pipeline, is_stream: bool) -> bool:
     """With --streaming, a runner recovers even a bounded job as it does a stream."""
     return is_stream or bool(pipeline.options.view_as(pipeline_options.StandardOptions).streaming)
 
@@ -141,7 +141,7 @@ def _is_a(instance: object, place: str) -> bool:
 
 
 def _runners(pipeline: beam.Pipeline) -> list[Any]:
-    """The pipeline's runner, and those that it wraps, as InteractiveRunner does."""
+    """Returns the pipeline's runner, and those that it wraps, as InteractiveRunner does."""
     found = [pipeline.runner]
     for runner in found:
         held = vars(runner).values()
@@ -166,16 +166,10 @@ def _needs_bundle_based(step: Any) -> bool:
     return any(_is_a(step, source) for source in _BUNDLE_BASED_SOURCES)
 
 
-def _is_at_least_once(options: Any) -> bool:
-    services = options.view_as(pipeline_options.GoogleCloudOptions).dataflow_service_options
-    experiments = options.view_as(pipeline_options.DebugOptions).experiments
-    return _AT_LEAST_ONCE in f"{services} {experiments}"
-
-
-def _is_spark(pipeline: beam.Pipeline) -> bool:
+def is_spark(pipeline: beam.Pipeline) -> bool:
     if _has_runner(pipeline, _SPARK):
         return True
-    if not _has_runner(pipeline, _PORTABLE):
+    if not _may_submit_to_endpoint(pipeline):
         return False
     spark = pipeline.options.view_as(pipeline_options.SparkRunnerOptions)
     if spark.get_all_options(drop_default=True, current_only=True):
@@ -183,9 +177,14 @@ def _is_spark(pipeline: beam.Pipeline) -> bool:
     return any(name.startswith("spark_") for name in _server_options(pipeline) or ())
 
 
+def _may_submit_to_endpoint(pipeline: beam.Pipeline) -> bool:
+    is_switching = _has_runner(pipeline, _SWITCHING) and not is_bundle_based(pipeline)
+    return _has_runner(pipeline, _PORTABLE) or is_switching
+
+
 def _server_options(pipeline: beam.Pipeline) -> list[str] | None:
-    """Any portable runner submits to --job_endpoint. None if there is no such server."""
-    if not _has_runner(pipeline, _PORTABLE) or not (endpoint := _endpoint(pipeline)):
+    """Returns None if the job goes to no server."""
+    if not _may_submit_to_endpoint(pipeline) or not (endpoint := _endpoint(pipeline)):
         return None
     timeout = pipeline.options.view_as(pipeline_options.PortableOptions).job_server_timeout
     return _option_names(endpoint, timeout)
@@ -206,7 +205,7 @@ def _option_names(endpoint: str, timeout: float) -> list[str]:
             answer = service.DescribePipelineOptions(request, timeout=timeout, wait_for_ready=True)
         except grpc.RpcError as error:
             raise PrivacyError(
-                f"the job server at {endpoint} did not say which runner it has, and a stream is "
-                "not safe on every runner. Start the server before the pipeline is built."
+                f"the job server at {endpoint} did not say which runner it has, and some could "
+                "draw the noise twice. Start the server before the pipeline is built."
             ) from error
     return [option.name for option in answer.options]

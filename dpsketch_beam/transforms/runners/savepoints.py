@@ -1,6 +1,7 @@
 """Lets a job resume only from the last thing that Flink saved of its forerunner, and only once.
 
-From anything older, it would draw again for the windows that were released since.
+From anything older, it would draw again for the windows that were released since. A record
+makes that harmless, unless the job keeps state about ids or noise.
 """
 
 import dataclasses
@@ -29,14 +30,14 @@ _PATIENCE_SECONDS = 10
 
 @dataclasses.dataclass(frozen=True)
 class Savepoint:
-    """What --savepoint_path names: a savepoint, or a checkpoint that Flink has retained."""
+    """--savepoint_path names a savepoint, or a checkpoint that Flink has retained."""
 
     path: str
     flink_master: str
 
     @property
     def _folder(self) -> str:
-        """As Beam spells it."""
+        """Returns the folder as Beam spells it."""
         path = re.sub("^s3[ap]://", "s3://", re.sub("^file:(//)?", "", self.path))
         return files.anchored(path.removesuffix(_METADATA).rstrip("/"))
 
@@ -106,7 +107,7 @@ class Savepoint:
             )
 
     def _asked(self, job: str, page: str, field: str) -> Any:
-        """None if the cluster does not know the job: it forgets ended ones, and may be new."""
+        """Returns None if the cluster does not know the job, as it forgets those that ended."""
         scheme = "" if "://" in self.flink_master else "http://"
         url = f"{scheme}{self.flink_master}/jobs/{job}{page}"
         try:

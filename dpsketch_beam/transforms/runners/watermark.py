@@ -16,13 +16,12 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from dpsketch_beam.errors import PrivacyError
-from dpsketch_beam.periods import parse_instant
-from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout, Rolling, layout_facts
+from dpsketch_beam.release.layout import TICK, Layout, layout_facts
 from dpsketch_beam.transforms.runners import kinds
+from dpsketch_beam.transforms.runners.ladder import Ladder
 from dpsketch_beam.transforms.steps.counters import count
 from dpsketch_beam.transforms.steps.schedule import Schedule, name_in, window_in
 from dpsketch_beam.transforms.steps.windows import interval, with_windowing
@@ -33,7 +32,6 @@ _Sharded = tuple[int, tuple[bytes, Any]]
 """The key comes after its closing window's edges. An empty one has an order for its value."""
 _START, _CHECK_SETTINGS = b"start", b"check"
 _EDGES = struct.Struct(">qq")
-_FIRST, _LAST = parse_instant("1900-01-01"), parse_instant("9000-01-01")
 
 
 def still_open(
@@ -44,14 +42,13 @@ def still_open(
     shards: int,
     settings: Mapping[str, Any],
 ) -> Any:
-    """Of what `Schedule.placed` gave, all whose window has not closed in this or an earlier run.
+    """Keeps what `Schedule.placed` gave, unless its window has closed in this or an earlier run.
 
     A job that resumes with other windows, shards or `settings` fails before any window closes.
     """
     if not schedule.is_stream or not kinds.may_resume(placed.pipeline):
         return placed
-    layout = Calendar(layout.pane) if isinstance(layout, Rolling) else layout
-    if not isinstance(layout, Grid | Calendar):
+    if not (ladder := Ladder.over(schedule, layout, -TICK)):
         raise PrivacyError(
             "after a restart Flink could reopen these windows, which follow no known pattern. Use "
             "fixed, sliding or calendar windows."
@@ -62,9 +59,9 @@ def still_open(
     starts = placed.pipeline | "WatchFromTheStart" >> beam.Impulse()
     starts |= "EveryShard" >> starting.with_output_types(with_shard)
     both = (with_windowing(sharded, Windowing(GlobalWindows())), starts) | "Watch" >> beam.Flatten()
-    timing = [layout_facts(layout), schedule.lateness, schedule.releases]
+    timing = [layout_facts(ladder.layout), schedule.lateness, schedule.releases]
     digest = digest_of([*timing, shards, sorted(settings.items())])
-    dropping = beam.ParDo(_DropClosed(schedule, layout, inputs_in, digest)).with_output_types(pair)
+    dropping = beam.ParDo(_DropClosed(ladder, inputs_in, digest)).with_output_types(pair)
     return with_windowing(both | "DropClosed" >> dropping, placed.windowing)
 
 
@@ -94,26 +91,13 @@ class _ToShards(beam.DoFn):
 
 
 class _DropClosed(beam.DoFn):
-    """A timer tells only that the watermark has passed it. So rung k of a ladder of timers waits
-    about 2^k windows ahead, and a leap of the watermark is measured in a few rounds."""
-
     _PASSED = userstate.ReadModifyWriteStateSpec("passed", beam.coders.VarIntCoder())
     _WATCH = userstate.ReadModifyWriteStateSpec("watch", beam.coders.BytesCoder())
     _LADDER = userstate.TimerSpec("ladder", beam.TimeDomain.WATERMARK)
 
-    def __init__(
-        self,
-        schedule: Schedule,
-        layout: Grid | Calendar,
-        inputs_in: Callable[[Any], int],
-        digest: bytes,
-    ) -> None:
+    def __init__(self, ladder: Ladder, inputs_in: Callable[[Any], int], digest: bytes) -> None:
         super().__init__()
-        self._schedule, self._layout, self._inputs_in = schedule, layout, inputs_in
-        self._digest = digest
-        step = layout.step if isinstance(layout, Grid) else layout.period.length
-        self._step = -(-step // TICK) * TICK
-        self._rungs = ((_LAST - _FIRST) // self._step).bit_length() + 1
+        self._ladder, self._inputs_in, self._digest = ladder, inputs_in, digest
 
     def process(
         self,
@@ -128,14 +112,14 @@ class _DropClosed(beam.DoFn):
             closing, key = interval(_EDGES.unpack_from(name)), name[_EDGES.size :]
             if watermark is None or closing.end.micros > watermark:
                 yield WindowedValue((key, value), time, [closing])
-            elif self._schedule.until(window_in(key), closing) is None:
+            elif self._ladder.schedule.until(window_in(key), closing) is None:
                 count("dropped_late", self._inputs_in(value))
             return
         self._check_settings(watch)
         if value == _START:
             started = state_pb2.Watch(version=STATE_VERSION, settings=self._digest)
             watch.write(started.SerializeToString())
-            self._set(ladder, self._rungs, _FIRST if watermark is None else watermark)
+            self._ladder.set(ladder, watermark)
 
     @userstate.on_timer(_LADDER)
     def climb(
@@ -147,18 +131,10 @@ class _DropClosed(beam.DoFn):
         ladder: Any = beam.DoFn.TimerParam(_LADDER),
     ) -> None:
         self._check_settings(watch)
-        known = passed.read()
-        watermark = max(now.micros + TICK, _FIRST if known is None else known)
+        watermark = self._ladder.reached(now, passed.read())
         passed.write(watermark)
-        if watermark < _LAST:
-            self._set(ladder, int(rung) + 1, watermark)
+        self._ladder.set(ladder, watermark, rung)
 
     def _check_settings(self, watch: Any) -> None:
         if saved := watch.read():
             read_state(state_pb2.Watch(), saved, self._digest)
-
-    def _set(self, ladder: Any, rungs: int, watermark: int) -> None:
-        closes = self._schedule.next_closing(self._layout, watermark)
-        for rung in range(rungs):
-            time = min(closes + (2**rung - 1) * self._step, _LAST)
-            ladder.set(Timestamp(micros=time - TICK), dynamic_timer_tag=str(rung))

@@ -1,4 +1,4 @@
-"""Finished values, many to an element, as versioned protobuf."""
+"""Packs finished values as versioned protobuf, many to an element."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from dpsketch_beam.wire import sketch_pb2, state_pb2
 from dpsketch_beam.wire.state import STATE_VERSION, read_state
 
 Entry = tuple[Group, Any]
-"""A group with its estimate or its sketch."""
+"""An entry is a group with its estimate or its sketch."""
 _BLOCK_BYTES = 32 * 2**20
 _BLOCK_ESTIMATES = 2**20
 
@@ -25,14 +25,20 @@ _BLOCK_ESTIMATES = 2**20
 class Block:
     entries: Sequence[Entry]
     until: int | None = None
-    """For an early release, the end of the time that it covers."""
+    """An early release covers the time up to this."""
 
     def encoded(self) -> Iterator[bytes]:
-        """As few messages as stay small enough for any runner. None if there are no entries."""
+        """Yields messages that are small enough for any runner, and none without entries."""
         message, size = self._message(), 0
         estimates: dict[int, int] = {}
         guarantees: dict[Guarantee, int] = {}
         for (key, window), value in self.entries:
+            # A message states one time of recording for all its values.
+            if (recorded_at := getattr(value, "recorded_at", None) or "") != message.recorded_at:
+                if message.labels:
+                    yield message.SerializeToString()
+                    message, size, estimates, guarantees = self._message(), 0, {}, {}
+                message.recorded_at = recorded_at
             if isinstance(value, Sketch):
                 message.value_codes.append(len(message.sketches))
                 message.sketches.append(value.to_bytes())
@@ -65,6 +71,11 @@ class Block:
         return state_pb2.Release(version=STATE_VERSION, until=self.until)
 
 
+def as_recorded(data: bytes, recorded_at: str | None) -> bytes:
+    """Adds the time to an encoded block. Protobuf reads two joined messages as one."""
+    return data + state_pb2.Release(recorded_at=recorded_at).SerializeToString()
+
+
 def checked_estimate(value: object) -> Estimate:
     if not isinstance(value, Estimate):
         raise DpSketchError(
@@ -80,6 +91,8 @@ def _add_estimate(
         guarantees[estimate.guarantee] = len(guarantees)
         stated = sketch_pb2.Guarantee(**vars(estimate.guarantee))
         message.guarantees.append(stated.SerializeToString())
+    if estimate.unclamped is not None:
+        message.unclamped[len(message.guarantee_codes)] = estimate.unclamped
     message.guarantee_codes.append(guarantees[estimate.guarantee])
     message.figures.extend([estimate.value, estimate.low, estimate.high, estimate.std_error])
 
@@ -89,10 +102,9 @@ def _estimates(message: state_pb2.Release) -> list[Estimate]:
         Guarantee(each.epsilon, each.delta, each.unit, each.statement, tuple(each.assumptions))
         for each in map(sketch_pb2.Guarantee.FromString, message.guarantees)
     ]
-    figures = iter(message.figures)
+    figures, recorded_at = iter(message.figures), message.recorded_at or None
+    rows, unclamped = zip(*[figures] * 4, message.guarantee_codes, strict=True), message.unclamped
     return [
-        Estimate(value, low, high, error, guarantees[code])
-        for value, low, high, error, code in zip(
-            *[figures] * 4, message.guarantee_codes, strict=True
-        )
+        Estimate(value, low, high, error, guarantees[code], recorded_at, unclamped.get(place))
+        for place, (value, low, high, error, code) in enumerate(rows)
     ]

@@ -1,4 +1,4 @@
-"""Contribution bounds: rows go to the shard of their id, and what it keeps is gathered."""
+"""Enforces bounds: rows go to the shard of their id, and what it keeps is gathered."""
 
 import dataclasses
 import struct
@@ -11,6 +11,7 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
+from dpsketch_beam.accounts.record import BOUNDS
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.auto_bounds import Census
 from dpsketch_beam.release.layout import TICK, Rolling, Unpatterned
@@ -37,7 +38,7 @@ _CLOSES = struct.Struct(">q")
 
 @dataclasses.dataclass(frozen=True)
 class ToShards:
-    """A `Consumer`. On a stream, a shard has a key for each window."""
+    """This `Consumer` sends rows to their shards. On a stream, each window has its own."""
 
     hasher: Hasher
     settings: bytes
@@ -68,12 +69,12 @@ def needs_admissions(job: Job) -> bool:
 
 
 def by_shard(sharded: Any, schedule: Schedule) -> Any:
-    """Of what `ToShards` gave."""
+    """Groups what `ToShards` gave."""
     return with_windowing(sharded, schedule.windowing_by_id) | "ByShard" >> beam.GroupByKey()
 
 
 def chosen_bounds(shards: Any, job: Job) -> Any:
-    """A side input for `Job.settled`, drawn once and durable."""
+    """Gives the side input of `Job.settled`. Every step that reads it must get the same draw."""
 
     def census(_: bytes, parts: Iterable[bytes]) -> Iterator[tuple[int, Census]]:
         return ((0, each) for each in job.feed.census(job.decoded(parts)))
@@ -87,16 +88,21 @@ def chosen_bounds(shards: Any, job: Job) -> Any:
         (counted_shards, spare) | "AllShards" >> beam.Flatten() | "Whole" >> beam.GroupByKey()
     )
     drawn = together | "DrawBounds" >> beam.Map(_draw_bounds, job)
-    return beam.pvalue.AsSingleton(drawn | "KeepBounds" >> beam.ptransform_fn(checkpointed)())
+    if job.record is None:
+        drawn |= "KeepBounds" >> beam.ptransform_fn(checkpointed)()
+    return beam.pvalue.AsSingleton(drawn)
 
 
 def _draw_bounds(everything: tuple[int, Iterable[Census | None]], job: Job) -> bytes:
-    whole = Census.of_all(job.plan.candidates, filter(None, everything[1]))
-    return CHOICE.pack(*job.plan.draw_bounds(whole))
+    def draw() -> list[bytes]:
+        whole = Census.of_all(job.plan.candidates, filter(None, everything[1]))
+        return [CHOICE.pack(*job.plan.draw_bounds(whole))]
+
+    return job.record.once(BOUNDS, draw)[0].data if job.record else draw()[0]
 
 
 def sampled(shards: Any, job: Job) -> Any:
-    """From `by_shard` to parts for `gather`."""
+    """Turns the shards of `by_shard` into parts for `gather`."""
     if not job.schedule.is_stream:
         step = beam.ParDo(_SampleShards(job), *job.side_inputs).with_output_types(Keyed)
         return with_windowing(shards | "Sample" >> step, job.schedule.windowing)
@@ -115,7 +121,7 @@ def sampled(shards: Any, job: Job) -> Any:
 
 
 class _SampleShards(beam.DoFn):
-    """In batch. What a bundle's shards keep leaves together, as fewer and larger sketches."""
+    """In batch, what a bundle's shards keep leaves together, as fewer and larger sketches."""
 
     def __init__(self, job: Job) -> None:
         super().__init__()

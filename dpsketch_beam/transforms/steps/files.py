@@ -1,4 +1,4 @@
-"""Finding, reading and writing files on any of Beam's file systems, with the job's options."""
+"""Finds, reads and writes files on any of Beam's file systems, with the job's options."""
 
 import contextlib
 import os
@@ -16,12 +16,16 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage import places
 from dpsketch_beam.storage.atomic import unfinished_name
 from dpsketch_beam.storage.object_stores import (
+    Address,
     GcsStore,
     ObjectStore,
     S3Store,
     StoreError,
     require_client,
 )
+from dpsketch_beam.storage.store import Store
+
+_connected: dict[str, tuple[Any, int, ObjectStore]] = {}
 
 
 def anchored(pattern: str) -> str:
@@ -30,13 +34,23 @@ def anchored(pattern: str) -> str:
 
 
 def matches(patterns: list[str]) -> list[str]:
-    """The sketch files that these globs name, each once."""
+    """Returns the sketch files that these globs name, each once."""
     paths: dict[str, None] = {}
     for pattern in patterns:
         if not (found := sorted(filter(_is_whole_file, matching(pattern)))):
             raise DpSketchError(f"no sketch file matches {pattern}. Check the path.")
         paths.update(dict.fromkeys(found))
     return list(paths)
+
+
+def store_at(folder: str) -> Store:
+    """Refuses Beam's other file systems, which have no create-only write."""
+    if (scheme := _scheme(folder)) and scheme not in places.STORE_SCHEMES:
+        raise StoreError(
+            f"cannot keep a record in {folder}, where two workers could each write their own "
+            "draw. Give record a folder on a shared disk, or under s3:// or gs://."
+        )
+    return Store(folder, _client_for)
 
 
 def open_file(path: str) -> Any:
@@ -82,9 +96,21 @@ def _scheme(path: str) -> str | None:
     return scheme
 
 
+def _client_for(address: Address) -> ObjectStore:
+    return _store(address.scheme)
+
+
 def _store(scheme: str) -> ObjectStore:
-    """On the client that Beam itself would use, so that --s3_endpoint_url and the like hold."""
+    """Uses the client that Beam itself would, so that --s3_endpoint_url and the like hold."""
     options = FileSystems._pipeline_options or RuntimeValueProvider.runtime_options
+    known = _connected.get(scheme)
+    # A client serves one job's options, and does not survive a fork.
+    if known is None or known[0] is not options or known[1] != os.getpid():
+        known = _connected[scheme] = options, os.getpid(), _connect(scheme, options)
+    return known[2]
+
+
+def _connect(scheme: str, options: Any) -> ObjectStore:
     if scheme == "s3":
         from apache_beam.io.aws.clients.s3.boto3_client import Client
 
@@ -106,5 +132,6 @@ def matching(pattern: str) -> list[str]:
 
 def _is_whole_file(path: str) -> bool:
     """Beam's globs, unlike the shell's, match folder markers, ledgers and unfinished files."""
-    is_own = FileSystems.split(path)[1].startswith(".dpsketch-")
+    folder, name = FileSystems.split(path)
+    is_own = any(each.startswith(".dpsketch-") for each in (name, folder.rpartition("/")[2]))
     return not is_own and not path.endswith(places.FOLDER_MARKERS)

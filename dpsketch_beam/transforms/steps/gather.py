@@ -11,6 +11,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
+from dpsketch_beam.accounts.record import Record
 from dpsketch_beam.hashing.hashes import public_hashes
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.gate import Gate, reads_counts
@@ -26,7 +27,7 @@ from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, window_in
 from dpsketch_beam.transforms.steps.windows import with_windowing
 
 CHOICE = struct.Struct(">qq")
-"""The bounds on keys and windows that were chosen for "auto"."""
+"""A choice holds the bounds on keys and windows that were drawn for "auto"."""
 _GATHERING_SHARDS = 16
 HELD_BYTES = 256 * 2**20
 _PARTS_BEFORE_MERGING = 64
@@ -35,13 +36,14 @@ _COUNTS_AN_ELEMENT, _SKETCHES_AN_ELEMENT = 100_000, 16
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What every step of one release knows."""
+    """Every step of one release knows this much."""
 
     feed: Feed
     schedule: Schedule
     id_shards: int = 1
+    record: Record | None = None
     side_inputs: tuple[Any, ...] = ()
-    """For `settled`. They are left behind when the job is sent to the workers."""
+    """`settled` takes these. They are left behind when the job is sent to the workers."""
 
     @property
     def plan(self) -> Plan:
@@ -66,11 +68,11 @@ class Job:
 
     @functools.cached_property
     def placeholder(self) -> bytes:
-        """A part with no groups. On a stream it marks a window as one that the plan lists."""
+        """This part has no groups. On a stream it marks a window as one that the plan lists."""
         return encode_part(Part.of_sketches([]), self.settings)
 
     def settled(self, choice: bytes | None = None) -> "Job":
-        """With the bounds that the side input chose, if there is one."""
+        """Returns the job with the bounds that the side input chose, if there is one."""
         return self._with_plan(self.plan.with_bounds(*CHOICE.unpack(choice))) if choice else self
 
     def with_fresh_keys(self) -> "Job":
@@ -87,7 +89,7 @@ class Job:
         return dataclasses.replace(self, feed=dataclasses.replace(self.feed, plan=plan))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"feed": self.feed, "schedule": self.schedule, "id_shards": self.id_shards}
+        return {name: getattr(self, name) for name in ("feed", "schedule", "id_shards", "record")}
 
 
 class Outbox:
@@ -99,7 +101,7 @@ class Outbox:
 
     @classmethod
     def at_once(cls, job: Job, part: Part, window: Window, closes: int) -> Iterator[Any]:
-        """On a stream, for a part of one release of one window."""
+        """Sends on a stream's part of one release of one window."""
         for each in job.feed.gathered(job.feed.spread(part)).parts():
             yield job.schedule.placed_at(b"", encode_part(each, job.settings), window, [closes])
 
@@ -124,7 +126,7 @@ class Outbox:
 
 
 class ToOutbox:
-    """A `Consumer` for rows whose ids need not meet."""
+    """This `Consumer` takes rows whose ids need not meet."""
 
     def __init__(self, job: Job, hasher: Hasher) -> None:
         self._hasher, self._outbox = hasher, Outbox(job)
@@ -138,7 +140,7 @@ class ToOutbox:
 
 
 def all_readings(parts: Any, job: Job) -> Any:
-    """In batch: one element with lists of all the readings. Listed groups get it with no input."""
+    """Gives a batch's one element, which lists all the readings. Listed groups always get it."""
 
     def read(_: bytes, shard: Iterable[bytes], choice: Any = None) -> Iterator[Any]:
         readings = job.settled(choice).feed.all_readings(job.decoded(shard))
@@ -149,13 +151,16 @@ def all_readings(parts: Any, job: Job) -> Any:
             yield 0, some
 
     def begin(_: bytes) -> tuple[int, Any]:
-        job.plan.claim_run()  # In a step of its own, which a retry of the others does not repeat.
+        # This has a step of its own, which a retry of the others does not repeat.
+        if job.record is None:
+            job.plan.claim_run()
         return 0, []
 
     pair = tuple[int, Any]
     shards = parts | "ByKey" >> beam.GroupByKey()
     readings = shards | "Read" >> beam.FlatMapTuple(read, *job.side_inputs).with_output_types(pair)
-    if job.plan.is_public or job.plan.is_good_for_one_run:
+    # Without its entry, a second run would tell that the first had no input.
+    if job.plan.is_public or job.plan.is_good_for_one_run or job.record:
         spare = parts.pipeline | "EvenIfEmpty" >> beam.Impulse()
         spare |= "NoReadings" >> beam.Map(begin).with_output_types(pair)
         readings = (readings, spare) | "AllReadings" >> beam.Flatten()
@@ -163,12 +168,12 @@ def all_readings(parts: Any, job: Job) -> Any:
 
 
 def readings_in(lists: Iterable[Iterable[Any]]) -> Iterator[tuple[Group, Any]]:
-    """Of the element of `all_readings`."""
+    """Unpacks the element of `all_readings`."""
     return ((Group(key, at and Window(*at)), value) for each in lists for key, at, value in each)
 
 
 def closed_windows(parts: Any, job: Job, first_only: bool = False) -> Any:
-    """On a stream: (key, parts) once for each release of each window, when it closes.
+    """Gives a stream's (key, parts) once for each release of each window, when it closes.
 
     A listed window closes even if nothing is in it. `first_only` lists only the first.
     """
@@ -195,7 +200,7 @@ def closed_windows(parts: Any, job: Job, first_only: bool = False) -> Any:
 
 
 def listed_window(key: bytes, parts: list[bytes], job: Job) -> Window | None:
-    """Of an element of `closed_windows`. None if the window would show only because of its data."""
+    """Returns the window of a closed element, or None if it would show only because of its data."""
     window = window_in(key)
     if job.plan.is_public and job.placeholder not in parts:
         _count_unplanned(Group(window=window))
@@ -211,7 +216,7 @@ def _on_time(parts: Any, job: Job, label: str) -> Any:
 @beam.typehints.with_input_types(bytes)
 @beam.typehints.with_output_types(list[bytes])
 class _CollectFn(beam.CombineFn):
-    """Encoded parts to a list of them, which a runner that lifts combiners keeps short."""
+    """Collects encoded parts in a list, which a runner that lifts combiners keeps short."""
 
     def __init__(self, job: Job) -> None:
         super().__init__()

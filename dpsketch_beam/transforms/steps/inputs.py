@@ -10,6 +10,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.release.groups import Listing
 from dpsketch_beam.release.layout import Layout, Rolling, Unpatterned, layout_of
+from dpsketch_beam.storage.cuts import filter_texts
 from dpsketch_beam.tables.filters import parse_filters
 from dpsketch_beam.tables.grouping import Columns, Grouping, column_names
 from dpsketch_beam.transforms.runners.kinds import check_runner
@@ -31,6 +32,7 @@ class Elements:
     key_columns = None
     weight = None
     rollup = False
+    where = ()
 
     def layout(self, pcoll: Any, span: Window | None) -> Layout | None:
         return input_layout(pcoll, self.window, self.every, span, by_time=self.window is not None)
@@ -63,7 +65,7 @@ class Batches:
     @classmethod
     def named(
         cls,
-        id: str,
+        id: str | Iterable[str],
         key: str | Iterable[str] | None = None,
         time: str | None = None,
         window: Any = None,
@@ -75,12 +77,17 @@ class Batches:
     ) -> Self:
         keys, more = column_names(key), tuple(filter(None, (weight, *others)))
         return cls(
-            Columns(id, keys, time, more, parse_filters(where)), window, every, weight, rollup
+            Columns.named(id, keys, time, more, parse_filters(where)), window, every, weight, rollup
         )
 
     @property
     def keyed(self) -> bool:
         return bool(self.columns.keys)
+
+    @property
+    def where(self) -> tuple[str, ...]:
+        """Words the filters as files and results state them."""
+        return filter_texts(self.columns.where, self.columns.ids)
 
     @property
     def key_columns(self) -> tuple[str, ...]:

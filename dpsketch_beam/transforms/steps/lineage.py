@@ -49,6 +49,7 @@ class Release(NamedTuple):
     """How far behind the watermark an early release may be, in microseconds."""
     blocks: Any = None
     """The same values, many to an element. Only for the release's own output."""
+    is_recorded: bool = False
 
 
 def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: Any) -> Any:
@@ -107,13 +108,14 @@ def marked(pcoll: Any, release: Release) -> Any:
 
 
 def release_of(pcoll: Any) -> Release:
-    """Of the nearest release upstream. Past a join, its labels may not hold for every value."""
+    """Finds the nearest release upstream. Past a join, its labels may not hold for every value."""
     inputs = pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
     if hasattr(pcoll, _RELEASE) or not inputs:
         return getattr(pcoll, _RELEASE, Release())
     found = [release_of(each) for each in inputs]
     labels = RowLabels.common_to([each.labels for each in found])
-    return Release(labels, found[0].releases, max(each.delay for each in found))
+    delay, is_recorded = max(each.delay for each in found), any(each.is_recorded for each in found)
+    return Release(labels, found[0].releases, delay, None, is_recorded)
 
 
 def _check_same_windows(inputs: list[Any]) -> None:

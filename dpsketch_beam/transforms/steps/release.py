@@ -1,4 +1,4 @@
-"""The one route from parts to released values: gather, gate, checkpoint."""
+"""Gathers parts, hands them to the gate, and keeps the one draw in a record or a checkpoint."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 from apache_beam.utils.timestamp import Duration
 
+from dpsketch_beam.accounts.record import ROWS
 from dpsketch_beam.periods import Window
 from dpsketch_beam.privacy.parameters import check_integer
 from dpsketch_beam.release.groups import NO_KEY
@@ -21,12 +22,13 @@ from dpsketch_beam.tables.sampling import IdHash
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.runners.submission import before_each_run
 from dpsketch_beam.transforms.runners.watermark import still_open
-from dpsketch_beam.transforms.steps import bounds, gather
-from dpsketch_beam.transforms.steps.blocks import Block
+from dpsketch_beam.transforms.steps import bounds, gather, recorded_stream
+from dpsketch_beam.transforms.steps.blocks import Block, as_recorded
 from dpsketch_beam.transforms.steps.estimates_guard import guarded
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
 from dpsketch_beam.transforms.steps.lineage import Release, marked
+from dpsketch_beam.transforms.steps.recording import Folder, with_record
 from dpsketch_beam.transforms.steps.running import running_totals
 from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule
 from dpsketch_beam.transforms.steps.windows import (
@@ -36,6 +38,7 @@ from dpsketch_beam.transforms.steps.windows import (
     untyped,
     with_windowing,
 )
+from dpsketch_beam.wire.state import digest_of
 
 _MOST_SHARDS = 2**16
 # Repeats are dropped within a pool, so a larger one shuffles fewer of them.
@@ -48,8 +51,10 @@ def checked_shards(shards: int | None, is_stream: bool) -> int:
     return check_integer(shards, "shards", 1, _MOST_SHARDS)
 
 
-def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shards: int) -> Any:
-    """From the input of a transform that counts ids."""
+def release_ids(
+    pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shards: int, record: Folder | None
+) -> Any:
+    """Releases the counts of a transform whose input is ids."""
     template, feed = plan.shape.template, Feed(plan)
     assert isinstance(template, IdSketch)
     job = Job(feed, schedule, shards if feed.samples else 1)
@@ -57,6 +62,7 @@ def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shard
         job = dataclasses.replace(
             job, schedule=dataclasses.replace(schedule, delay=bounds.TIMER_DELAY)
         )
+    job = with_record(job, pcoll.pipeline, record, _columns_read(source))
     id_hash = IdHash.for_run(schedule.is_stream) if feed.samples else None
     hasher = Hasher(template, source.columns.id, source.weight, id_hash, shards)
     new_consumer: Any = functools.partial(gather.ToOutbox, job, hasher)
@@ -74,22 +80,35 @@ def release_ids(pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shard
         if plan.candidates:
             job = dataclasses.replace(job, side_inputs=(bounds.chosen_bounds(shards_of_ids, job),))
         parts = bounds.sampled(shards_of_ids, job)
-    return release_parts(parts, job, pcoll.windowing.windowfn, plan.listing.span)
+    return release_parts(parts, job, pcoll.windowing.windowfn, plan.listing.span, source.where)
+
+
+def _columns_read(source: Input) -> dict[str, Any]:
+    """A filter may list ids, which an error must not show, so a record holds only a digest."""
+    columns = source.columns
+    filters = sorted([each.column, each.is_negated, sorted(each.values)] for each in columns.where)
+    where = digest_of(filters).hex() if filters else None
+    return {"id": list(columns.ids), "time": columns.time, "weight": source.weight, "where": where}
 
 
 def open_parts(parts: Any, job: Job) -> Any:
-    """Those whose window no run of this job has closed."""
+    """Keeps the parts whose window no run of this job has closed."""
     layout, settings = job.plan.shape.layout, {"plan": job.settings.hex()}
     return still_open(parts, job.schedule, layout, job.inputs_in, job.id_shards, settings)
 
 
-def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | None) -> Any:
+def release_parts(
+    parts: Any, job: Job, given_window_fn: Any, covered: Window | None, where: tuple[str, ...]
+) -> Any:
     """Noise is drawn after the last merge, and is durable before anything can show it.
 
-    `covered` is the range outside which events were left out.
+    Events were left out if they lay outside `covered`, or failed a filter in `where`.
     """
     plan, schedule = job.plan, job.schedule
-    before_each_run(parts.pipeline, plan.run_name, functools.partial(plan.claim_run, "submitted"))
+    if job.record is None:
+        before_each_run(
+            parts.pipeline, plan.run_name, functools.partial(plan.claim_run, "submitted")
+        )
     window_fn, lateness = declared(plan.shape.layout, given_window_fn), schedule.lateness
     delay = schedule.delay
     if plan.shape.measure is Measure.TOTAL and plan.listing.span:
@@ -101,25 +120,37 @@ def release_parts(parts: Any, job: Job, given_window_fn: Any, covered: Window | 
         drawn = gather.all_readings(parts, job) | "DrawNoise" >> step
     elif plan.shape.measure is Measure.TOTAL:
         drawn = running_totals(gather.closed_windows(parts, job, first_only=True), job)
+        if job.record:
+            drawn |= "Propose" >> beam.Map(recorded_stream.proposed_total, job)
     else:
         step = beam.FlatMap(_draw_window, job).with_output_types(bytes)
         drawn = gather.closed_windows(parts, job) | "DrawNoise" >> step
-    blocks = checkpointed(drawn)
+    if job.record is None:
+        blocks = checkpointed(drawn)
+    elif schedule.is_stream:
+        blocks, delay = recorded_stream.recorded_blocks(drawn, job), delay + bounds.TIMER_DELAY
+    else:
+        blocks = drawn
     windowing = Windowing(window_fn, allowed_lateness=Duration(micros=lateness + delay))
     released = with_windowing(unblocked(blocks), windowing)
     if plan.shape.measure is not Measure.SKETCH:
         released = guarded(released)
-    return marked(released, Release(RowLabels.of(plan, covered), schedule.releases, delay, blocks))
+    labels, is_recorded = RowLabels.of(plan, covered, where=where), job.record is not None
+    return marked(released, Release(labels, schedule.releases, delay, blocks, is_recorded))
 
 
 def unblocked(blocks: Any) -> Any:
-    """To the caller's shape: a value, or a (key, value) pair, in its group's window."""
+    """Gives each value alone, or a (key, value) pair, in its group's window."""
     return blocks | "ToElements" >> untyped(beam.FlatMap(_elements))
 
 
 def _draw_all(everything: tuple[int, Any], job: Job, choice: Any = None) -> Iterator[bytes]:
-    job = job.settled(choice)
-    return Block(job.gate.release(gather.readings_in(everything[1]))).encoded()
+    def draw() -> Iterator[bytes]:
+        return Block(job.settled(choice).gate.release(gather.readings_in(everything[1]))).encoded()
+
+    if job.record is None:
+        return draw()
+    return (as_recorded(*drawn) for drawn in job.record.once(ROWS, draw))
 
 
 def _draw_window(
@@ -131,7 +162,11 @@ def _draw_window(
     if (window := gather.listed_window(*element, job)) is None:
         return
     released = job.gate.release(job.feed.readings(gatherer), [window])
-    yield from Block(released, job.schedule.until(window, closing)).encoded()
+    blocks = Block(released, job.schedule.until(window, closing)).encoded()
+    if job.record is None:
+        yield from blocks
+    else:
+        yield recorded_stream.proposal(job.schedule.closes(closing), element[0], blocks)
 
 
 def _elements(data: bytes) -> Iterator[Any]:

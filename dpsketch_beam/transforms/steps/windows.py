@@ -14,7 +14,9 @@ from dpsketch_beam.storage.regrouping import ALL
 from dpsketch_beam.transforms.calendar_windows import CalendarWindows
 
 Instant: TypeAlias = str | datetime.datetime | datetime.date | Timestamp | float
-"""ISO 8601 text, a date or datetime (UTC unless it has a zone), or seconds since 1970."""
+"""A time is ISO 8601 text, a date or datetime (UTC unless it has a zone), or seconds since 1970."""
+Windows: TypeAlias = str | Period | beam_window.WindowFn
+"""Windows are text such as "1d", a `Period`, or a WindowFn."""
 
 # Beam's timestamp for an element that was given none is about twice this.
 _UNSTAMPED_MICROS = -(2**62)

@@ -1,0 +1,262 @@
+"""With a record, a second run shows the first run's draws, whatever its input."""
+
+import dataclasses
+import json
+import shutil
+
+import apache_beam as beam
+import pytest
+from apache_beam.transforms.window import FixedWindows
+
+import dpsketch_beam as dps
+from dpsketch_beam import transforms
+from dpsketch_beam.accounts.record import ClosedTime, Record
+from dpsketch_beam.release.plan import Plan
+from dpsketch_beam.storage.store import Store
+from dpsketch_beam.transforms import CountDistinct, RunningDistinct
+from tests.beam_runs import NO_NOISE, counts, new_pipeline, run, run_yaml, stream, timed, values
+
+LISTED = {"keys": ["a", "b"], "start": 0, "end": 30, "max_keys_per_id": None}
+
+
+def visits(people, seconds=(5, 25)):
+    return [(at, ("a", person)) for at in seconds for person in range(people)]
+
+
+def released(events, *steps, is_stream=False):
+    def build(pipeline):
+        pcoll = pipeline | stream(events, 12, 100) if is_stream else timed(pipeline, events)
+        pcoll |= beam.WindowInto(FixedWindows(10))
+        for step in steps:
+            pcoll |= step
+        return pcoll
+
+    return run(build, is_stream)
+
+
+def count(record, epsilon=NO_NOISE, **options):
+    return CountDistinct.PerKey(epsilon, record=record, **(LISTED | options))
+
+
+def stamps(outputs):
+    return {output.value[1].recorded_at for output in outputs}
+
+
+@pytest.mark.parametrize("is_stream", [False, True], ids=["batch", "stream"])
+def test_a_second_run_shows_the_recorded_values(tmp_path, is_stream, caplog):
+    first = released(visits(40), count(tmp_path, 0.1), is_stream=is_stream)
+    again = released(visits(900), count(tmp_path, 0.1), is_stream=is_stream)
+    assert len(first) == 6
+    assert sorted(first, key=repr) == sorted(again, key=repr)
+    assert {each.value[1].unclamped for each in first} == {e.value[1].unclamped for e in again}
+    assert stamps(first) == {None}
+    assert None not in stamps(again)
+    assert "whatever its input" in caplog.text
+
+
+@pytest.mark.parametrize("is_stream", [False, True], ids=["batch", "stream"])
+def test_written_rows_say_when_they_were_recorded(tmp_path, is_stream):
+    def rows(name):
+        path = tmp_path / name if is_stream else tmp_path / name / "all.jsonl"
+        (tmp_path / name).mkdir()
+        steps = count(tmp_path / "record"), transforms.WriteEstimates(path)
+        released(visits(7), *steps, is_stream=is_stream)
+        files = sorted((tmp_path / name).iterdir())
+        return [json.loads(line) for file in files for line in file.read_text().splitlines()]
+
+    first, again = rows("first"), rows("again")
+    assert sorted(round(row["estimate"]) for row in first) == [0, 0, 0, 0, 7, 7]
+    assert all(row.pop("recorded_at") for row in again)
+    assert again == first
+
+
+def test_windows_that_close_as_a_stream_ends_are_written(tmp_path):
+    unlisted = CountDistinct.PerKey(NO_NOISE, 1e-8, max_keys_per_id=None, record=tmp_path / "r")
+    steps = unlisted, transforms.WriteEstimates(tmp_path / "out")
+    assert len(released(visits(7, (5, 25, 85, 500, 900)), *steps, is_stream=True)) == 5
+
+
+def test_published_sketches_are_recorded(tmp_path):
+    def published():
+        step = transforms.PublishSketches(1.0, keys=["a"], start=0, end=30, record=tmp_path)
+        outputs = released(visits(40), transforms.BuildSketch.PerKey(), step)
+        return {output.window: output.value[1].to_bytes() for output in outputs}
+
+    assert len(first := published()) == 3
+    assert published() == first
+
+
+def test_a_secret_key_s_one_release_is_shown_again_only_from_its_record(tmp_path):
+    key = dps.SecretKey.generate().save(tmp_path / "key")
+
+    def estimates(folder):
+        build = transforms.BuildSketch.Globally(dps.HllSketch(key, epsilon=1.0))
+        release = transforms.ReleaseEstimates(1.0, record=tmp_path / folder)
+        return values(lambda pipeline: pipeline | beam.Create(range(99)) | build | release)
+
+    assert estimates("record") == estimates("record")
+    with pytest.raises(dps.PrivacyError, match="key"):
+        estimates("other")
+
+
+def test_a_bound_that_is_auto_is_drawn_once(tmp_path, monkeypatch):
+    drawn, draw_bounds = [], Plan.draw_bounds
+    monkeypatch.setattr(Plan, "draw_bounds", lambda *args: drawn.append(1) or draw_bounds(*args))
+    for _ in range(2):
+        assert len(released(visits(9), count(tmp_path, 1.0, max_keys_per_id="auto"))) == 6
+    assert drawn == [1]
+
+
+def test_a_record_in_a_bucket(s3_bucket):
+    folder = f"{s3_bucket.url}/draws"
+    first = counts(released(visits(4), count(folder)))
+    assert counts(released(visits(9), count(folder))) == first
+    assert first["a", 0] == 4
+
+
+def test_yaml_takes_a_record(tmp_path):
+    def estimate(people):
+        run_yaml(
+            Create={"elements": [{"user": each} for each in range(people)]},
+            CountDistinct={"epsilon": NO_NOISE, "id": "user", "record": str(tmp_path / "record")},
+            WriteEstimates={"path": str(tmp_path / "out.jsonl")},
+        )
+        return json.loads((tmp_path / "out.jsonl").read_text())
+
+    first, again = estimate(3), estimate(8)
+    assert round(first["estimate"]) == round(again["estimate"]) == 3
+    assert "recorded_at" in again.keys() - first.keys()
+
+
+class TestOtherJobs:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def folder(tmp_path_factory):
+        folder = tmp_path_factory.mktemp("record")
+        released(visits(3), count(folder))
+        return folder
+
+    @pytest.mark.parametrize(
+        "changed",
+        [
+            {"epsilon": 2.0},
+            {"delta": 1e-6},
+            {"keys": ["a"]},
+            {"protect": "id"},
+            {"max_keys_per_id": 1},
+            {"window": "5s"},
+            {"sketch": dps.KorSketch(seed=1)},
+            {"end": 40},
+            {"start": 10},
+        ],
+        ids=lambda changed: next(iter(changed)),
+    )
+    def test_other_settings_are_refused_by_name(self, folder, changed):
+        pairs = timed(new_pipeline(), visits(3), FixedWindows(10))
+        with pytest.raises(dps.PrivacyError, match=rf"\b{next(iter(changed))}\b"):
+            pairs | count(folder, **changed)
+
+    def test_a_later_range_gets_a_draw_of_its_own(self, folder):
+        later = released(visits(6, [35]), count(folder, start=30, end=40, keys=["b", "a"]))
+        assert counts(later) == {("a", 30): 6, ("b", 30): 0}
+        assert stamps(later) == {None}
+
+
+def test_another_filter_is_refused_and_its_ids_are_not_shown(tmp_path):
+    def counted(where):
+        step = CountDistinct.FromRows(1.0, id="user", where=where, record=tmp_path)
+        return values(lambda pipeline: pipeline | beam.Create([{"user": "ann"}]) | step)
+
+    counted("user!=robot-one")
+    with pytest.raises(dps.PrivacyError, match="where") as refusal:
+        counted("user!=robot-two")
+    assert "robot" not in str(refusal.value)
+
+
+def test_two_releases_cannot_share_a_folder(tmp_path):
+    pairs = timed(new_pipeline(), visits(3), FixedWindows(10))
+    _ = pairs | "Visitors" >> count(tmp_path)
+    with pytest.raises(dps.DpSketchError, match="folder of its own"):
+        pairs | "Buyers" >> count(f"{tmp_path}/")
+
+
+def test_a_worker_that_has_another_disk_draws_nothing(tmp_path):
+    pipeline = new_pipeline()
+    _ = timed(pipeline, visits(3), FixedWindows(10)) | count(tmp_path / "record")
+    shutil.rmtree(tmp_path / "record")
+    with pytest.raises(Exception, match="disk that the workers and the submitting machine share"):
+        pipeline.run()
+
+
+@pytest.mark.parametrize("folder", ["", "hdfs://host/draws"])
+def test_a_folder_that_cannot_hold_a_record_is_refused(folder):
+    with pytest.raises(dps.DpSketchError, match="Give"):
+        timed(new_pipeline(), visits(1), FixedWindows(10)) | count(folder)
+
+
+class TestStreamsWithMemory:
+    def totals(self, record):
+        return RunningDistinct.PerKey(NO_NOISE, record=record, **LISTED)
+
+    def test_a_finished_series_is_shown_again(self, tmp_path):
+        def shown(people):
+            outputs = released(visits(people), self.totals(tmp_path), is_stream=True)
+            return sorted((key, end, round(each.value)) for (key, each), (_, end), _ in outputs)
+
+        expected = [(key, end, 5 * (key == "a")) for key in "ab" for end in (10, 20, 30)]
+        assert shown(5) == shown(8) == expected
+
+    @pytest.mark.parametrize("is_total", [True, False], ids=["total", "bound on windows"])
+    def test_a_second_run_cannot_go_on_with_it(self, tmp_path, is_total):
+        def step():
+            return self.totals(tmp_path) if is_total else count(tmp_path, max_windows_per_id=1)
+
+        released(visits(5), step(), is_stream=True)
+        # The first job is now one that ended before its last windows.
+        max(tmp_path.glob("draws/*/windows/*.entry")).unlink()
+        with pytest.raises(dps.PrivacyError, match="another run began the series"):
+            released(visits(5), step(), is_stream=True)
+
+
+def test_a_stream_s_second_run_goes_on_where_the_first_ended(tmp_path):
+    released(visits(5), count(tmp_path), is_stream=True)
+    for entry in sorted(tmp_path.glob("draws/*/windows/*.entry"))[1:]:
+        entry.unlink()
+    found = counts(released(visits(8), count(tmp_path), is_stream=True))
+    assert [found["a", start] for start in (0, 10, 20)] == [5, 0, 8]
+
+
+class TestRaces:
+    @pytest.fixture
+    def record(self, tmp_path):
+        return Record.opened(Store(str(tmp_path)), {}, None)
+
+    def test_the_loser_of_a_batch_shows_the_winner_s_draw(self, record):
+        def overtaken():
+            record.once("rows", lambda: [b"winner"])
+            return [b"loser"]
+
+        assert [drawn.data for drawn in record.once("rows", overtaken)] == [b"winner"]
+
+    def test_streams_whose_watermarks_differ_agree_on_every_window(self, record):
+        def close(name, after, through):
+            proposed = [(time, name) for time in range(1, 10) if time <= through]
+            closed = ClosedTime(record).close(after, through, proposed, None)
+            return [(time, drawn.data) for time, drawn in closed]
+
+        first, second = close(b"a", 0, 2), close(b"b", 0, 1) + close(b"b", 1, 5)
+        first += close(b"a", 2, 3) + close(b"a", 3, 9)
+        second += close(b"b", 5, 9)
+        assert first == second == list(enumerate([b"a"] * 2 + [b"b"] * 3 + [b"a"] * 4, 1))
+
+    def test_only_the_run_that_began_a_series_adds_to_it(self, record):
+        list(ClosedTime(record).close(0, 2, [], "first"))
+        with pytest.raises(dps.PrivacyError, match="another run"):
+            list(ClosedTime(record).close(0, 3, [], "second"))
+
+    def test_of_two_jobs_built_together_the_later_is_refused(self, record):
+        other = dataclasses.replace(record, settings={"epsilon": 2})
+        assert other.find_grant() is None
+        record.grant()
+        with pytest.raises(dps.PrivacyError, match="epsilon"):
+            other.grant()
