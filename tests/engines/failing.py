@@ -28,11 +28,11 @@ def values_shown(name):
     return shown
 
 
-def run_batch(arguments, name):
+def run_batch(arguments, name, record=None):
     """Raises what the job fails with."""
     events = [(0, (key, id)) for key in KEYS for id in range(300)]
     count = transforms.CountDistinct.PerKey(
-        EPSILON, keys=KEYS, start=0, end=10, max_keys_per_id=None
+        EPSILON, keys=KEYS, start=0, end=10, max_keys_per_id=None, record=record
     )
     with beam.Pipeline(options=PipelineOptions(arguments)) as pipeline:
         released = timed(pipeline, events, beam.window.FixedWindows(10)) | count

@@ -26,6 +26,12 @@ class TestBatch:
             failing.run_batch(flink.pipeline_args(), "failing batch")
         assert {len(shown) for shown in failing.values_shown("failing batch").values()} == {1}
 
+    def test_with_a_record_it_may_restart(self, flink, tmp_path):
+        failing.run_batch(flink.pipeline_args(restarts=1), "restarting batch", tmp_path)
+        shown = failing.values_shown("restarting batch").values()
+        assert max(map(len, shown)) == 2
+        assert [len(set(each)) for each in shown] == [1] * len(failing.KEYS)
+
 
 class TestStream(stream_job.Checks):
     @pytest.fixture(scope="class")

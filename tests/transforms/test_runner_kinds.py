@@ -136,25 +136,20 @@ def test_a_silent_job_server_is_not_trusted():
 @pytest.mark.parametrize(
     ("flags", "mend"),
     [
-        ("--dataflow_service_options=streaming_mode_at_least_once", "Leave out"),
-        ("--experiments=other,streaming_mode_at_least_once", "Leave out"),
         ("--checkpointing_interval -1 --number_of_execution_retries=3", "equals sign"),
         ("--checkpointing_interval=1000 --number_of_execution_retries -1", "equals sign"),
         ("--checkpointing_interval=1000 --allow_non_restored_state", "keep the steps' labels"),
         ("--savepoint_path=saved", "ignore the savepoint"),
         ("--savepoint_path= --flink_master=host:1", "ignore the savepoint"),
         ("--savepoint_path=saved --flink_master=host:1 --flink_submit_uber_jar", "ignore the"),
-        ("--savepoint_path=saved --flink_master=host:1 --output_executable_path=j", "many times"),
         ("--savepointPath=saved --flink_master=host:1", "as --savepoint_path"),
         ("--checkpointing_interval=1s", "whole number"),
         ("--checkpointing-interval=1000", "as --checkpointing_interval"),
         ("-checkpointing_interval 1000", "as --checkpointing_interval"),
         ("--numberOfExecutionRetries=3", "as --number_of_execution_retries"),
-        ("--checkpointing_interval=-1 --number_of_execution_retries=3", "from its sources"),
-        ("--checkpointing_interval=1000 --checkpointing_mode=AT_LEAST_ONCE", "EXACTLY_ONCE"),
     ],
 )
-def test_modes_that_could_draw_twice(flags, mend):
+def test_options_that_flink_could_misread(flags, mend):
     with pytest.raises(PrivacyError, match=mend):
         check_runner(on("FlinkRunner", *flags.split()), is_stream=True)
 
@@ -162,7 +157,7 @@ def test_modes_that_could_draw_twice(flags, mend):
 def test_options_count_as_keywords_and_with_a_space():
     check_runner(on("FlinkRunner", "--checkpointing_interval", "1000"), is_stream=True)
     with pytest.raises(PrivacyError, match="from its sources"):
-        check_runner(on("FlinkRunner", number_of_execution_retries=1), is_stream=True)
+        on("FlinkRunner", number_of_execution_retries=1) | Counted()
 
 
 def test_the_bundle_based_runner_is_known_in_any_guise():
