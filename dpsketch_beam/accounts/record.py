@@ -130,6 +130,12 @@ class ClosedTime:
         last = self._journal.last()
         return _through(last) if last else None
 
+    def is_open(self, time: int) -> bool:
+        return (through := self.through()) is None or time > through
+
+    def times_with_values(self) -> set[int]:
+        return {_closes(name) for entry in self._journal.entries() for name in entry.parts}
+
     def close(
         self, after: int, through: int, proposed: Iterable[tuple[int, bytes]], run: str | None
     ) -> Iterator[tuple[int, Drawn]]:
@@ -172,11 +178,15 @@ def _through(entry: Entry) -> int:
     return int(entry.fields["through"])
 
 
+def _closes(name: str) -> int:
+    return int(name.split()[0])
+
+
 def _values(
     entry: Entry, after: int, through: int, recorded_at: str | None
 ) -> Iterator[tuple[int, Drawn]]:
     for name, data in entry.parts.items():
-        if after < (closes := int(name.split()[0])) <= through:
+        if after < (closes := _closes(name)) <= through:
             yield closes, Drawn(data, recorded_at)
 
 

@@ -70,10 +70,17 @@ def test_written_rows_say_when_they_were_recorded(tmp_path, is_stream):
     assert again == first
 
 
-def test_windows_that_close_as_a_stream_ends_are_written(tmp_path):
-    unlisted = CountDistinct.PerKey(NO_NOISE, 1e-8, max_keys_per_id=None, record=tmp_path / "r")
-    steps = unlisted, transforms.WriteEstimates(tmp_path / "out")
-    assert len(released(visits(7, (5, 25, 85, 500, 900)), *steps, is_stream=True)) == 5
+@pytest.mark.parametrize("is_total", [False, True], ids=["unlisted", "total"])
+def test_a_leap_of_the_watermark_leaves_no_value_late(tmp_path, is_total):
+    """The watermark leaps to 100 and then to infinity. A second run has no events at all."""
+    options = {"max_keys_per_id": None, "record": tmp_path / "record"}
+    step = CountDistinct.PerKey(NO_NOISE, 1e-8, **options)
+    if is_total:
+        step = RunningDistinct.PerKey(NO_NOISE, keys=["a"], start=0, end=130, **options)
+    for name, events in (("first", visits(7, (5, 25, 65, 95, 500))), ("again", [])):
+        released(events, step, transforms.WriteEstimates(tmp_path / name), is_stream=True)
+        files = [file.name for file in (tmp_path / name).iterdir() if "late" not in file.name]
+        assert len(files) == (13 if is_total else 5)
 
 
 def test_published_sketches_are_recorded(tmp_path):

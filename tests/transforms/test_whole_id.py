@@ -22,7 +22,7 @@ def rows_written(folder, build):
 
 
 def test_two_transforms_share_a_budget_and_each_states_all_of_it():
-    budget, span = dps.Budget(2.0, 1e-6), {"start": 0, "end": 4 * DAY}
+    budget, span = dps.Budget(2.0, 1e-6), {"start": 0, "end": 4 * DAY, "noise": "gaussian"}
 
     def build(pipeline):
         visits = timed(pipeline, [(1, ("a", 1))], DAYS)

@@ -65,7 +65,8 @@ def recorded_blocks(proposals: Any, job: Job) -> Any:
     start = pipeline | "RecordFromTheStart" >> beam.Impulse()
     start |= "StartRecord" >> beam.Map(lambda _: (b"", _START)).with_output_types(Keyed)
     both = (with_windowing(keyed, Windowing(GlobalWindows())), start) | "Proposed" >> beam.Flatten()
-    return emitting_from_timers(both, "Record", _CloseInRecord(record, ladder, run), bytes)
+    closing = _CloseInRecord(record, ladder, run, kinds.is_bundle_based(pipeline))
+    return emitting_from_timers(both, "Record", closing, bytes)
 
 
 def _ladder(job: Job) -> Ladder:
@@ -102,15 +103,20 @@ def _to_one_key(data: bytes, time: Any = beam.DoFn.TimestampParam) -> Iterator[A
 
 
 class _CloseInRecord(beam.DoFn):
-    """One entry closes all the time that a bundle's timers have passed."""
+    """One entry closes all the time that a bundle's timers have passed.
+
+    On BundleBasedDirectRunner, what the ladder's later rounds emit is late. So there each value
+    that is to show also `gets_timer` of its own, which tells nothing that the value does not.
+    """
 
     _WAITING = userstate.BagStateSpec("waiting", beam.coders.BytesCoder())
     _PASSED = userstate.ReadModifyWriteStateSpec("passed", beam.coders.VarIntCoder())
     _WRITER = userstate.ReadModifyWriteStateSpec("writer", beam.coders.BytesCoder())
     _LADDER = userstate.TimerSpec("ladder", beam.TimeDomain.WATERMARK)
 
-    def __init__(self, record: Record, ladder: Ladder, run: str | None) -> None:
+    def __init__(self, record: Record, ladder: Ladder, run: str | None, gets_timer: bool) -> None:
         super().__init__()
+        self._gets_timer = gets_timer
         self._record, self._ladder, self._run = record, ladder, run
 
     def setup(self) -> None:
@@ -130,7 +136,12 @@ class _CloseInRecord(beam.DoFn):
     ) -> Iterator[Any]:
         if element[1] != _START:
             waiting.add(element[1])
+            proposed = read_state(state_pb2.Proposal(), element[1])
+            if self._gets_timer and proposed.blocks and self._closed.is_open(proposed.closes):
+                yield self._set_own(timer, proposed.closes)
             return
+        if self._gets_timer:
+            yield from (self._set_own(timer, closes) for closes in self._closed.times_with_values())
         self._take_up(writer)
         if (lowest := self._ladder.set(timer, passed.read())) is not None:
             yield timer_set(lowest)
@@ -158,7 +169,7 @@ class _CloseInRecord(beam.DoFn):
                     waiting.add(data)
                 else:
                     self._due.setdefault((each.closes, each.name), each)
-        if (lowest := self._ladder.set(timer, watermark, rung)) is not None:
+        if (lowest := self._ladder.set(timer, watermark, rung.split()[0])) is not None:
             yield timer_set(lowest)
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -173,6 +184,11 @@ class _CloseInRecord(beam.DoFn):
         for closes, drawn in self._closed.close(after, through, due, self._run):
             time = Timestamp(micros=closes + self._ladder.offset)
             yield GlobalWindows.windowed_value(as_recorded(*drawn), time)
+
+    def _set_own(self, timer: Any, closes: int) -> Any:
+        time = closes + self._ladder.offset
+        timer.set(Timestamp(micros=time), dynamic_timer_tag=f"0 for {closes}")
+        return timer_set(time)
 
     def _take_up(self, writer: Any) -> None:
         """A job that resumes goes on as the run that it was saved from, and in the same record."""

@@ -16,6 +16,7 @@ from dpsketch_beam.release.layout import TICK
 from dpsketch_beam.sketches.codec import from_bytes
 from dpsketch_beam.tables.part import Part
 from dpsketch_beam.tables.part_bytes import encode_part
+from dpsketch_beam.transforms.runners.kinds import is_bundle_based
 from dpsketch_beam.transforms.runners.timers import emitting_from_timers, timer_set
 from dpsketch_beam.transforms.steps.blocks import Block
 from dpsketch_beam.transforms.steps.gather import Job
@@ -31,7 +32,8 @@ def running_totals(closed: Any, job: Job) -> Any:
     """Turns the output of `closed_windows` into encoded blocks of running totals."""
     by_key = closed | "ByKey" >> beam.ParDo(_ByKey(job)).with_output_types(Keyed)
     by_key = with_windowing(by_key, Windowing(GlobalWindows()))
-    return emitting_from_timers(by_key, "ClosePeriods", _CloseEachPeriod(job), bytes)
+    closing = _CloseEachPeriod(job, sets_all_timers=is_bundle_based(closed.pipeline))
+    return emitting_from_timers(by_key, "ClosePeriods", closing, bytes)
 
 
 class _WithPeriods(beam.DoFn):
@@ -78,6 +80,11 @@ class _CloseEachPeriod(_WithPeriods):
     _DUE = userstate.ReadModifyWriteStateSpec("due", beam.coders.VarIntCoder())
     _CLOSE = userstate.TimerSpec("close", beam.TimeDomain.WATERMARK)
 
+    def __init__(self, job: Job, sets_all_timers: bool) -> None:
+        """On BundleBasedDirectRunner, a timer that another timer sets may fire too late."""
+        super().__init__(job)
+        self._sets_all_timers = sets_all_timers
+
     def process(
         self,
         element: Keyed,
@@ -89,7 +96,9 @@ class _CloseEachPeriod(_WithPeriods):
         (period,), earliest = _PERIOD.unpack_from(element[1]), due.read()
         waiting.add(element[1])
         if earliest is None or period < earliest:
-            yield self._set(period, due, timer)
+            due.write(period)
+            for each in range(period, len(self._periods) if self._sets_all_timers else period + 1):
+                yield self._set(each, timer)
 
     @userstate.on_timer(_CLOSE)
     def close(
@@ -126,9 +135,11 @@ class _CloseEachPeriod(_WithPeriods):
                 noise=total.saved(),
             )
             stored.write(state.SerializeToString())
-            yield self._set(period + 1, due, timer)
+            due.write(period + 1)
+            if not self._sets_all_timers:
+                yield self._set(period + 1, timer)
 
-    def _set(self, period: int, due: Any, timer: Any) -> Any:
-        due.write(period)
-        timer.set(Timestamp(micros=self._closes(period)))
+    def _set(self, period: int, timer: Any) -> Any:
+        tag = str(period) if self._sets_all_timers else ""
+        timer.set(Timestamp(micros=self._closes(period)), dynamic_timer_tag=tag)
         return timer_set(self._closes(period))
