@@ -22,8 +22,8 @@ function showCohorts(scene, series) {
     if (!cohorts.has(row.cohort)) cohorts.set(row.cohort, []);
     cohorts.get(row.cohort)[periodOf(view, row)] ??= row;
   }
-  // Without `among`, all of a cohort is active in its first window, so that column says nothing.
-  const first = view.latestLabels.among ? 0 : 1;
+  // Unless another event starts a cohort, all of it is active at first, and that column says nothing.
+  const first = view.latestLabels.among || [...cohorts.values()].some(([own]) => (own?.rate ?? 1) < 0.9999) ? 0 : 1;
   const last = mostOf([...cohorts.values()].map(({ length }) => length - 1));
   const periods = Array.from({ length: Math.max(0, last - first + 1) }, (_, index) => first + index);
   const darkest = mostOf(rows.filter((row) => periodOf(view, row) >= first && !isNoisy(RATE(row))).map(({ rate }) => rate));

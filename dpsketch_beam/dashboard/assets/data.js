@@ -23,7 +23,7 @@ function prepareViews(views) {
     view.columns = Object.fromEntries(Object.entries(view.rows).map(([name, packed]) => [name, unpackColumn(packed)]));
     view.rows = null;
     [view.latestLabels] = view.labels;
-    view.kind = view.latestLabels.running ? "total" : view.latestLabels.count || "active";
+    view.kind = view.latestLabels.count || (view.latestLabels.running ? "total" : "active");
     view.hasKeys = view.series.length > 1 || !(hasNoKey(view.series[0]) || view.series[0].by === "{}");
     view.hasRates = Boolean(view.columns.rate_high);
     view.alwaysHasRates = view.hasRates && !view.columns.rate_high.some(Number.isNaN);
