@@ -26,8 +26,8 @@ with atheris.instrument_imports(include=["dpsketch_beam.events"]):
     from dpsketch_beam.errors import DpSketchError
     from dpsketch_beam.events import (
         EventColumns,
+        ReadCounts,
         ReadOptions,
-        Tally,
         plan_reads,
         read_events,
         splitting,
@@ -45,6 +45,10 @@ ARRAY = b"[\n" + JSONL.replace(b"\n", b",\n", 1) + b"]"
 ACCESS_LOG = (
     b'192.0.2.1 - secret [31/Jan/2013:09:30:00 +0000] "GET /a HTTP/1.1" 200 12 "-" "B"\n' * 2
 )
+PROXY_LOG = ACCESS_LOG.replace(b'"B"', b'"B" "192.0.2.2, 10.0.0.1"') + (
+    b'h2 2013-01-31T09:30:00Z lb 192.0.2.1:80 - 0 0 0 200 200 1 2 "GET http://a/b H" "secret"\n'
+)
+JSON_IN_CSV = b'u,g,t,v\nsecret,"{""k"":""a""}",2013-01-31,1.5\n17850,,2013-02-01,2\n'
 W3C_LOG = b'#Fields: t u g.k v\n2013-01-31 secret "a b" 1.5\n2013-02-01\t17850\t-\t2\n'
 AVRO_TYPES = {
     "u": ["null", "string", "long"],
@@ -58,10 +62,13 @@ COLUMNS = [
     EventColumns("u", ("g.k", "t"), where=(Filter.parse("v!=2"),)),
     EventColumns("u"),
     EventColumns("user", ("path", "agent"), ("time",)),
+    EventColumns(("ip", "agent"), ("forwarded_for",)),
+    EventColumns(("u", "v"), ("x.y",), marks=((Filter.parse("g.k=a"),),)),
 ]
 OPTIONS = [
     ReadOptions(),
     ReadOptions(column_names="u,g.k,t,v"),
+    ReadOptions(delimiter="::", epoch_unit="d"),
     *(ReadOptions(quoting=quoting) for quoting in ("double", "backslash", "none")),
 ]
 
@@ -73,12 +80,17 @@ def examples() -> list[bytes]:
     pyarrow.orc.write_table(table, orc)
     with zipfile.ZipFile(archive, "w") as members:
         members.writestr(zipfile.ZipInfo("events.csv"), CSV, zipfile.ZIP_DEFLATED)
+        members.writestr(zipfile.ZipInfo("part-0.gz"), gzip.compress(JSONL, mtime=0))
+        members.writestr(zipfile.ZipInfo("_committed_1"), '{"added": ["part-0.gz"]}')
     aligned = b"u       g.k  t           v\nsecret  a b  2013-01-31  1.5\n"
     quoted = CSV + b'1,"a\nb",2013-02-03,4\n2,"\\"a\\"",2013-02-04,5\n'
     texts = [CSV, quoted, JSONL, ARRAY, ACCESS_LOG, W3C_LOG, aligned, CSV.decode().encode("utf-16")]
     packed = [gzip.compress(JSONL, mtime=0), bz2.compress(CSV), pa.compress(CSV, "zstd", True)]
+    texts += [PROXY_LOG, JSON_IN_CSV, CSV.replace(b",", b"::"), JSONL.replace(b"\n", b"")]
+    maps = pa.array([{"k": "a"}, None, {}], pa.map_(pa.string(), pa.string()))
+    pq.write_table(table.set_column(1, "g", maps), with_map := io.BytesIO(), compression="none")
     binary = [parquet.getvalue(), orc.getvalue(), archive.getvalue(), avro("null"), avro("deflate")]
-    return [b"", *texts, *packed, *binary]
+    return [b"", *texts, *packed, *binary, with_map.getvalue()]
 
 
 def avro(codec: str) -> bytes:
@@ -93,7 +105,7 @@ def read(path: Path, columns: EventColumns, options: ReadOptions) -> list[list[s
     rows: list[tuple[str, ...]] = []
     try:
         for source in plan_reads([str(path)], columns, options):
-            for batch in read_events(source, columns, options, Tally()):
+            for batch in read_events(source, columns, options, ReadCounts()):
                 batch.validate(full=True)
                 assert not any(column.null_count for column in batch.columns)
                 rows += zip(*map(comparable, batch.columns), strict=True)

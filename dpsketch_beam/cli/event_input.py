@@ -1,4 +1,4 @@
-"""The event files of `count` and `sketch`, checked before Beam is imported."""
+"""Finds and checks the event files of `count` and `sketch`, before Beam is imported."""
 
 import collections
 import contextlib
@@ -40,7 +40,7 @@ class EventInput:
             value,
             parse_filters(options["where"]),
         )
-        # What the batches call these columns, if they are read.
+        # The batches call these columns so, if they are read.
         self.feature_column = self.columns.feature and events.FEATURE_COLUMN
         self.value_column = self.columns.value and events.VALUE_COLUMN
         reading = [field.name for field in dataclasses.fields(events.ReadOptions)]
@@ -73,7 +73,7 @@ class EventInput:
         check_listed_booleans(self._sources, dict(zip(self.columns.keys, lists, strict=False)))
 
     def batch_columns(self) -> dict[str, Any]:
-        """The arguments that every FromBatches transform takes."""
+        """Give the arguments that every FromBatches transform takes."""
         from dpsketch_beam.events import ID_COLUMN, TIME_COLUMN
 
         return {
@@ -84,12 +84,12 @@ class EventInput:
         }
 
     def id_shards(self) -> int:
-        """Enough that a worker holds a few million rows of a bounded count at a time."""
+        """Choose enough shards that a worker holds a few million rows of a bounded count."""
         stored_bytes = sum(source.size for source in self._sources)
         return min(_FEWEST_SHARDS + stored_bytes // _STORED_BYTES_A_SHARD, _MOST_SHARDS)
 
     def description(self) -> dict[str, Any]:
-        """What a ledger knows this input by."""
+        """Describe this input for a ledger, which recalls an answer by it."""
         columns = self.columns
         # Ledgers hold requests that list no empty files.
         read_paths = {source.path for source in self._sources if not source.is_empty}
@@ -110,7 +110,7 @@ class EventInput:
         }
 
     def release(self, plan: Plan) -> list[Released]:
-        """In this process, which needs no shuffle and so spares the start of Beam."""
+        """Release in this process, which needs no shuffle and so spares the start of Beam."""
         from dpsketch_beam.cli.reading import read_batches, tell_of_rows
         from dpsketch_beam.tables.grouping import Columns
         from dpsketch_beam.tables.in_process import release_tables
@@ -152,7 +152,7 @@ def quiet_beam() -> Iterator[None]:
 
 
 def spelled_as_in_files(keys: list[str]) -> list[str]:
-    """So that `--keys 2.0` finds the key that the readers spell 2."""
+    """Spell listed keys as the readers do, so that `--keys 2.0` finds the key 2."""
     if all(map(_PLAIN_KEY.fullmatch, keys)):
         return keys
     import pyarrow

@@ -1,4 +1,4 @@
-"""Reading event files for a command, and telling the operator what became of their rows."""
+"""Reads event files for a command, and tells the operator what became of their rows."""
 
 import contextlib
 import dataclasses
@@ -26,15 +26,15 @@ def read_batches(
     advance: Callable[[int], None],
     count: Callable[[str, int], None],
 ) -> Generator[Any, None, None]:
-    """Arrow batches, decoded in threads. `advance` hears of bytes, and `count` of each tally."""
+    """Yield batches that threads decode. `advance` hears of bytes, and `count` of each count."""
 
     def read(source: EventSource) -> Iterator[Any]:
-        tally, reported = ReadCounts(), 0
-        for batch in read_events(source, columns, options, tally):
-            advance(tally.bytes_read - reported)
-            reported = tally.bytes_read
+        counts, reported = ReadCounts(), 0
+        for batch in read_events(source, columns, options, counts):
+            advance(counts.bytes_read - reported)
+            reported = counts.bytes_read
             yield batch
-        yield tally
+        yield counts
 
     with contextlib.closing(read_ahead(sources, read)) as items:
         for item in items:
@@ -48,7 +48,7 @@ def read_batches(
 
 
 def tell_of_rows(totals: Mapping[str, int]) -> None:
-    """From the readers' tallies and the count's, by name."""
+    """Tell the operator of the readers' counts and the release's, which `totals` has by name."""
     skipped = [
         f"{totals[name]:,} that lack {what}" for name, what in _SKIPPED.items() if totals[name]
     ]

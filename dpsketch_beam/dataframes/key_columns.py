@@ -1,4 +1,4 @@
-"""A table's key columns as values that a plan can hold, and released keys in their own type."""
+"""Turns a table's keys into values that a plan can hold, and back into their own type."""
 
 import contextlib
 import dataclasses
@@ -24,7 +24,7 @@ def without_view(kind: pa.DataType) -> pa.DataType:
 class KeyColumn:
     name: str
     type: pa.DataType
-    """Of its values, without any dictionary."""
+    """This is the type of its values, without any dictionary."""
     is_categorical: bool
 
     @classmethod
@@ -38,7 +38,7 @@ class KeyColumn:
         return cls(name, kind, is_categorical)
 
     def plain(self, column: Any) -> Any:
-        """Times as the integers that hold them, so that no zone's rules are looked up."""
+        """Give times as the integers that hold them, so that no zone's rules are looked up."""
         if self._plain_type == self.type:
             return column
         if pa.types.is_dictionary(column.type):
@@ -49,7 +49,7 @@ class KeyColumn:
         return column.cast(self._plain_type)
 
     def listed(self, values: Sequence[Any]) -> list[Any]:
-        """A caller's keys, as `Grouping` would read them from this column."""
+        """Convert a caller's keys to what `Grouping` would read from this column."""
         with contextlib.suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
             typed = self._typed(values)
             if pa.types.is_decimal(self.type):
@@ -61,7 +61,7 @@ class KeyColumn:
         )
 
     def restored(self, keys: Sequence[Any]) -> Any:
-        """From released keys. None is null."""
+        """Make a column of released keys, in which None is null."""
         kind = self._stored_type
         if pa.types.is_null(kind):
             return pa.array(keys)
@@ -75,7 +75,7 @@ class KeyColumn:
         return pa.array(keys, self._plain_type).cast(kind)
 
     def finished(self, values: Any) -> Any:
-        """From `restored`, in the rows' order.
+        """Give the column's own type to what `restored` made, once the rows are in order.
 
         Categories are only those that were released: the input's would show the withheld ones.
         """
@@ -124,7 +124,7 @@ class KeyColumn:
 
 
 def _period_number(value: Any, kind: pa.DataType) -> int | None:
-    """The number that stores a listed Period, which may be given as pandas prints it."""
+    """Find the number that stores a listed Period, which may be given as pandas prints it."""
     if value is None or type(value) is int:
         return value
     try:

@@ -1,4 +1,4 @@
-"""Each kind of table, to Arrow and back. No library is imported that the caller has not."""
+"""Converts each kind of table to Arrow and back. It imports no library that the caller has not."""
 
 import contextlib
 import dataclasses
@@ -21,10 +21,10 @@ class Kind(Protocol):
     def names(self) -> Sequence[Any]: ...
 
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
-        """Each as an Arrow column, or as a list if its values have no one type."""
+        """Give each as an Arrow column, or as a list if its values have no one type."""
 
     def is_mixed(self, name: str) -> bool:
-        """Whether the column is read as text only because of what its rows hold."""
+        """Tell whether the column is read as text only because of what its rows hold."""
 
     def of_arrow(self, table: pa.Table) -> Any: ...
 
@@ -131,7 +131,7 @@ class _Pandas:
         return self.pandas.Series(dtype.__from_arrow__(column))
 
     def _arrow_type(self, dtype: Any) -> Any:
-        """Of a dtype that Arrow would not give back by itself; otherwise None."""
+        """Give the Arrow type of a dtype that Arrow would not restore by itself, or else None."""
         if isinstance(dtype, np.dtype):
             return pa.from_numpy_dtype(dtype) if dtype.kind in "iub" else None
         if not hasattr(dtype, "__from_arrow__"):

@@ -1,4 +1,4 @@
-"""The columns of a user's table, checked and made ready for a plan before anything is spent."""
+"""Checks the columns of a user's table and readies them for a plan, before anything is spent."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -86,7 +86,7 @@ class FrameEvents:
         return next(iter(self.columns.others), None)
 
     def listed(self, keys: Any, rollup: bool) -> tuple[Any, ...] | None:
-        """From the option `keys`, whose values are in the types of their columns."""
+        """Read the option `keys`, whose values are in the types of their columns."""
         if keys is None:
             return None
         _refuse_columns(keys)

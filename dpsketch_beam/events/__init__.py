@@ -1,4 +1,4 @@
-"""Reading users' event files into Arrow batches, in bounded memory."""
+"""Reads users' event files into Arrow batches, in bounded memory."""
 
 from dpsketch_beam.events.column_search import check_columns
 from dpsketch_beam.events.columns import (

@@ -82,7 +82,7 @@ class Cleaner:
 
     @property
     def lacks_a_property(self) -> bool:
-        """Whether some property was looked for in rows, and found in none."""
+        """Tell whether some property was looked for in rows, and found in none."""
         return not all(self._is_property_seen.values())
 
     def clean(self, rows: RawRows) -> pa.RecordBatch:

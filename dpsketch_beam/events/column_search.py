@@ -73,7 +73,7 @@ def check_columns(sources: Iterable[EventSource], known: Collection[str] = ()) -
 
 
 def columns_in_file(source: EventSource, form: Format, wanted: Wanted) -> Wanted:
-    """The columns to ask the format's reader for."""
+    """Choose the columns to ask the format's reader for."""
     absent = {} if form.rows_name_their_fields else dict(source.fixed_cells)
     own = {slot: name for slot, name in wanted.items() if slot not in absent}
     return own | dict(source.outer_columns)

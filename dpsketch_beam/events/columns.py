@@ -1,4 +1,4 @@
-"""Which columns to read from event files, and what they are called in the batches."""
+"""Says which columns to read from event files, and what they are called in the batches."""
 
 from dataclasses import dataclass
 from itertools import chain
@@ -16,7 +16,7 @@ VALUE_COLUMN = "dpsketch:value"
 
 
 def mark_column(index: int) -> str:
-    """The name in the batches of the boolean column for `EventColumns.marks[index]`."""
+    """Name the batches' boolean column for `EventColumns.marks[index]`."""
     return f"dpsketch:mark:{index}"
 
 
@@ -24,24 +24,24 @@ Role = Literal["id", "key", "time", "feature", "value", "where"]
 
 
 class Slot(NamedTuple):
-    """One use of a column: the flag that named it, and which repeat of that flag."""
+    """A slot is one use of a column: the flag that named it, and which repeat of that flag."""
 
     role: Role
     position: int = 0
 
     @property
     def may_be_absent(self) -> bool:
-        """Whether a file may lack this column. A row with a missing key is still an event."""
+        """A file may lack a key or filter column, since a row without one is still an event."""
         return self.role in ("key", "where")
 
 
 Wanted = dict[Slot, str]
-"""The files' name for the column of each slot. One column may fill several."""
+"""Maps each slot to its column's name in the files. One column may fill several slots."""
 
 
 @dataclass(frozen=True)
 class EventColumns:
-    """The files' name for each column to read. A dotted name reaches into nested fields.
+    """Names the files' columns that are to be read. A dotted name reaches into nested fields.
 
     Several names in `id` make one id, and several `times`, such as a date and a clock, make one
     time. Rows must pass all of `where`. Each of `marks` drops no row, but adds a column that is
@@ -74,11 +74,11 @@ class EventColumns:
 
     @property
     def ids(self) -> tuple[str, ...]:
-        """The one or more columns that make the id."""
+        """List the one or more columns that make the id."""
         return (self.id,) if isinstance(self.id, str) else self.id
 
     def filters(self) -> tuple[Filter, ...]:
-        """Every distinct filter of `where` and `marks`, in the order of their slots."""
+        """List every distinct filter of `where` and `marks`, in the order of their slots."""
         return tuple(dict.fromkeys(chain(self.where, *self.marks)))
 
     def wanted(self) -> Wanted:

@@ -1,4 +1,4 @@
-"""The one rule for folders that a log or markers govern: read through them, or refuse by name.
+"""Reads a folder that a log or markers govern through them, or refuses it by name.
 
 The files of such a folder also hold rows that were deleted or never committed. Every file that is
 found, in a folder, by a glob, by its own name or in a zip file, passes `Commits.is_committed`.
@@ -34,7 +34,7 @@ _JOB_NUMBER = re.compile(r"-tid-(\d+)-")
 
 
 class _Markers(NamedTuple):
-    """What Databricks' `_started_N` and `_committed_N` files in one folder say."""
+    """Holds what Databricks' `_started_N` and `_committed_N` files in one folder say."""
 
     started: set[str]
     committed: set[str]
@@ -52,7 +52,7 @@ class Commits:
         self._markers_at = cache(self._read_markers)
 
     def is_committed(self, path: str, pattern: str) -> bool:
-        """False for a file to leave out. A file of a table that cannot be read so is refused.
+        """Tell whether a file's rows count. A file of a table that cannot be read is refused.
 
         `pattern` is the path, folder or glob by which the file was found.
         """
@@ -86,7 +86,7 @@ class Commits:
                 raise self._in_table(path, kind, folder)
 
     def _folders_above(self, path: str) -> Iterator[str]:
-        """From the nearest, up to the root of the disk, the bucket or the zip file."""
+        """Yield each folder from the nearest up to the root of the disk, bucket or zip file."""
         while "/" in path and path != self._zip_path:
             path = path.rpartition("/")[0]
             if path.endswith(":/"):
@@ -114,7 +114,7 @@ class Commits:
         )
 
     def _stream_has(self, folder: str, path: str) -> bool:
-        """False if a Spark stream writes to this folder, and its log does not list the file."""
+        """Return False if a Spark stream writes to this folder and has not logged the file."""
         own_folder, _, name = path.rpartition("/")
         log = self._stream_log_at(folder) if name.startswith("part-") else None
         if log is None or name in log:
@@ -188,7 +188,7 @@ class Commits:
 
 
 def is_staged(path: str, pattern: str) -> bool:
-    """Whether the path lies in a staging folder that the pattern does not spell out."""
+    """Tell whether the path lies in a staging folder that the pattern does not spell out."""
     unspelled = set(_with_slashes(path).split("/")[:-1]) - set(_with_slashes(pattern).split("/"))
     return any(map(_STAGING_FOLDER.fullmatch, unspelled))
 

@@ -21,7 +21,7 @@ _WARNINGS = {
 
 @dataclass
 class ReadCounts:
-    """Counts for the operator. They are exact, so they must never go into a released result.
+    """Holds counts for the operator. They are exact, so they must never go into a release.
 
     `rows` includes the filtered and skipped rows. A skipped row is counted once, under the first
     thing that it lacks; a missing feature counts as a missing value.
@@ -40,5 +40,5 @@ class ReadCounts:
 
 
 def reading_warnings(counts: Mapping[str, int]) -> list[str]:
-    """The warnings for the operator, given the fields of `ReadCounts` by name."""
+    """Word the warnings for the operator, given the fields of `ReadCounts` by name."""
     return [text.format(counts[name]) for name, text in _WARNINGS.items() if counts.get(name)]

@@ -10,7 +10,7 @@ def is_debugging() -> bool:
 
 
 def library_error(message: str, cause: object = None) -> FormatError:
-    """An error with this message. Under DPSKETCH_DEBUG it adds what the library said."""
+    """Make an error with this message. Under DPSKETCH_DEBUG it adds what the library said."""
     if cause is None:
         return FormatError(message)
     if is_debugging():

@@ -1,4 +1,4 @@
-"""What files' schemas say of their ids and keys, and the mistakes that this shows."""
+"""Notes the types that files' schemas give ids and keys, and refuses the mistakes they show."""
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -14,7 +14,7 @@ from dpsketch_beam.tables.key_types import BOOLEAN_WORDS
 from dpsketch_beam.tables.text_cells import is_boolean
 
 Declared = dict[Slot, pa.DataType]
-"""The type of each slot's column, in a format that has a schema."""
+"""Maps each slot to its column's type, in a format that has a schema."""
 
 
 def with_declared(
@@ -42,7 +42,7 @@ def id_forms_of(sources: Iterable[EventSource]) -> set[int]:
 def check_listed_booleans(
     sources: Sequence[EventSource], listed: Mapping[str, Collection[str]]
 ) -> None:
-    """`listed` has the values of each key column. One that no cell can match would count 0."""
+    """Refuse a listed key, such as True, that a boolean column spells in another way."""
     for name in sorted({name for source in sources for name in source.boolean_keys}):
         for value in listed.get(name, ()):
             if (word := BOOLEAN_WORDS.get(value.lower())) and word not in listed[name]:

@@ -1,4 +1,4 @@
-"""Getting at an event file's bytes, through any compression or zip file."""
+"""Opens an event file's bytes, through any compression or zip file."""
 
 import bz2
 import dataclasses
@@ -51,7 +51,7 @@ _COPIED_BYTES = 1 << 20
 
 @dataclasses.dataclass(frozen=True)
 class EventSource:
-    """One unit of reading: a file or a part of one, a member of a zip file, or a Delta table."""
+    """A source is what one worker reads: a file or part of one, a zip member or a Delta table."""
 
     path: str
     size: int  # It takes this many bytes on disk.
@@ -75,17 +75,17 @@ class EventSource:
         return self.path if self.member is None else f"{self.path} (member {self.member!r})"
 
     def from_start(self) -> "EventSource":
-        """The same source, to be read whole."""
+        """Return the same source, to be read whole."""
         return dataclasses.replace(self, part=None)
 
 
 class Contents:
-    """The unpacked bytes of a source, in order."""
+    """Gives the unpacked bytes of a source, in order."""
 
     def __init__(
         self, file: IO[bytes], unpacked: IO[bytes], part: range | None, start: int, free_bytes: int
     ) -> None:
-        """`start` is where its bytes begin in `file`. Up to `free_bytes` may unpack from any."""
+        """The source begins at `start` in `file`. Up to `free_bytes` may unpack at any ratio."""
         self.is_packed = unpacked is not file
         self.starts_midway = part is not None and part.start > 0
         self.file, self._unpacked, self._part = file, unpacked, part
@@ -98,7 +98,7 @@ class Contents:
         return self.file.tell() - self._start
 
     def read(self, size: int) -> bytes:
-        """The next `size` bytes; fewer only at the end."""
+        """Read the next `size` bytes, or fewer at the end."""
         if self._part is not None:
             size = min(size, len(self._part) - self._bytes_given)
         try:
@@ -154,7 +154,7 @@ def open_contents(source: EventSource) -> Iterator[Contents]:
 
 @contextmanager
 def open_seekable(source: EventSource) -> Iterator[pa.NativeFile]:
-    """For formats that are read from their end. A packed file is first copied to a nameless one."""
+    """Open a source that is read from its end. A packed one is unpacked to a temporary file."""
     with open_contents(source.from_start()) as contents, ExitStack() as stack:
         if contents.is_packed:
             copy = stack.enter_context(tempfile.TemporaryFile())
@@ -168,7 +168,7 @@ def open_seekable(source: EventSource) -> Iterator[pa.NativeFile]:
 
 
 def packing_of(start: bytes) -> str | None:
-    """The name in `UNPACKERS` of the compression that begins with these bytes."""
+    """Name the compression, among `UNPACKERS`, that begins with these bytes."""
     match = _PACKED_START.match(start)
     return match.lastgroup if match else None
 

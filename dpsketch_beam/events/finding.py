@@ -108,7 +108,7 @@ def _is_idle_task_output(path: str) -> bool:
 
 
 def _is_regular(path: str) -> bool:
-    """Whether this is a file, and not a pipe or a device. A broken link is refused."""
+    """Tell a file from a pipe or a device. A broken link is refused."""
     if places.is_remote(path) or os.path.isfile(path):
         return True
     places.refuse_broken_link(path)

@@ -41,7 +41,7 @@ class Folders:
             return False
 
     def names_in(self, folder: str, start: str = "") -> list[str]:
-        """The files and folders directly in this folder whose names start so."""
+        """List the files and folders directly in this folder whose names start so."""
         if (folder, start) not in self._answers:
             self._answers[folder, start] = sorted(set(self._names_in(folder, start)))
         return self._answers[folder, start]

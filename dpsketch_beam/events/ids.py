@@ -1,4 +1,4 @@
-"""Id cells: the same id, however a file has stored it."""
+"""Reads id cells, so that an id is the same however a file has stored it."""
 
 from decimal import Decimal
 
@@ -32,7 +32,7 @@ def read_ids(
     column: pa.Array, verbatim: bool, uuid_bytes: bool = False, counts: ReadCounts | None = None
 ) -> pa.Array:
     """Read ids as integers, text or bytes, with a null where one is missing."""
-    if pa.types.is_decimal(column.type):  # Exact, however many digits it has.
+    if pa.types.is_decimal(column.type):  # A decimal is exact, however many digits it has.
         return pc.replace_substring_regex(plain(column), r"\.0+$", "")
     if isinstance(column, pa.ExtensionArray) and (uuid_bytes or not is_uuid(column)):
         column = column.storage

@@ -1,4 +1,4 @@
-"""Text in any encoding and with any line ends, as chunks of whole lines in UTF-8."""
+"""Turns text in any encoding, and with any line ends, into chunks of whole lines in UTF-8."""
 
 import codecs
 from collections.abc import Iterator
@@ -30,14 +30,14 @@ codecs.register_error(_MARK_BAD_BYTES, lambda error: ("\udcff", getattr(error, "
 
 
 class Chunk(NamedTuple):
-    """Whole lines, each ending in a line feed."""
+    """Holds whole lines, each ending in a line feed."""
 
     data: bytes
     first_line: int
     line_count: int
 
     def numbered_lines(self, most: int = -1) -> Iterator[tuple[int, bytes]]:
-        """Each line, without the byte-order mark that joining files leaves before some."""
+        """Yield each line, without the byte-order mark that joining files leaves before some."""
         for number, line in enumerate(self.data.split(b"\n", most)[:-1], self.first_line):
             yield number, line.removeprefix(codecs.BOM_UTF8)
 
@@ -86,7 +86,7 @@ def utf8_blocks(
 
 
 def is_plain_utf8(contents: Contents, encoding: str | None) -> bool:
-    """Whether reading could as well begin after any line feed."""
+    """Tell whether reading could as well begin after any line feed."""
     return not contents.is_packed and _encoding_of(contents.read(4), encoding)[0] == "utf-8"
 
 
@@ -96,7 +96,7 @@ def count_lines(contents: Contents) -> int:
 
 
 def _encoding_of(start: bytes, given: str | None) -> tuple[str, bytes]:
-    """The encoding, and its byte-order mark if the text has one."""
+    """Find the encoding, and its byte-order mark if the text has one."""
     mark = next(filter(start.startswith, _BYTE_ORDER_MARKS), b"")
     encoding = _BYTE_ORDER_MARKS.get(mark) or given or _unmarked_encoding(start)
     return codecs.lookup(encoding).name, mark

@@ -1,4 +1,4 @@
-"""Matching the column names that were asked for with those in a file."""
+"""Matches the column names that were asked for with those in a file."""
 
 import re
 import unicodedata
@@ -16,16 +16,16 @@ _COMMON_NAME = re.compile(
 
 
 class MissingColumnError(DpSketchError):
-    """A wanted column that a file does not have."""
+    """A file does not have a wanted column."""
 
 
 def fold(name: str) -> str:
-    """A name without its case, its outer spaces or its way of storing accents."""
+    """Strip a name of its case, its outer spaces and its way of storing accents."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def find_name(wanted: str, names: Sequence[str]) -> int | None:
-    """Where `wanted` is among `names`. An exact match wins over one in another case."""
+    """Find `wanted` among `names`. An exact match wins over one in another case."""
     matches = [index for index, name in enumerate(names) if name == wanted] or [
         index for index, name in enumerate(names) if fold(name) == fold(wanted)
     ]
@@ -35,14 +35,14 @@ def find_name(wanted: str, names: Sequence[str]) -> int | None:
 
 
 def could_be_name(text: str) -> bool:
-    """False for what is more likely data: a number, a date, an address, a serial, a sentence."""
+    """Tell a name from what is likelier data: a number, a date, an address or a sentence."""
     return bool(re.fullmatch(r"[^\W\d][\w .()/%#:?*-]{0,63}", text)) and not re.search(
         r"\d{3}|\d[^\W\d]+\d", text
     )
 
 
 def are_surely_names(texts: Sequence[str], wanted: Iterable[str]) -> bool:
-    """Whether their wording alone shows that these are column names."""
+    """Tell whether their wording alone shows that these are column names."""
     folded = [fold(text) for text in texts]
     return (
         any(fold(name) in folded for name in wanted)
@@ -52,7 +52,7 @@ def are_surely_names(texts: Sequence[str], wanted: Iterable[str]) -> bool:
 
 
 def missing_column(slot: Slot, wanted: str, present: Sequence[str]) -> DpSketchError:
-    """The error for an absent column. Pass as `present` only what is known not to be data."""
+    """Make the error for an absent column. `present` is shown, so it must hold no data."""
     if not present:
         return MissingColumnError(
             f"no column {wanted!r} (--{slot.role}), and nothing that is surely a header, so no "

@@ -1,4 +1,4 @@
-"""The answers to what an event file leaves open."""
+"""Holds the options that settle what an event file leaves open."""
 
 import io
 import re
@@ -45,12 +45,12 @@ class ReadOptions:
             raise DpSketchError("--column-names is empty. Name every column in order, as A,B,C.")
 
     def names_given(self) -> tuple[str, ...]:
-        """The names in `column_names`. That of a column which is not read may be empty."""
+        """Split `column_names`. The name of a column that is not read may be empty."""
         return tuple(name.strip() for name in (self.column_names or "").split(","))
 
 
 def is_delimiter(text: str) -> bool:
-    """Whether this can separate the fields of a CSV file."""
+    """Tell whether this text can separate the fields of a CSV file."""
     is_spaces = len(text) > 1 and not text.strip(" ")
     return bool(_DELIMITER.fullmatch(text)) and not is_spaces
 
@@ -62,7 +62,7 @@ def _check_choice(flag: str, value: str | None, choices: Collection[str]) -> Non
 
 def _check_encoding(encoding: str) -> None:
     try:
-        io.TextIOWrapper(io.BytesIO(), encoding)  # Unlike `codecs.lookup`, refuses "hex" and kin.
+        io.TextIOWrapper(io.BytesIO(), encoding)  # This refuses "hex", unlike `codecs.lookup`.
     except (LookupError, ValueError):
         raise DpSketchError(
             f"unknown --encoding {encoding!r}. Give a name such as utf-8, cp1252 or shift_jis."

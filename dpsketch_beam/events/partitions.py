@@ -1,4 +1,4 @@
-"""Hive partitions: a folder named `country=NO` is a column of the files below it."""
+"""Reads Hive partitions: a folder named `country=NO` is a column of the files below it."""
 
 import os
 import re
@@ -11,7 +11,7 @@ _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def partitions_of(source: EventSource) -> dict[str, str | None]:
-    """The cell that its folders give each column. Of two folders with one name, the nearer wins."""
+    """Give each partition column its cell. Of two folders with one name, the nearer wins."""
     path = source.path if places.is_remote(source.path) else os.path.abspath(source.path)
     folders = re.split(f"[/{re.escape(os.sep)}]", path)
     if source.table_version is None:  # A Delta table's path is itself a folder.

@@ -26,7 +26,7 @@ def may_hold_properties(kind: pa.DataType) -> bool:
 
 
 def read_property(column: pa.Array, name: str) -> pa.Array:
-    """Each row's property of this name or dotted path, or null where the row has none."""
+    """Read each row's property of this name or dotted path, or null where the row has none."""
     column = plain(column)
     if pa.types.is_map(column.type):
         return _from_map(column, name)
@@ -53,7 +53,7 @@ def _from_map(maps: pa.Array, name: str) -> pa.Array:
 
 
 def _values_under(maps: pa.Array, name: str) -> pa.Array:
-    """Each row's value under this key. The exact key wins over the same key in another case."""
+    """Look up this key in each row. The exact key wins over the same key in another case."""
     keys = maps.keys.unique()
     texts = as_text(keys).view(pa.binary()).to_pylist()
     matches = sorted(

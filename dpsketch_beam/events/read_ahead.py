@@ -1,4 +1,4 @@
-"""Decoding sources in threads while the caller works. Arrow releases the GIL as it decodes."""
+"""Decodes sources in threads while the caller works. Arrow releases the GIL as it decodes."""
 
 import os
 import queue
@@ -17,7 +17,7 @@ _WAITING_ITEMS = 8
 
 
 class _Finished:
-    """A thread's last word."""
+    """A thread sends this when it ends, with its error if it failed."""
 
     def __init__(self, error: BaseException | None) -> None:
         self.error = error
@@ -26,7 +26,7 @@ class _Finished:
 def read_ahead(
     sources: Sequence[_Source], read: Callable[[_Source], Iterable[_Item]]
 ) -> Generator[_Item, None, None]:
-    """Every item of every source, in no fixed order. Only a few wait in memory at once.
+    """Yield every item of every source, in no fixed order. Only a few wait in memory at once.
 
     The first error is raised here. The threads have ended by the time this generator has.
     """

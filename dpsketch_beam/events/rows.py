@@ -1,4 +1,4 @@
-"""What each format's reader hands over: cells as the file has them, and where they came from."""
+"""Defines what each format's reader hands over: a file's own cells, and where they came from."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,14 +14,14 @@ from dpsketch_beam.tables.text_cells import plain
 
 @dataclass(frozen=True)
 class RawRows:
-    """A stretch of a file. Text cells have not yet been checked to be UTF-8."""
+    """Holds some consecutive rows of a file. Their text is not yet known to be UTF-8."""
 
     cells: dict[Slot, pa.Array]
-    place_of: Callable[[int], str]  # From a row's index to, say, "line 12".
+    place_of: Callable[[int], str]  # It turns a row's index into words such as "line 12".
     stored_bytes_read: int
 
     def only(self, mask: pa.Array) -> "RawRows":
-        """The rows where the mask is true, which still know their places."""
+        """Keep the rows where the mask is true. They still know their places in the file."""
         if not mask.false_count:
             return self
         kept = pc.indices_nonzero(mask)
@@ -33,7 +33,7 @@ class RawRows:
         )
 
     def compacted(self) -> "RawRows":
-        """With copies of the cells, since a pickled slice or view takes all that it points into."""
+        """Copy the cells, since a pickled slice or view takes along all that it points into."""
         cells = {
             slot: pa.concat_arrays([_without_views(each)]) for slot, each in self.cells.items()
         }
@@ -45,7 +45,7 @@ def _without_views(column: pa.Array) -> pa.Array:
 
 
 class LineError(FormatError):
-    """A line that cannot be read."""
+    """One line of a file cannot be read."""
 
     def __init__(self, line: int, problem: str) -> None:
         super().__init__(f"line {line}: {problem}")
@@ -53,7 +53,7 @@ class LineError(FormatError):
 
 
 def renamed_lines(stretches: Iterator[RawRows], name_of: Callable[[int], str]) -> Iterator[RawRows]:
-    """The same rows and errors, for a reader whose lines are not those that the user sees."""
+    """Rename the lines in rows and errors, where a reader numbers them unlike the user's file."""
 
     def place_in(rows: RawRows, row: int) -> str:
         return name_of(int(rows.place_of(row).removeprefix("line ")))

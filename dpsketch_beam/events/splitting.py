@@ -1,4 +1,4 @@
-"""Cutting a large text file into parts that workers read apart."""
+"""Cuts a large text file into parts that workers read separately."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ Read = Callable[[EventSource, Wanted, ReadOptions], Iterator[RawRows]]
 def split_text(
     source: EventSource, options: ReadOptions, record_end: Callable[[bytes], int | None]
 ) -> list[range]:
-    """Ranges of bytes that each hold whole records; none if the file cannot be split.
+    """Find ranges of bytes that each hold whole records, or none if the file cannot be split.
 
     `record_end` gets whole lines from anywhere in the file. It gives a length of them at which a
     record surely ends, or None.
@@ -46,7 +46,7 @@ def split_text(
 
 
 def split_at_lines(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[range]:
-    """For formats with one record a line."""
+    """Split a format that has one record a line."""
     return split_text(source, options, lambda lines: 0)
 
 

@@ -1,4 +1,4 @@
-"""What time a bare number is, told from its size alone."""
+"""Tells from a number's size alone what time it stands for."""
 
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT
 from dpsketch_beam.tables.text_cells import UnreadableTextError
@@ -18,12 +18,12 @@ _EXPORT = "export it as 2013-01-31T09:30"
 
 
 def is_compact_date(digits: str) -> bool:
-    """Whether these are YYYY, YYYYMMDD, YYYYMMDDHHMM or YYYYMMDDHHMMSS."""
+    """Tell whether these are YYYY, YYYYMMDD, YYYYMMDDHHMM or YYYYMMDDHHMMSS."""
     return len(digits) in (4, 8, 12, 14) and digits.startswith(("19", "20"))
 
 
 def likely_unit(number: int) -> int:
-    """Nanoseconds in the unit of a time since 1970."""
+    """Guess the unit of a time since 1970, and return its length in nanoseconds."""
     for numbers, (other, unit, years) in LOOKALIKES.items():
         if number in numbers:
             raise UnreadableTextError(

@@ -1,4 +1,4 @@
-"""Reading one time as people write it.
+"""Reads one time as people write it.
 
 `dateutil.parser.parse` is not used: it fills gaps from today's date, reads a zone's abbreviation
 by the machine's own zone, and swaps day and month when the order it was given does not fit.
@@ -20,7 +20,7 @@ from dpsketch_beam.tables.text_cells import UnreadableTextError, shape_of
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
-# The years 1 to 9999.
+# This holds the microseconds of the years 1 to 9999.
 TIME_RANGE = range(-719_162 * DAY, 2_932_897 * DAY)
 
 _NAMES = parserinfo()
@@ -153,7 +153,7 @@ class TimeParser:
 
 
 def date_order_shown(text: str) -> str | None:
-    """The order, if the text starts with a date that can be read only one way."""
+    """Give the order of day and month, if the text starts with a date that shows it."""
     numeric = _YEAR_LAST.match(_bare(text))
     return _order_shown(int(numeric[1]), int(numeric[3])) if numeric else None
 
@@ -165,7 +165,7 @@ def _order_shown(first: int, second: int) -> str | None:
 
 
 def _bare(text: str) -> str:
-    """Without brackets round it, a weekday before it, or more than plain single spaces."""
+    """Remove brackets round a time and a weekday before it, and make its spaces plain."""
     if text[:1] + text[-1:] in ("[]", "()", "''", '""'):
         text = text[1:-1]
     # Some systems put a narrow space before AM and PM.
@@ -173,7 +173,7 @@ def _bare(text: str) -> str:
 
 
 def _rearranged(text: str) -> str:
-    """The same time with its whole date first, and marks between its numbers."""
+    """Rewrite a time with its whole date first, and with marks between its numbers."""
     if compact := _COMPACT.fullmatch(text):
         return "{}-{}-{}T{:0>2}:{:0>2}:{:0>2}{}{}".format(*compact.groups(""))
     if _PARTS.fullmatch(text):
@@ -226,7 +226,7 @@ def _offset_of(clock: re.Match[str]) -> int | None:
 
 @lru_cache(maxsize=4096)
 def _unambiguous_day(text: str, is_year_last: bool) -> int:
-    """Days since 1970 for a date that starts with its year or names its month."""
+    """Count the days since 1970 to a date that starts with its year or names its month."""
     if numeric := _YEAR_FIRST.fullmatch(text):
         return date(int(numeric[1]), int(numeric[3]), int(numeric[4])).toordinal() - _EPOCH_DAY
     if numeric := _COMPACT.fullmatch(text) if len(text) == 8 else None:
@@ -251,4 +251,4 @@ def _full_year(digits: str, is_year_last: bool) -> int:
             "a date with a two-digit year, which could come first or last. "
             "If it is last, give --date-order dmy or --date-order mdy."
         )
-    return int(digits) + (1900 if int(digits) >= 69 else 2000)  # As POSIX has it.
+    return int(digits) + (1900 if int(digits) >= 69 else 2000)  # POSIX splits them there.

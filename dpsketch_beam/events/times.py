@@ -1,4 +1,4 @@
-"""Time cells: whole columns at once where they are uniform, else each distinct text."""
+"""Reads time cells: a whole column at once if it is uniform, or else each distinct text."""
 
 from collections.abc import Callable, Iterable
 
@@ -42,7 +42,7 @@ class TimeReader:
         self._parser = TimeParser(options, look_ahead)
 
     def read(self, column: pa.Array) -> pa.Array:
-        """Instants in UTC; null where the time is missing."""
+        """Read instants in UTC, with a null where the time is missing."""
         column = plain(with_period_starts(column))
         if column.type in (pa.string(), pa.binary()) or pa.types.is_time(column.type):
             column = tidy(as_text(column))
@@ -93,7 +93,7 @@ class TimeReader:
         return instants_from_wall(micros, self._options.timezone)
 
     def _from_epochs(self, numbers: NDArray[np.int64 | np.float64]) -> NDArray[np.int64] | None:
-        """None unless the numbers are all epoch times in one unit."""
+        """Convert numbers to microseconds, or return None unless all are times in one unit."""
         low, high = numbers.min().item(), numbers.max().item()
         if not -(2**63) < low <= high < 2**63:
             return None
@@ -124,7 +124,7 @@ class TimeReader:
 
 
 def joined_times(*parts: pa.Array) -> pa.Array:
-    """One time from its parts, such as a date and a clock; missing if any part is."""
+    """Join a time's parts, such as a date and a clock. It is missing if any part is."""
     if len(parts) == 1:
         return parts[0]
     first, *rest = (tidy(as_text(with_period_starts(part))) for part in parts)
@@ -135,7 +135,7 @@ def joined_times(*parts: pa.Array) -> pa.Array:
 
 
 def _cast_uniform(texts: pa.Array) -> pa.Array | None:
-    """Numbers or timestamps, if every text is a plain number or every one is the same ISO form."""
+    """Cast to numbers or timestamps if all the texts have one form, or else return None."""
     if not pc.ascii_is_decimal(texts).false_count:
         types: tuple[pa.DataType, ...] = (pa.int64(),)
     elif _are_decimal_fractions(texts[:_PROBE_ROWS]) and _are_decimal_fractions(texts):

@@ -1,4 +1,4 @@
-"""Value cells: finite numbers."""
+"""Reads the cells of a weight or value column, which must be finite numbers."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +9,7 @@ _NUMBER = r"^[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infin
 
 
 def read_values(column: pa.Array) -> pa.Array:
-    """Finite float64 numbers; null where the value is missing or NaN."""
+    """Read finite float64 numbers, with a null where the value is missing or NaN."""
     column = plain(column)
     if pa.types.is_string(column.type):
         values = _parse(tidy(column))

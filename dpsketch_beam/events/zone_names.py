@@ -1,4 +1,4 @@
-"""The zone that a time names, as in `03:04 CET` or `03:04 Europe/Oslo`."""
+"""Finds the zone that a time names, as in `03:04 CET` or `03:04 Europe/Oslo`."""
 
 from datetime import datetime, timedelta
 
@@ -18,7 +18,7 @@ _MICROSECOND = timedelta(microseconds=1)
 
 
 def offset_of_abbreviation(abbreviation: str, wall_micros: int, timezone: str) -> int:
-    """Microseconds ahead of UTC. The meaning that it has in `timezone` at that time comes first."""
+    """Give an abbreviation's microseconds ahead of UTC. Its meaning in `timezone` comes first."""
     abbreviation = abbreviation.upper()
     if _HOURS_AHEAD.get(abbreviation) != 0:
         wall = datetime(1970, 1, 1, tzinfo=find_zone(timezone)) + wall_micros * _MICROSECOND

@@ -1,4 +1,4 @@
-"""Row filters, such as `event=purchase` and `country!=NO,SE`."""
+"""Parses and applies row filters, such as `event=purchase` and `country!=NO,SE`."""
 
 import re
 from collections.abc import Iterable
@@ -47,12 +47,12 @@ class Filter:
         return cls(comparison[1].strip(), tuple(sorted(set(spelled))), comparison[2] == "!=")
 
     def __str__(self) -> str:
-        """A text that parses to this filter."""
+        """Write a text that parses to this filter."""
         quoted = ('"' + value.replace('"', '""') + '"' for value in self.values)
         return f"{self.column}{'!=' if self.is_negated else '='}{','.join(quoted)}"
 
     def matches(self, cells: pa.Array) -> pa.Array:
-        """Whether each cell passes; never null. Raises `CellError` for a cell that is no key."""
+        """Tell whether each cell passes, with no nulls. A cell that is no key is a `CellError`."""
         keys = read_keys(cells)
         texts, listed = keys.dictionary, pa.array(self.values, pa.string())
         kind = getattr(cells.type, "value_type", cells.type)
@@ -68,12 +68,12 @@ class Filter:
 
 
 def parse_filters(where: str | Iterable[str] | None) -> tuple[Filter, ...]:
-    """The filters of a `where` argument, which is one text, several, or None."""
+    """Parse a `where` argument, which is one text, several, or None."""
     return tuple(map(Filter.parse, [where] if isinstance(where, str) else where or ()))
 
 
 def apply_filters(rows: _Rows, filters: Iterable[Filter]) -> _Rows:
-    """The rows of a table or record batch that pass every filter."""
+    """Keep the rows of a table or record batch that pass every filter."""
     masks = [_mask(rows, each) for each in filters]
     return rows.filter(reduce(pc.and_, masks)) if masks else rows
 

@@ -34,21 +34,21 @@ CLEANED_ID_COLUMN = "dpsketch:id"
 _UNLISTED_KEYS_LOOKED_AT = 100
 _JOINED_ID = "dpsketch:joined id"
 _WindowCodes = tuple[Codes, Sequence[Window | None]]
-"""Each row's code, and the windows. A code one past the last is in none."""
+"""Holds each row's code, and the windows. A code one past the last means no window."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """The names of the columns to read. A row that lacks any but a key is skipped."""
+    """Names the columns to read. A row that lacks any but a key is skipped."""
 
     id: str
     keys: tuple[str, ...] = ()
     time: str | None = None
     others: tuple[str, ...] = ()
-    """A weight, or a vector's feature and value."""
+    """These hold a weight, or a vector's feature and value."""
     where: tuple[Filter, ...] = ()
     id_parts: tuple[str, ...] = ()
-    """The columns of an id that has several. `Grouping.rows` joins them into the column `id`."""
+    """These make an id of several columns. `Grouping.rows` joins them into the column `id`."""
 
     @classmethod
     def named(
@@ -59,7 +59,7 @@ class Columns:
         others: tuple[str, ...] = (),
         where: tuple[Filter, ...] = (),
     ) -> "Columns":
-        """Like the constructor, but `id` may name several columns."""
+        """Build one from an `id` that may name several columns."""
         ids = id_names(id)
         if len(ids) == 1:
             return cls(ids[0], keys, time, others, where)
@@ -67,7 +67,7 @@ class Columns:
 
     @property
     def ids(self) -> tuple[str, ...]:
-        """The columns of the input that make the id."""
+        """List the columns of the input that make the id."""
         return self.id_parts or (self.id,)
 
     @functools.cached_property
@@ -79,7 +79,7 @@ class Columns:
         return list(dict.fromkeys([*self.needed, *self.keys, *(f.column for f in self.where)]))
 
     def selected(self, batch: Any) -> Any:
-        """A table of just these columns."""
+        """Make a table of just these columns."""
         if not isinstance(batch, pa.RecordBatch | pa.Table):
             raise DpSketchError(
                 f"expected Arrow record batches or tables, not {type(batch).__name__}."
@@ -95,7 +95,7 @@ class Columns:
 
 
 def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
-    """Of an option that names one column, several, or none."""
+    """List the columns of an option that names one, several or none."""
     names = (given,) if isinstance(given, str) else tuple(() if given is None else given)
     if not all(isinstance(name, str) for name in names):
         raise DpSketchError("give each column's name as text, and not its values or a list.")
@@ -105,7 +105,7 @@ def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
 
 
 def id_names(given: str | Iterable[str]) -> tuple[str, ...]:
-    """The one or more columns that an `id` option names."""
+    """List the one or more columns that an `id` option names."""
     if isinstance(given, set | frozenset):
         raise DpSketchError("the order of an id's columns matters. Give a list, and not a set.")
     if not (names := column_names(given if isinstance(given, Iterable) else [given])):
@@ -114,11 +114,11 @@ def id_names(given: str | Iterable[str]) -> tuple[str, ...]:
 
 
 class Rows(NamedTuple):
-    """Rows, and where each goes. `table[name]` is a column."""
+    """Holds rows, and the group that each goes to. `table[name]` is a column."""
 
     table: Any
     placings: Sequence[tuple[GroupTable, Codes]]
-    """Groups and each row's code among them, once for each window that a row can be in.
+    """These give groups and each row's code among them, once for each window a row can be in.
 
     A code one past the last group leaves the row out.
     """
@@ -126,18 +126,18 @@ class Rows(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Grouping:
-    """How rows are placed. Without a time column, a row is in its batch's own window."""
+    """Places rows in groups. Without a time column, a row is in its batch's own window."""
 
     columns: Columns
     layout: Layout | None = None
     listing: Listing = dataclasses.field(default_factory=Listing)
     tuple_keys: bool = False
-    """Whether a key is a tuple even with one key column, as it is under a rollup."""
+    """Under a rollup, a key is a tuple even with one key column."""
     rows_at_once: int = 2**20
-    """About how many rows to pool for each call."""
+    """About this many rows are pooled for each call."""
 
     def selected(self, batch: Any) -> Any:
-        """A table of the columns in use. Refuses by the schema alone, with rows or without."""
+        """Select the columns in use. Only the schema, and never a row, can cause a refusal."""
         table = self.columns.selected(batch)
         for place, name in enumerate(self.columns.keys if self.listing.keys else ()):
             kind = table[name].type
@@ -147,7 +147,7 @@ class Grouping:
         return table
 
     def rows(self, table: Any, tally: Tally, window: Window | None = None) -> Rows | None:
-        """None if no row is left."""
+        """Filter the rows and place them in groups. Return None if no row is left."""
         columns, given = self.columns, table.num_rows
         table = apply_filters(table, columns.where)
         tally.dropped_by_where += given - table.num_rows
@@ -176,7 +176,7 @@ class Grouping:
         by_window: Iterable[_WindowCodes],
         tally: Tally,
     ) -> Rows:
-        """From each row's code among the labels of keys, and among windows."""
+        """Place rows, given each one's code among the keys' labels and among the windows."""
         is_listed = self._listed(labels)
         if not is_listed.all():
             tally.dropped_unlisted += int(np.count_nonzero(~is_listed[by_key]))
@@ -185,7 +185,7 @@ class Grouping:
     def own_windows(
         self, windows: Sequence[Window | None], codes: Codes, tally: Tally
     ) -> _WindowCodes:
-        """For rows that come in `windows`. Those that the layout does not have are left out."""
+        """Code rows that come in `windows`. A window that the layout lacks is left out."""
         if (layout := self.layout) is None:
             return np.zeros(len(codes), np.int32), [None]
         planned = {window: window and layout.planned(window) for window in set(windows)}
@@ -197,7 +197,7 @@ class Grouping:
         return codes, list(places)
 
     def _key_codes(self, table: Any) -> tuple[Codes, Any]:
-        """(Each row's code, the labels)."""
+        """Return each row's code, and the labels of the keys that the codes stand for."""
         names = self.columns.keys
         if not names:
             return np.zeros(table.num_rows, np.int32), label_array([NO_KEY])
@@ -214,7 +214,7 @@ class Grouping:
         return codes, label_array(keys)
 
     def _listed_parts(self, place: int) -> Iterator[Any]:
-        """The listed values of one key column."""
+        """Yield the listed values of one key column."""
         return (key[place] if type(key) is tuple else key for key in self.listing.keys or ())
 
     def _listed(self, labels: Any) -> NDArray[np.bool_]:
@@ -238,7 +238,7 @@ class Grouping:
 
 
 def warn_if_listed_as_another_type(listing: Listing, key: Any) -> None:
-    """Of an unlisted key. A key 1 that is listed as "1" would leave every count at zero."""
+    """Warn of an unlisted key, such as 1, that is listed as "1": every count would be zero."""
     if key is not None and (listed := listing.key_that_reads_as(key)) is not None:
         kinds = [_kind_of(each) for each in (key, listed)]
         if kinds[0] == kinds[1]:
@@ -274,7 +274,7 @@ def _placing(
 
 
 def _key_values(column: Any, listed: Iterable[Any]) -> tuple[Codes, Any]:
-    """(Each row's code, the values, of which the last may be null)."""
+    """Return each row's code, and the values, of which the last may be null."""
     if isinstance(column.type, pa.BaseExtensionType) and column.type.extension_name == "arrow.uuid":
         column = pa.chunked_array([_as_text(chunk) for chunk in column.chunks])
     if pa.types.is_nested(column.type):
@@ -295,7 +295,7 @@ def _key_values(column: Any, listed: Iterable[Any]) -> tuple[Codes, Any]:
 
 
 def _as_text(cells: Any) -> Any:
-    """As the readers of files spell them."""
+    """Spell cells as the readers of files do."""
     return pc.if_else(cells.is_valid(), read_keys(cells).dictionary_decode(), None)
 
 

@@ -12,7 +12,7 @@ from dpsketch_beam.hashing.columns import id_texts
 
 
 def joined_ids(parts: Sequence[Any]) -> Any:
-    """One id for each row, or null where any part is null. A lone column is left as it is.
+    """Make one id for each row, or a null where any part is null. A lone column is kept.
 
     Each part is written with its length, so that ("ab", "c") and ("a", "bc") stay two ids.
     """

@@ -1,4 +1,4 @@
-"""Key cells: one spelling for each key, so that shards in different formats agree."""
+"""Spells each key one way, so that shards in different formats agree."""
 
 import math
 import unicodedata
@@ -24,7 +24,7 @@ _MISSING_KEYS = MISSING_MARKS - {"NA", "None"}
 
 
 def key_reader() -> Callable[[pa.Array], pa.Array]:
-    """`read_keys` for one column's batches, which spells a dictionary once while it recurs."""
+    """Make a `read_keys` for one column's batches, which spells a recurring dictionary once."""
     last_stored = last_texts = pa.nulls(0)
 
     def spell(stored: pa.Array) -> pa.Array:
@@ -37,7 +37,7 @@ def key_reader() -> Callable[[pa.Array], pa.Array]:
 
 
 def read_keys(column: pa.Array) -> pa.Array:
-    """A dictionary array of distinct texts, not all of them used. A missing key is ""."""
+    """Read keys as a dictionary of distinct texts, some perhaps unused. A missing key is ""."""
     return _read_keys(column, _spell)
 
 

@@ -10,7 +10,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.keys import canonical_key, key_text
 
 BOOLEAN_WORDS = {"true": "true", "1": "true", "false": "false", "0": "false"}
-"""From a spelling in lower case to the one that files have."""
+"""Maps a spelling in lower case to the one that files have."""
 
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _INTEGER = re.compile(r"-?[0-9]{1,20}")
@@ -30,7 +30,7 @@ def check_listed_in_type(name: str, kind: pa.DataType, listed: Iterable[Any]) ->
 
 
 def _in_type(value: Any, kind: pa.DataType) -> list[Any]:
-    """The keys of such a column that read as this value does. Itself, if there are none."""
+    """List the keys of such a column that read as this value does, or else the value itself."""
     if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind):
         kind = kind.value_type
     if value is None or pa.types.is_null(kind):
@@ -50,7 +50,7 @@ def _in_type(value: Any, kind: pa.DataType) -> list[Any]:
 
 
 def _number(text: str, kind: pa.DataType, otherwise: Any) -> Any:
-    if not text:  # The missing key of files.
+    if not text:  # Files spell a missing key so.
         return None
     if pa.types.is_boolean(kind):
         word = BOOLEAN_WORDS.get(text.lower())

@@ -58,7 +58,7 @@ def with_period_type(column: Any, field: pa.Field) -> Any:
 
 
 def frequency_of(kind: Any) -> str:
-    """The frequency of a Period type, as pandas names it: M, Q-DEC, W-SUN."""
+    """Give the frequency of a Period type, as pandas names it: M, Q-DEC, W-SUN."""
     try:
         return str(json.loads(kind.__arrow_ext_serialize__())["freq"])
     except (ValueError, TypeError, KeyError, RecursionError):
@@ -81,7 +81,7 @@ def with_period_starts(periods: pa.Array) -> pa.Array:
 
 
 def period_texts(periods: pa.ExtensionArray) -> pa.Array:
-    """Each period as pandas prints it: 2024, 2024Q1, 2024-01, 2024-01-31 09:00."""
+    """Write each period as pandas prints it: 2024, 2024Q1, 2024-01, 2024-01-31 09:00."""
     distinct = periods.storage.dictionary_encode()
     counts, (unit, _) = distinct.dictionary.to_numpy(), _unit_of(periods.type)
     starts = _starts(periods.type.wrap_array(distinct.dictionary))
@@ -113,7 +113,7 @@ def _starts(periods: pa.ExtensionArray) -> NDArray[np.datetime64]:
 
 
 def _unit_of(kind: Any) -> tuple[str, str | None]:
-    """The unit that is counted, and the month or weekday with which a year or a week ends."""
+    """Give the unit that is counted, and the month or weekday with which a year or a week ends."""
     if match := _FREQUENCY.fullmatch(frequency_of(kind)):
         unit, end = _OLDER_UNITS.get(match[1], match[1]), match[2]
         ends = {"Y": _MONTHS, "Q": _MONTHS, "W": _WEEKDAYS}.get(unit, ())

@@ -1,5 +1,6 @@
-"""Python values as Arrow columns. Each is read by itself: Arrow's own guess lets one row's type
-change how the others are read.
+"""Turns Python values into Arrow columns.
+
+Each value is read by itself, since Arrow's own guess lets one row change how others are read.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ _NOTHING = type(None)
 
 
 def id_cells(values: Sequence[Any]) -> pa.Array:
-    """Null where an id is missing."""
+    """Make a column of ids, with a null where one is missing."""
     kinds = set(map(type, values)) - {_NOTHING}
     with contextlib.suppress(OverflowError, UnicodeError, pa.ArrowException):
         if kinds in ({int}, {str}):
@@ -34,7 +35,7 @@ def id_cells(values: Sequence[Any]) -> pa.Array:
 
 
 def text_cells(values: Sequence[Any]) -> pa.Array:
-    """Keys, as the text that a file would hold. Null where one is missing."""
+    """Make a column of keys as the text that a file would hold, or null where one is missing."""
     texts = [each if type(each) is str else cell_text(each) for each in values]
     with contextlib.suppress(UnicodeError):
         return pa.array(texts, pa.string())
@@ -51,7 +52,7 @@ def cell_text(value: Any) -> str | None:
         return re.sub(r"\.0+$", "", format(value, "f"))
     if isinstance(value, UUID):
         return str(value)
-    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp.
+    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp has this method.
         value = value.to_utc_datetime(has_tz=True)
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC)
@@ -61,7 +62,7 @@ def cell_text(value: Any) -> str | None:
 
 
 def passing(condition: Filter, values: Sequence[Any]) -> list[bool]:
-    """Whether each value passes, as it would in a column of its own type: 1.5 is 1.50."""
+    """Tell whether each value passes, as it would in a column of its own type: 1.5 is 1.50."""
     passes: list[bool] = condition.matches(text_cells(values)).to_pylist()
     flags = {at: bool(each) for at, each in enumerate(values) if isinstance(each, bool | np.bool_)}
     fractions = {
@@ -77,7 +78,7 @@ def passing(condition: Filter, values: Sequence[Any]) -> list[bool]:
 
 
 def is_missing(value: Any) -> bool:
-    """None, or NaN or NaT, which differ from themselves."""
+    """None is missing, and so are NaN and NaT, which differ from themselves."""
     can_be_nan = isinstance(value, float | np.floating | Decimal | datetime.datetime)
     return value is None or (can_be_nan and bool(value != value))
 

@@ -1,4 +1,4 @@
-"""Steps that every kind of text cell shares. Each first checks, cheaply, whether it is needed."""
+"""Holds the steps that all text cells share. Each first checks, cheaply, whether it is needed."""
 
 import re
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _Result = TypeVar("_Result")
 
 
 class CellError(Exception):
-    """A cell that cannot be read. The caller adds where it is: its file, line and column."""
+    """A cell cannot be read. The caller adds where it is: its file, line and column."""
 
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(problem)
@@ -32,7 +32,7 @@ class CellError(Exception):
 
 
 class UnreadableTextError(Exception):
-    """Text that a rule refuses. The message must not hold the text."""
+    """A rule refuses a text. The message must not hold the text."""
 
 
 def plain(column: pa.Array) -> pa.Array:
@@ -76,7 +76,7 @@ def is_uuid(column: pa.Array) -> bool:
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    """Each cell as text. A time has one spelling whatever its unit, and an instant is in UTC."""
+    """Write each cell as text. A time has one spelling in any unit, and an instant is in UTC."""
     column = plain(column)
     if pa.types.is_binary(column.type):
         return column.view(pa.string())
@@ -90,7 +90,7 @@ def as_text(column: pa.Array) -> pa.Array:
 
 
 def bytes_of(texts: pa.Array) -> NDArray[np.int8]:
-    """All the cells' bytes, end to end. Those outside ASCII are negative."""
+    """View all the cells' bytes, end to end. Those outside ASCII are negative."""
     if len(texts) == 0 or texts.buffers()[2] is None:
         return np.zeros(0, np.int8)
     offsets = _offsets_of(texts)
@@ -98,7 +98,7 @@ def bytes_of(texts: pa.Array) -> NDArray[np.int8]:
 
 
 def tidy(texts: pa.Array, missing_marks: frozenset[str] = MISSING_MARKS) -> pa.Array:
-    """Valid text without padding, and null where a mark says that the cell is missing."""
+    """Check that text is UTF-8, trim it, and put a null where it is spelled as missing."""
     if len(texts) == 0:
         return texts
     lowest_byte = bytes_of(texts).min(initial=127)
@@ -114,7 +114,7 @@ def tidy(texts: pa.Array, missing_marks: frozenset[str] = MISSING_MARKS) -> pa.A
 
 
 def count_untidy(texts: pa.Array) -> int:
-    """How many cells `tidy` would trim or take as missing, leaving aside those that are empty."""
+    """Count the cells that `tidy` would trim or take as missing, leaving aside empty ones."""
     if len(texts) == 0 or texts.buffers()[2] is None:
         return 0
     lengths = np.diff(_offsets_of(texts))
@@ -135,7 +135,7 @@ def null_unless(mask: pa.Array, cells: pa.Array) -> pa.Array:
 def apply_to_distinct(
     texts: pa.Array, rule: Callable[[str], _Result]
 ) -> tuple[list[_Result], pa.Array]:
-    """The rule's result for each distinct text, and each cell's index into those results."""
+    """Return the rule's result for each distinct text, and each cell's index among them."""
     encoded = texts.dictionary_encode()
     results: list[_Result] = []
     try:
@@ -157,7 +157,7 @@ def rewrite(texts: pa.Array, pattern: str, rule: Callable[[str], str]) -> pa.Arr
 
 
 def shape_of(text: str) -> str:
-    """What a message may show of a cell, which could be an id in the wrong column."""
+    """Mask a cell for a message, since it could be an id in the wrong column."""
     masked = re.sub(r"[^-9 +,./:()$%#]", "x", re.sub(r"[0-9]", "9", text[:40]))
     return repr(masked + "..." * (len(text) > 40))
 
@@ -172,7 +172,7 @@ def wrong_type(column: pa.Array, expected: str) -> CellError:
 
 
 def _uuid_texts(column: pa.ExtensionArray) -> pa.Array:
-    """As they are hashed: in lower case, with hyphens."""
+    """Write UUIDs as they are hashed: in lower case, with hyphens."""
     filled = pa.ExtensionArray.from_storage(column.type, column.storage.fill_null(bytes(16)))
     texts = id_texts(filled).combine_chunks().cast(pa.string())
     return null_unless(column.storage.is_valid(), texts)

@@ -1,1 +1,1 @@
-"""A reader for each file format. Each gives cells as the file has them."""
+"""Holds a reader for each file format. Each gives cells as the file has them."""

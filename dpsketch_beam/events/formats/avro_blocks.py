@@ -1,4 +1,4 @@
-"""The blocks of an Avro file, unpacked within limits.
+"""Unpacks the blocks of an Avro file, within limits.
 
 `fastavro.reader` is not used: it unpacks a block whatever its size, and needs more packages for
 Snappy and Zstandard.
@@ -81,7 +81,7 @@ def damaged_avro(cause: Exception | None = None) -> FormatError:
 
 
 def _unpacked(packed: bytes, codec: bytes) -> bytes:
-    """At most one byte past the limit."""
+    """Unpack a block, and stop one byte past the limit."""
     if codec == b"null":
         return packed
     if codec == b"deflate":
@@ -115,7 +115,7 @@ def _read_long(contents: Contents, first: bytes = b"") -> int:
 
 
 def _read_unsigned(stream: Contents | io.BytesIO, first: bytes = b"") -> int:
-    """Seven bits a byte, lowest first; the eighth says that more follow."""
+    """Read seven bits from each byte, lowest first. The eighth says that more follow."""
     digits = first or stream.read(1)
     while (
         digits and digits[-1] > 127 and len(digits) < _LONGEST_NUMBER and (more := stream.read(1))

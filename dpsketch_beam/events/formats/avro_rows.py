@@ -1,4 +1,4 @@
-"""Reading the wanted fields of an Avro file."""
+"""Reads the wanted fields of an Avro file."""
 
 import io
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""An Avro file's schema: checked against limits, and turned into dotted names and Arrow types."""
+"""Checks an Avro file's schema against limits, and gives its dotted names and Arrow types."""
 
 import json
 from decimal import Decimal
@@ -64,7 +64,7 @@ class AvroSchema:
             raise FormatError("its rows are not records. Export it with named fields.")
 
     def column(self, path: FieldPath, cells: list[Any]) -> pa.Array:
-        """The cells of a field, as Parquet would have held them."""
+        """Turn a field's cells into the column that Parquet would have held."""
         types = self.leaves[path]
         if any(other[: len(path)] == path != other for other in self.leaves):
             raise _no_column_error(path)
@@ -85,15 +85,15 @@ class AvroSchema:
         raise _no_column_error(path)
 
     def type_of(self, path: FieldPath) -> pa.DataType:
-        """Of `column`, but with the size of bytes that are as long as a UUID."""
+        """Give the type that `column` makes, but keep the size of bytes that could be a UUID."""
         kind = self.column(path, []).type
         is_sixteen = kind == pa.binary() and self.leaves[path][0].get("size") == 16
         return pa.binary(16) if is_sixteen else kind
 
     def _walk(self, schema: Any, path: FieldPath | None, depth: int) -> bool:
-        """Note the leaves, unless `path` is None. True if a value takes at least one byte."""
+        """Note the leaves, unless `path` is None. Return whether a value takes any bytes."""
         self._types_seen += 1
-        if depth > MAX_NESTING:  # As is any schema that holds itself.
+        if depth > MAX_NESTING:  # A schema that holds itself ends here too.
             raise too_deep_error()
         if self._types_seen > MAX_TYPES:
             raise FormatError(f"its schema is past the limit of {MAX_TYPES:,} types. Flatten it.")
@@ -138,7 +138,7 @@ def _as_written(declared: Type) -> Type:
 
 
 def _is_known(schema: Type) -> bool:
-    """Whether it has a logical type that fits it. The format says to ignore any other."""
+    """Tell whether its logical type fits it. The format says to ignore one that does not."""
     logical, kind = schema.get(_LOGICAL), schema["type"]
     if logical == "decimal":
         scale = schema.get("scale", 0)

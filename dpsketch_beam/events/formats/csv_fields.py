@@ -1,4 +1,4 @@
-"""Splitting one CSV record into fields.
+"""Splits one CSV record into fields.
 
 The `csv` module will not do: it has a process-wide field limit, no aligned columns, and either
 refuses spaces round a quoted field or lets a stray quote swallow the rows after it.
@@ -24,7 +24,7 @@ class StrayQuoteError(Exception):
 
 
 def split_delimited(record: bytes, delimiter: bytes, has_quoting: bool = True) -> list[bytes]:
-    """The fields of a record, without their quotes."""
+    """Split a record into its fields, without their quotes."""
     if not has_quoting or b'"' not in record:
         return record.split(delimiter)
     pattern = _field_pattern(delimiter)
@@ -40,7 +40,7 @@ def split_delimited(record: bytes, delimiter: bytes, has_quoting: bool = True) -
 
 
 def opens(line: bytes, delimiter: bytes) -> bool:
-    """Whether a line that starts a record ends inside a quoted field."""
+    """Tell whether a line that starts a record ends inside a quoted field."""
     try:
         split_delimited(line, delimiter)
     except (OpenQuoteError, StrayQuoteError) as error:
@@ -49,7 +49,7 @@ def opens(line: bytes, delimiter: bytes) -> bool:
 
 
 def stays_open(line: bytes, delimiter: bytes) -> bool:
-    """Whether a line that starts inside a quoted field also ends inside one."""
+    """Tell whether a line that starts inside a quoted field also ends inside one."""
     return opens(b'"' + line, delimiter)
 
 
@@ -59,7 +59,7 @@ def with_doubled_quotes(text: bytes) -> bytes:
 
 
 def split_aligned(line: bytes, *, at_single_spaces: bool) -> list[re.Match[bytes]]:
-    """Where the fields are in a line whose columns are set apart by spaces."""
+    """Find the fields in a line whose columns are set apart by spaces."""
     return list((_WORD if at_single_spaces else _PHRASE).finditer(line))
 
 

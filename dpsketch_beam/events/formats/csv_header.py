@@ -1,4 +1,4 @@
-"""Finding a CSV file's header and delimiter, by looking for the names that were asked for."""
+"""Finds a CSV file's header and delimiter, by looking for the names that were asked for."""
 
 import re
 from collections import Counter
@@ -31,13 +31,13 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}")
 
 @dataclass(frozen=True)
 class Header:
-    """A line, read as column names."""
+    """Holds one line, read as column names."""
 
     line: int
     text: bytes
     delimiter: str
     fields: tuple[str, ...]
-    is_given: bool = False  # By --column-names. Then `line` is the last before the rows.
+    is_given: bool = False  # With --column-names, `line` is the last before the rows.
 
     @property
     def names(self) -> list[str]:
@@ -52,7 +52,7 @@ class Header:
         return 1 + max(index for index, name in enumerate(self.fields) if name)
 
     def fits(self, fields: list[bytes]) -> bool:
-        """Whether these make a row. It may lack unnamed columns at its end, or add empty ones."""
+        """A row may lack the unnamed columns at the header's end, or add empty ones."""
         width = len(self.fields)
         return len(fields) >= self.named_width and not b"".join(fields[width:]).strip()
 
@@ -65,10 +65,10 @@ class Header:
 
 
 def find_header(start: Chunk, wanted: Wanted, options: ReadOptions) -> Header:
-    """The line near the start of a file that holds every wanted name."""
+    """Find the line near the start of a file that holds every wanted name."""
     lines = list(start.numbered_lines(MAX_HEADER_LINE))
     delimiter = options.delimiter
-    if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel's way to say it.
+    if declared := re.fullmatch(rb'"?sep=(.)"?', lines[0][1]):  # Excel names it so.
         lines = lines[1:]
         if delimiter is None and declared[1].isascii() and is_delimiter(declared[1].decode()):
             delimiter = declared[1].decode()
@@ -151,7 +151,7 @@ def _splits(text: bytes, delimiter: str) -> list[list[bytes]]:
 
 
 def _is_title(earlier: Header, later: Header) -> bool:
-    """Of two lines that hold the wanted names, whether the earlier only mentions them."""
+    """Tell whether the earlier of two lines with the wanted names only mentions them."""
     if len(later.fields) == 1 and earlier.delimiter == SPACES:
         return len(earlier.fields) > 1 and b"  " not in earlier.text
     if len(later.names) < 2 or not all(map(could_be_name, later.names)):
@@ -182,7 +182,7 @@ def _explain_absence(readings: list[Header], wanted: Wanted) -> DpSketchError:
 
 
 def _likeliest_table(readings: list[Header]) -> list[Header]:
-    """The lines that share the commonest delimiter and width."""
+    """Find the lines that share the commonest delimiter and width."""
     shapes = {(row.line, *row.shape): row for row in readings}
     counts = Counter((delimiter, width) for _, delimiter, width in shapes)
     if not counts:
@@ -191,13 +191,13 @@ def _likeliest_table(readings: list[Header]) -> list[Header]:
         counts, key=lambda shape: (shape[1] > 1, shape[0] != SPACES, counts[shape], shape[1])
     )
     table = [row for row in shapes.values() if row.shape == (delimiter, width)]
-    while len(table) > 1 and width > 2 and len(table[0].names) == 1:  # A padded title.
+    while len(table) > 1 and width > 2 and len(table[0].names) == 1:  # This is a padded title.
         del table[0]
     return table
 
 
 def _is_surely_header(first: Header, rows: list[Header], wanted: Wanted) -> bool:
-    """Whether a line may be shown. In a file with no header it would hold an id."""
+    """A line is shown only if it is surely a header, since a row would hold an id."""
     heads_numbers = False
     for position, name in enumerate(first.fields):
         below = [row.fields[position] for row in rows if row.fields[position] not in MISSING_MARKS]

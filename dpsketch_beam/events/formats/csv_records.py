@@ -1,4 +1,4 @@
-"""CSV, record by record. This decides what a file means; Arrow's reader only goes faster."""
+"""Reads CSV record by record. This decides what a file means; Arrow only goes faster."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from dpsketch_beam.events.formats.csv_header import Header
 from dpsketch_beam.events.lines import MAX_LINE_BYTES, Chunk
 from dpsketch_beam.events.rows import LineError
 
-_Record = tuple[int, list[bytes]]  # Its first line, and its fields.
+_Record = tuple[int, list[bytes]]  # It holds the number of its first line, and its fields.
 
 _RULE = re.compile(rb"[-=+|`\s]*")
 _QUOTE_MEND = (
@@ -20,7 +20,7 @@ _QUOTE_MEND = (
 
 
 def may_hold_rows(fields: list[bytes], header: Header) -> bool:
-    """Whether the lines of some quoted field would all be rows, were its quotes ordinary text."""
+    """Tell whether a quoted field's lines would all be rows, if its quotes were ordinary text."""
     for position, field in enumerate(fields):
         if b"\n" in field:
             first, *middle, last = (
@@ -34,7 +34,7 @@ def may_hold_rows(fields: list[bytes], header: Header) -> bool:
 
 
 def record_end(lines: bytes, header: Header, quoting: str | None) -> int | None:
-    """A length of these lines at which a record ends, whether or not they begin inside quotes.
+    """Find where a record ends in these lines, whether or not they begin inside quotes.
 
     A wrong answer could not change a count: the part before it would end in an open quote, which
     is refused.
@@ -88,7 +88,7 @@ class RecordSplitter:
         )
 
     def _split(self, text: bytes) -> list[bytes]:
-        """The fields; none for a line that is blank, a rule, or not yet a whole record."""
+        """Split a record. A blank line, a drawn rule or an unfinished record has no fields."""
         if self._header.delimiter == csv_fields.SPACES:
             return [] if _RULE.fullmatch(text) else self._split_aligned(text)
         try:
@@ -137,7 +137,7 @@ class RecordSplitter:
         return [csv_fields.aligned_field(match) for match in matches]
 
     def _sit_under_their_names(self, words: list[re.Match[bytes]]) -> bool:
-        """Otherwise a cell of two words could pass for itself and an empty neighbour."""
+        """Check the words' places, or a cell of two words could fill its empty neighbour."""
         if len(self._aligned_names) != self._width:  # The header itself has single spaces.
             return True
         return all(

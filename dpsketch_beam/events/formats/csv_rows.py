@@ -1,4 +1,4 @@
-"""Reading CSV: by Arrow where a chunk is regular, and record by record where it is not."""
+"""Reads CSV: by Arrow where a chunk is regular, and record by record where it is not."""
 
 import codecs
 import dataclasses
@@ -80,7 +80,7 @@ def _first(chunks: Iterator[Chunk]) -> Chunk:
 def _read_regular(
     chunk: Chunk, header: Header, positions: dict[Slot, int], quoting: str | None
 ) -> dict[Slot, pa.Array] | None:
-    """The cells, unless Arrow might read the chunk in any other way than `RecordSplitter`."""
+    """Read the cells by Arrow, or return None if it might differ from `RecordSplitter`."""
     if header.delimiter == csv_fields.SPACES or _may_repeat_header(chunk.data, header):
         return None
     has_quotes = quoting != "none" and b'"' in chunk.data
@@ -126,7 +126,7 @@ def _parsed(
 
 
 def _may_be_quoted_otherwise(chunk: Chunk, header: Header) -> bool:
-    """Whether a field of several lines could come from a quote that is text, or is escaped."""
+    """Tell whether a field of several lines could come from a plain or an escaped quote."""
     if rb"\"" in chunk.data:
         return True
     table = _parsed(chunk, header, range(len(header.fields)), has_quotes=True)
@@ -160,7 +160,7 @@ def _is_strictly_quoted(data: bytes, delimiter: str) -> bool:
 def _read_irregular(
     chunks: Iterator[Chunk], splitter: RecordSplitter, positions: dict[Slot, int]
 ) -> Iterator[tuple[list[int], dict[Slot, pa.Array]]]:
-    """Lines and cells, a chunk at a time, until a chunk ends where a record does."""
+    """Yield line numbers and cells for each chunk, until a chunk ends where a record does."""
     for current in chunks:
         lines = []
         cells: dict[Slot, list[bytes]] = {slot: [] for slot in positions}

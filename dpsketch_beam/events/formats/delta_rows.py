@@ -1,4 +1,4 @@
-"""Reading one version of a Delta table, through the `deltalake` package.
+"""Reads one version of a Delta table, through the `deltalake` package.
 
 It runs in a child, since a damaged file can make the package end its process.
 """
@@ -38,7 +38,7 @@ _UNREADABLE = (
 
 
 def delta_source(path: str) -> EventSource:
-    """The latest version, which stays the one that is read if the table changes meanwhile."""
+    """Choose the latest version. That one is read even if the table changes meanwhile."""
     if importlib.util.find_spec("deltalake") is None:
         raise DpSketchError(
             "a Delta table needs the deltalake package. Run: pip install 'dpsketch-beam[delta]'"

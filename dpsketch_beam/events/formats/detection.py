@@ -1,4 +1,4 @@
-"""Telling which format a file is in."""
+"""Tells which format a file is in."""
 
 import re
 from collections.abc import Callable
@@ -114,6 +114,6 @@ def _format_shown(start: bytes) -> str | None:
         return "orc"
     if start.startswith(avro_blocks.MAGIC):
         return "avro"
-    # Without a byte-order mark, and the zero bytes of UTF-16.
+    # The byte-order mark, and the zero bytes of UTF-16, are left out.
     text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
     return next((name for name, shape in _TEXT_STARTS.items() if shape.match(text)), None)

@@ -1,4 +1,4 @@
-"""Running a reader in a child process, for native code that crashes on a damaged file.
+"""Runs a reader in a child process, since some native code crashes on a damaged file.
 
 The child is this module, run as a program. It talks through its pipes, and is kept for the next
 file, since it takes far longer to start than a small file takes to read.
@@ -93,7 +93,7 @@ def _idle_child() -> _Child | None:
 
 
 def _surroundings() -> tuple[str, dict[str, str]]:
-    """What decides the meaning of a path: the folder, and a bucket's endpoint and credentials."""
+    """The working folder and the environment decide which file a path means."""
     return os.getcwd(), dict(os.environ)
 
 

@@ -28,7 +28,7 @@ _MEND = "Write one array of objects, or one object a line."
 
 
 def runs_objects_together(source: EventSource, options: ReadOptions) -> bool:
-    """Whether the first line holds several objects, or starts an object that is indented.
+    """Tell whether the first line holds several objects, or starts an indented object.
 
     Both readers give the same rows for a file that both can read.
     """

@@ -1,4 +1,4 @@
-"""One line of JSON Lines, and the fields in it."""
+"""Parses one line of JSON Lines, and finds the fields in it."""
 
 import contextlib
 import json
@@ -15,7 +15,7 @@ ABSENT = object()
 
 
 class DecimalText(str):
-    """A JSON number with a point or an exponent. It stays text: no id may pass through a float."""
+    """Keeps a JSON number with a point or an exponent as text: no id may pass through a float."""
 
 
 _DECODER = json.JSONDecoder(parse_float=DecimalText, parse_constant=str, strict=False)
@@ -74,7 +74,7 @@ def _decoded(cell: object) -> object:
 
 
 def field_of(record: object, name: str) -> object:
-    """The field with this name or dotted path, in any case; `ABSENT` if there is none."""
+    """Find the field with this name or dotted path, in any case, or else return `ABSENT`."""
     if not isinstance(record, dict):
         return ABSENT
     if name in record:

@@ -1,4 +1,4 @@
-"""Reading JSON Lines: by Arrow where a chunk is regular, and line by line where it is not."""
+"""Reads JSON Lines: by Arrow where a chunk is regular, and line by line where it is not."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -47,7 +47,7 @@ def read_jsonl(source: EventSource, wanted: Wanted, options: ReadOptions) -> Ite
 
 
 def check_fields(chunks: Iterable[Chunk], wanted: Wanted) -> bool:
-    """Read on until each field is seen, since one may be rare. False if there is no row."""
+    """Read on until each field is seen, since one may be rare. Return whether there are rows."""
     unseen = dict(wanted)
     sample: list[dict[str, Any]] = []
     for chunk in chunks:
@@ -125,7 +125,7 @@ def _cell_text(cell: object, line: int, name: str, slot: Slot) -> bytes | None:
 
 
 def _read_regular(chunk: Chunk, wanted: Wanted) -> dict[Slot, pa.Array] | None:
-    """The cells, unless Arrow might read the chunk in any other way than `_read_irregular` does."""
+    """Read the cells by Arrow, or return None if it might differ from `_read_irregular`."""
     bounds = _bounds_of_object_lines(chunk)
     if bounds is None:
         return None
@@ -176,7 +176,7 @@ def _may_be_rounded(column: pa.Array) -> bool:
 
 
 def _bounds_of_object_lines(chunk: Chunk) -> NDArray[np.intp] | None:
-    """Where each line starts and the last ends, if every line starts and ends with a brace."""
+    """Find the lines' bounds, or return None unless each starts and ends with a brace."""
     data = np.frombuffer(chunk.data, np.uint8)
     bounds = np.concatenate([[0], np.flatnonzero(data == ord("\n")) + 1])
     if (data[bounds[:-1]] != ord("{")).any() or (data[bounds[1:] - 2] != ord("}")).any():
@@ -193,7 +193,7 @@ def _path_of(name: str, chunk: Chunk) -> tuple[str, ...]:
 
 
 def _likely_type(slot: Slot, name: str, sample: list[dict[str, Any]]) -> pa.DataType:
-    """A guess that decides only the speed: Arrow refuses a cell of any other type."""
+    """Guess a type. This decides only the speed, since Arrow refuses a cell of any other."""
     cells = [field_of(record, name) for record in sample]
     if slot.role in ("time", "value") and any(isinstance(cell, DecimalText) for cell in cells):
         return pa.float64()
@@ -201,7 +201,7 @@ def _likely_type(slot: Slot, name: str, sample: list[dict[str, Any]]) -> pa.Data
 
 
 def _fields(types: dict[tuple[str, ...], pa.DataType]) -> list[pa.Field]:
-    """The nested fields that have these types at these paths."""
+    """Build the nested fields that have these types at these paths."""
     fields = []
     for name in dict.fromkeys(path[0] for path in types):
         inner = {path[1:]: leaf for path, leaf in types.items() if path[0] == name}

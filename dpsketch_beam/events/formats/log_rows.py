@@ -182,7 +182,7 @@ def _fields_for(names: Sequence[str], wanted: Wanted) -> dict[Slot, str]:
 
 
 def _filled_lines(chunk: Chunk) -> _Lines:
-    """As bytes, since text that is not UTF-8 matters only in the cells that are read."""
+    """Lines stay bytes, since text that is not UTF-8 matters only in the cells that are read."""
     texts = pa.array([text for _, text in chunk.numbered_lines()], pa.binary())
     filled = pc.indices_nonzero(pc.match_substring_regex(texts, r"\S"))
     return _Lines(texts.take(filled), filled.to_numpy().astype(np.intp) + chunk.first_line)

@@ -1,4 +1,4 @@
-"""Finding the wanted columns in a format that has a schema. Structs give dotted names."""
+"""Finds the wanted columns in a format that has a schema. Structs give dotted names."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce

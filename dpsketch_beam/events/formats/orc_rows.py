@@ -1,4 +1,4 @@
-"""Reading the wanted columns of an ORC file, in a child: one wrong byte can crash Arrow here."""
+"""Reads the wanted columns of an ORC file in a child process, since one byte can crash Arrow."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

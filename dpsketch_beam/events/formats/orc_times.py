@@ -27,7 +27,7 @@ class _AsMicros:
 
 
 def writer_zone(file: Any, stripe: int) -> str:
-    """The zone of the machine that wrote this stripe."""
+    """Find the zone of the machine that wrote this stripe."""
     import pyorc
 
     name = pyorc.Reader(file).read_stripe(stripe).writer_timezone

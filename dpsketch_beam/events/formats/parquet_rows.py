@@ -1,4 +1,4 @@
-"""Reading the wanted columns of a Parquet file."""
+"""Reads the wanted columns of a Parquet file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,7 +42,7 @@ def check_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> 
 
 
 def split_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> list[range]:
-    """Runs of row groups. Each part of a packed file would have to unpack it all."""
+    """Split into runs of row groups. A packed file stays whole, or each part would unpack it."""
     with open_contents(source) as contents:
         if contents.is_packed:
             return []
@@ -93,7 +93,7 @@ def read_parquet(source: EventSource, wanted: Wanted, options: ReadOptions) -> I
 def _as_declared(cells: pa.Array, column: pq.ColumnSchema | None) -> pa.Array:
     if column is None:
         return cells
-    if column.physical_type == "INT96":  # Spark's and Hive's instants, which cannot say "UTC".
+    if column.physical_type == "INT96":  # Spark and Hive write instants so, with no zone.
         return cells.cast(pa.timestamp("us")).view(pa.timestamp("us", "UTC"))
     if _is_unmarked_uuid(cells.type, column):
         return pa.ExtensionArray.from_storage(pa.uuid(), cells)
@@ -106,7 +106,7 @@ def _is_unmarked_uuid(kind: pa.DataType, column: pq.ColumnSchema | None) -> bool
 
 
 def _has_large_dictionary(parquet: pq.ParquetFile, groups: range, names: list[str]) -> bool:
-    """Judged by the first row. Asking the footer about a damaged column would end the process."""
+    """Judge by the first row. Asking the footer about a damaged column would end the process."""
     first = next(parquet.iter_batches(1, groups[:1], names, use_threads=False), None)
     return first is not None and any(
         pa.types.is_dictionary(column.type) and len(column.dictionary) > _LARGE_DICTIONARY
