@@ -12,6 +12,7 @@ from apache_beam.transforms.window import FixedWindows
 from apache_beam.utils.timestamp import Timestamp
 
 import dpsketch_beam as dps
+from dpsketch_beam.privacy.integer_noise import IntegerNoise
 from dpsketch_beam.tables.tally import warn_once
 from dpsketch_beam.transforms import (
     BuildSketch,
@@ -63,6 +64,21 @@ def test_counts_go_straight_into_parquet_and_json_lines(tmp_path):
     lines = (tmp_path / "all").read_text()
     assert [json.loads(line)["key"] for line in lines.splitlines()] == ["(all)", "", "1"]
     assert (tmp_path / "filtered").read_text() == lines
+
+
+def test_rows_say_what_was_sampled_and_raised_to_zero_in_every_sink(tmp_path, monkeypatch):
+    monkeypatch.setattr(IntegerNoise, "draw", lambda self, n: [-3] * n)
+    with new_pipeline() as pipeline:
+        visits = pipeline | beam.Create(VISITS).with_output_types(Visit)
+        rows = visits | count(key="shop", keys=[1, 9], max_keys_per_id=1)
+        _ = rows | beam.io.WriteToParquet(str(tmp_path / "counts" / "part"))
+        _ = rows | beam.Filter(lambda row: row.sampled) | WriteEstimates(tmp_path / "lines")
+    lines = list(map(json.loads, (tmp_path / "lines").read_text().splitlines()))
+    for found in (lines, pq.read_table(tmp_path / "counts").sort_by("shop").to_pylist()):
+        assert [(row["sampled"], row.get("unclamped")) for row in found] == [
+            (True, None),
+            (True, -3),
+        ]
 
 
 def test_each_row_is_read_by_itself():
