@@ -71,9 +71,6 @@ class Enforced(NamedTuple):
         """Says what holds once the keys are merged or changed. A cut then acts as a filter."""
         return self._replace(keys_per_id=None, keys=None, where=self.filters_and_cut())
 
-    def without_bound(self) -> "Enforced":
-        return self.without_keys()
-
     def filters_and_cut(self) -> tuple[str, ...]:
         """Words what a result must say of its events, unless it is of listed keys alone."""
         return tuple(sorted({*self.where, *cut_texts(self.keys)}))

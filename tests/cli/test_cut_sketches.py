@@ -81,6 +81,13 @@ def test_files_with_different_filters_are_warned_of_and_labelled(dpsketch):
     assert "Warning: these files hold different" in done.err
 
 
+def test_count_and_sketch_state_their_filters_and_name_no_id(dpsketch):
+    events = "events.csv --id user --where site=a --where user!=3"
+    dpsketch(f"sketch {events} --out s")
+    for line in (f"count {events} {EXACT}", f"estimate s {EXACT}"):
+        assert dpsketch(line).rows[0]["where"] == "site=a and user!=(listed ids)"
+
+
 def test_the_days_of_an_earlier_report_are_cut_as_its_index_says(dpsketch, refused):
     index = Path(shutil.copytree(OLD_REPORT, "out"), "raw", "sources.json")
     filters = r'"events.where":["event=\"buy\"","user!=\"ann\""],"events.id"'

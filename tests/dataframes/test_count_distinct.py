@@ -213,6 +213,15 @@ def test_a_key_column_keeps_its_name_from_a_mark():
     assert found["sampled"].to_pylist() == ["x", "y"]
 
 
+@pytest.mark.parametrize("withheld", [2.5, "a", 7, NOON])
+def test_a_withheld_row_has_no_say_in_the_type_of_a_key_column(withheld):
+    frame = pd.DataFrame(
+        {"id": range(501), "k": pd.Series([None] * 500 + [withheld], dtype=object)}
+    )
+    keys = dps.count_distinct(frame, id="id", key="k", epsilon=1.0)["k"]
+    assert (keys.dtype, keys.tolist()) == (object, [None])
+
+
 def test_a_filtered_row_cannot_stop_the_count():
     frame = pd.DataFrame({"id": [1, 1.5, "x"], "seen": [str(NOON), "never", str(NOON)]})
     frame["kind"] = ["buy", "junk", "buy"]

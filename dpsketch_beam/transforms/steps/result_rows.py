@@ -89,7 +89,7 @@ def as_rows(released: Any, keys: tuple[KeyField, ...]) -> Any:
     """Windows are ISO 8601 text, since Beam cannot write a schema's timestamps to Parquet."""
     release = release_of(released)
     labels = release.labels
-    if getattr(release, "is_recorded", False):
+    if release.is_recorded:
         labels = dataclasses.replace(labels, marks=(*labels.marks, "recorded_at"))
     # Beam takes `int | None` for a type that it must pickle.
     fields: dict[str, Any] = {key.name: typing.Optional[key.kind] for key in keys}  # noqa: UP045
