@@ -30,8 +30,8 @@ def new_figures_from_noisy(
     cells_before: NDArray[Any],
     draws_before: float | NDArray[Any],
     new_cells: NDArray[Any],
-    noise_variance: float,
-    noise_reach: float,
+    noise_variance: float | NDArray[Any],
+    noise_reach: float | NDArray[Any],
 ) -> Figures:
     """The ids that all the cells stand for, less the ids that the earlier ones do.
 
