@@ -82,7 +82,7 @@ Protect = Annotated[
     str | None, Option(metavar="id", help="Let epsilon cover an id in all groups, not in each.")
 ]
 Noise = Annotated[
-    str | None, Option(metavar="laplace|gaussian", help="By default, whichever errs less.")
+    str | None, Option(metavar="laplace|gaussian|shared", help="By default, the best that fits.")
 ]
 AssumeKeysPerId = Annotated[
     int | None, Option(min=1, help="Your promise that an id has at most this many keys, ever.")
