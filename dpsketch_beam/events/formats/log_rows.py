@@ -96,7 +96,8 @@ def read_access_log(source: EventSource, wanted: Wanted, options: ReadOptions) -
 
 def check_w3c_log(source: EventSource, wanted: Wanted, options: ReadOptions) -> None:
     """Read on until each column is named, since a later #Fields line may add one."""
-    unseen, names = dict(wanted), []
+    unseen = dict(wanted)
+    names: list[str] = []
     for names, _, _ in _w3c_stretches(source, options):
         unseen = {slot: name for slot, name in unseen.items() if find_name(name, names) is None}
         if not unseen or not all(slot.may_be_absent for slot in unseen):
