@@ -17,6 +17,8 @@ def key_record_folders(tmp_path_factory):
     root = tmp_path_factory.mktemp("released-keys")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(OWN_FOLDER_VARIABLE, str(root))
+        # No test may ask a cloud's metadata service for credentials.
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         yield (str(root / str(number)) for number in itertools.count())
 
 

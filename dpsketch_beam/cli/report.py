@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,8 +12,10 @@ from dpsketch_beam.cli.terminal import printable, progress, tell
 from dpsketch_beam.errors import DpSketchError
 
 if TYPE_CHECKING:
-    from dpsketch_beam.reports.night import Night
-    from dpsketch_beam.reports.plans import MetricPlan, ReportPlan
+    from dpsketch_beam.metrics.metric import Metric
+    from dpsketch_beam.reports.forecast import Forecast
+    from dpsketch_beam.reports.report_file import Report
+    from dpsketch_beam.reports.step import Night
 
 _SIZES = (1_000, 100_000, 10_000_000)
 _DAYS_NAMED = 3
@@ -38,7 +39,7 @@ def report(
         bool, typer.Option("--prune", help="Delete the raw sketches that no later release needs.")
     ] = False,
 ) -> None:
-    """Release active, new, total and retained counts each night, under one budget.
+    """Release active users, retention and cohorts each night, under one budget.
 
     A run sketches the days that are new or changed, releases the rows that are due, and writes
     results.jsonl and dashboard.html. It is safe to run again: each row is drawn once.
@@ -50,11 +51,13 @@ def report(
     empty_days = {parse_day(each, "--empty-day") for each in empty_day or ()}
     if dry_run and (empty_days or prune):
         raise DpSketchError("--dry-run changes no file. Leave out --empty-day and --prune.")
-    plan = night.load_plan(file)
+    loaded = night.load_report(file)
     if dry_run:
-        _show_plan(plan, night.checked_record(plan).through)
+        _show_plan(loaded)
     else:
-        _show_night(plan, night.run_night(plan, _Terminal(), last_day, empty_days, prune))
+        _show_night(
+            loaded, night.run_night(loaded, _Terminal(), last_day, empty_days, prune), prune
+        )
 
 
 class _Terminal:
@@ -64,93 +67,116 @@ class _Terminal:
         tell("Another run of this report is under way. Waiting for it to end.")
 
 
-def _show_plan(plan: "ReportPlan", released_through: date) -> None:
-    from dpsketch_beam.reports.expected_error import expected_error
+def _show_plan(report: "Report") -> None:
+    from dpsketch_beam.reports.forecast import forecasts, has_shared_noise, plan_ahead
+    from dpsketch_beam.reports.night import read_standing
+    from dpsketch_beam.reports.publishing import end_notice
+    from dpsketch_beam.reports.report_file import in_fields
+    from dpsketch_beam.reports.terms import guarantee_of
 
-    lines = [
-        {
-            "metric": each.metric.name,
-            "counts": _counted(each),
-            "rows": len(each.keys) * len(each.steps),
-            "share": f"{each.plan.request.allowance.fraction:.0%}".rjust(len("share")),
-        }
-        | {f"± at {size:,}": _rounded_up(expected_error(each, size)) for size in _SIZES}
-        for each in plan.metrics
-    ]
-    print_paragraph(plan.guarantee.statement)
-    print()
-    print_rows(lines, Format.TABLE, list(lines[0]))
+    schedule = read_standing(report).schedule
+    with in_fields(report.path):
+        notices = plan_ahead(schedule)
+    state, found = schedule.state, list(forecasts(schedule, _SIZES))
+    assert state.term is not None
+    print_paragraph(guarantee_of(report, state).statement)
+    if lines := [line for each in found for line in _lines(each)]:
+        print()
+        print_rows(lines, Format.TABLE, list(lines[0]))
     print()
     print_paragraph(
         "95 in 100 rows fall within ± of a true count of that size. For less error, raise a "
         "metric's share or epsilon, or release fewer windows and keys."
     )
-    if plan.report.privacy.max_keys_per_id and not any(at.keys_a_day for at in plan.breakdowns):
+    if has_shared_noise(state.term):
+        print_paragraph(
+            "A metric's rows share part of their noise, which makes each row more exact, and a sum "
+            'of many rows less so. If you add up rows, set privacy.noise = "gaussian".'
+        )
+    for each in (each for each in found if each.threshold):
+        print_paragraph(
+            f"{each.kind.metric.name} shows the keys that have about {each.threshold:,.0f} ids or "
+            "more in a window."
+        )
+    if report.privacy.max_keys_per_id and not any(at.keys_a_day for at in schedule.breakdowns()):
         print_paragraph("max_keys_per_id would lower no metric's noise, so no id is sampled.")
-    if released_through == date.min:
+    for notice in filter(None, [*notices, end_notice(report, state)]):
+        print_paragraph(notice)
+    if state.through is None:
         print_paragraph("Nothing is released yet, so every field can still be changed.")
     else:
-        print_paragraph(f"Rows are released through {released_through}, and this file fits them.")
+        print_paragraph(f"Rows are released through {state.through}, and this file fits them.")
 
 
-def _counted(planned: "MetricPlan") -> str:
-    metric = planned.metric
+def _lines(forecast: "Forecast") -> Iterator[dict[str, object]]:
+    """A metric with a rate has a second line, in percentage points."""
+    metric = forecast.kind.metric
+    line: dict[str, object] = {"metric": metric.name, "counts": _counted(metric)}
+    line |= {"rows": forecast.rows, "share": f"{forecast.fraction:.0%}".rjust(len("share"))}
+    titles = [f"± at {size:,}" for size in _SIZES]
+    counts = [f"{math.ceil(each):,}" if each < math.inf else "unknown" for each in forecast.errors]
+    rates = [f"{each:.2f} pt" if each < math.inf else "unknown" for each in forecast.rate_errors]
+    for errors in filter(None, (counts, rates)):
+        yield line | {at: each.rjust(len(at)) for at, each in zip(titles, errors, strict=True)}
+        line = {"metric": "", "counts": "its rate", "rows": None, "share": ""}
+
+
+def _counted(metric: "Metric") -> str:
     text = f"{metric.count}, {metric.window}" + f" every {metric.every}" * bool(metric.every)
     if metric.by:
         text += f", by {' and '.join(metric.by)}"
-    return text + ", sampled" * bool(planned.breakdown.keys_a_day)
+    return text + ", sampled" * bool(metric.keys_a_day)
 
 
-def _rounded_up(error: float) -> float:
-    return math.ceil(error) if math.isfinite(error) else error
+def _show_night(report: "Report", night: "Night", prunes: bool) -> None:
+    from dpsketch_beam.reports.folder import DASHBOARD, RESULTS, Folder
 
-
-def _show_night(plan: "ReportPlan", night: "Night") -> None:
-    from dpsketch_beam.reports.folder import Folder
-
-    for line in _about_events(night):
+    for line in (*_about_events(night), *night.notices):
         tell(line)
-    if night.quiet_days:
-        tell(
-            f"Warning: no event counts on {_days(night.quiet_days)}. If some should, check "
-            "events.files, events.time, events.timezone, events.where and keys."
-        )
-    record, folder = night.record, Folder(plan.report.folder)
     if night.rows:
-        print(f"Released {_some(night.rows, 'row')}, through {record.through}.")
+        print(f"Released {_some(night.rows, 'row')}, through {night.through}.")
     else:
-        released = f" Rows are released through {record.through}." * bool(record.settings)
+        released = f" Rows are released through {night.through}." * bool(night.through)
         print(f"No row is due.{released}")
-    if night.pruned_files:
-        print(f"Deleted {_some(night.pruned_files, 'raw file')} that no later release needs.")
-    if record.settings:
-        print(printable(f"Results:   {folder.results}"))
-        print(printable(f"Dashboard: {folder.dashboard}"))
+    if prunes and night.deleted_days:
+        print(f"Deleted {_some(night.deleted_days, 'raw file')} that no later release needs.")
+    if night.through:
+        folder = Folder(report.folder)
+        print(printable(f"Results:   {folder.shown(f'public/{RESULTS}')}"))
+        print(printable(f"Dashboard: {folder.shown(f'public/{DASHBOARD}')}"))
 
 
 def _about_events(night: "Night") -> Iterator[str]:
-    """Exact figures, so they go to the operator and never into the public files."""
-    sketched = [each for each in night.sketched if each.source.paths]
-    if not sketched:
-        return
-    dated = [each for each in sketched if each.source.day]
-    whose = f" in the files of {_days([each.source.name for each in dated])}" * bool(dated)
-    left_out = {
-        "lack an id or a time": sum(each.incomplete for each in sketched),
-        "are outside the report's days or a metric's keys": sum(at.unlisted for at in sketched),
-    }
-    yield " ".join(
-        [
-            f"Read {_some(sum(each.rows for each in sketched), 'event')}{whose}.",
-            *(f"{count:,} {why}." for why, count in left_out.items() if count),
-        ]
-    )
-    late = sorted({at for each in dated for at in each.days if at <= night.released_before})
-    has_strays = any(each.source.day not in late and each.days & set(late) for each in dated)
-    if late:
+    """These figures are exact, so they go to the operator and never into the public files."""
+    from dpsketch_beam.events import reading_warnings
+    from dpsketch_beam.reports.report_file import with_fields_for_flags
+
+    counts, dated = night.counts, [(day, days) for day, days in night.read if day]
+    if night.read:
+        whose = f" in the files of {_days(sorted({day for day, _ in dated}))}" * bool(dated)
+        left_out = {
+            "lack an id or a time": counts["missing_ids"] + counts["missing_times"],
+            "are outside the report's days or a metric's keys": counts["unlisted"],
+        }
+        sentences = (f" {count:,} {why}." for why, count in left_out.items() if count)
+        yield f"Read {_some(counts['rows'], 'event')}{whose}.{''.join(sentences)}"
+        yield from map(with_fields_for_flags, reading_warnings(counts))
+    final = night.released_before
+    if late := sorted({at for _, days in dated for at in days if final and at <= final}):
+        has_strays = any(day not in late and days & set(late) for day, days in dated)
         yield (
             f"These files hold events of {_days(late)}, whose rows are released and final. They "
             "count in later releases." + " If that is usual, set events.wait_days." * has_strays
+        )
+    if night.lost_days:
+        yield (
+            f"Warning: some ids of {_days(sorted(night.lost_days))} are no longer in the event "
+            "files, so later windows will not count them there."
+        )
+    if night.quiet_days:
+        yield (
+            f"Warning: no event counts on {_days(sorted(night.quiet_days))}. If some should, check "
+            "events.files, events.time, events.timezone, events.where and keys."
         )
 
 

@@ -1,41 +1,105 @@
-"""What one source holds for one day: how it is made from rows, stored, and read as sketches.
+"""What one batch of events holds for one day: how it is made from rows, stored, and read.
 
 Without a bound that is a sketch file. A bound is on all of an id's events of the day, and those may
-be in several sources. So under a bound the file holds hashed ids, which are sampled as it is read.
+be in several batches. So under a bound the file holds hashed ids, which are sampled as it is read.
+
+Either way it holds every key that occurs, listed or not, so that a key can be listed later. Equal
+events give equal bytes, however they were split.
 """
 
 import collections
-from collections.abc import Iterator, Sequence
+import dataclasses
+import functools
+import io
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date
-from pathlib import Path
 from typing import Any
 
-from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.events import ID_COLUMN, TIME_COLUMN
+import numpy as np
+import pyarrow.compute as pc
+
+from dpsketch_beam import events
+from dpsketch_beam.metrics.cells import Pairs, distinct
+from dpsketch_beam.metrics.metric import Breakdown
+from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.release.groups import Listing
+from dpsketch_beam.release.labels import key_of
 from dpsketch_beam.release.layout import Calendar
 from dpsketch_beam.release.reach import Bounds
-from dpsketch_beam.reports.plans import Breakdown, ReportPlan
+from dpsketch_beam.reports.report_file import Report
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.storage import places
+from dpsketch_beam.storage.cell_files import encode_cells
+from dpsketch_beam.storage.cuts import filter_texts
 from dpsketch_beam.storage.enforced import Enforced
+from dpsketch_beam.storage.file_header import FileHeader
 from dpsketch_beam.storage.frames import read_frames, write_frames
-from dpsketch_beam.storage.sketch_files import (
-    FileHeader,
-    SketchRecord,
-    read_sketches,
-    write_sketch_file,
-)
+from dpsketch_beam.tables.cell_table import PLACE_SHIFT, CellTable
 from dpsketch_beam.tables.feed import Hasher
+from dpsketch_beam.tables.filters import parse_filters
 from dpsketch_beam.tables.grouping import Columns, Grouping
-from dpsketch_beam.tables.part import Part
+from dpsketch_beam.tables.part import Part, joined_rows
 from dpsketch_beam.tables.part_bytes import decode_part, encode_part
 from dpsketch_beam.tables.sampling import IdHash, IdRows
-from dpsketch_beam.tables.sketcher import kept_of_shard, sketch_gatherer, sketches_of
 from dpsketch_beam.tables.tally import Tally
 
 _SHARDS = 16
 _ID_BYTES_A_FRAME = 2**24
+# This many hashed rows of a day may wait, beside its distinct cells, before repeats are dropped.
+_MOST_WAITING = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How a report's events become stored days. It holds no secret."""
+
+    buckets: int
+    reading: events.ReadOptions
+    own_columns: events.EventColumns
+    breakdowns: tuple[Breakdown, ...]
+
+    @classmethod
+    def of(cls, report: Report, breakdowns: Sequence[Breakdown]) -> "Recipe":
+        return cls(report.buckets, report.events.reading, report.events.columns, tuple(breakdowns))
+
+    @functools.cached_property
+    def template(self) -> KorSketch:
+        return KorSketch(self.buckets)
+
+    @functools.cached_property
+    def filters(self) -> list[tuple[str, ...]]:
+        return sorted({each.where for each in self.breakdowns if each.where})
+
+    @functools.cached_property
+    def columns(self) -> events.EventColumns:
+        """The files are read once, with a column that marks the rows of each filter."""
+        keys = tuple(sorted({column for each in self.breakdowns for column in each.by}))
+        marks = tuple(map(parse_filters, self.filters))
+        return dataclasses.replace(self.own_columns, keys=keys, marks=marks)
+
+    @property
+    def period(self) -> Period:
+        return Period(1, "d", self.reading.timezone)
+
+    def window_of(self, span: Span) -> Window:
+        return Window(*(parse_instant(day, self.reading.timezone) for day in span))
+
+    def day_of(self, window: Window) -> date:
+        return date.fromisoformat(format_instant(window.start, self.reading.timezone)[:10])
+
+    def stated(self, filters: Sequence[str]) -> tuple[str, ...]:
+        """Words filters for those who see the results."""
+        return filter_texts(parse_filters(filters), self.own_columns.ids)
+
+    def stated_where(self, filters: Sequence[str]) -> tuple[str, ...]:
+        return self.stated([*map(str, self.own_columns.where), *filters])
+
+    def encode(self, breakdown: Breakdown, span: Span, table: CellTable) -> bytes:
+        window, by = self.window_of(span), breakdown.by
+        enforced = Enforced(spans=(window,), where=self.stated_where(breakdown.where))
+        period = self.period if span.length == 1 else None
+        header = FileHeader(False, bool(by), True, period, self.template, by or None, enforced)
+        return encode_cells(header, window, table)
 
 
 def suffix_of(breakdown: Breakdown) -> str:
@@ -43,80 +107,109 @@ def suffix_of(breakdown: Breakdown) -> str:
 
 
 class DaySketcher:
-    """Takes one source's batches, for one breakdown."""
+    """Takes the batches of `read_events`, for one breakdown."""
 
-    def __init__(self, plan: ReportPlan, breakdown: Breakdown, id_hash: IdHash) -> None:
-        self._plan, self._breakdown, self.tally = plan, breakdown, Tally()
-        self._grouping = Grouping(
-            Columns(ID_COLUMN, breakdown.by, TIME_COLUMN),
-            Calendar(plan.days.period),
-            Listing(breakdown.keys, plan.days.span),
-        )
-        self._hasher = Hasher(plan.template, ID_COLUMN, id_hash=id_hash, shards=_SHARDS)
-        self._gatherer = sketch_gatherer(plan.template)
+    def __init__(self, recipe: Recipe, breakdown: Breakdown, span: Span, secret: bytes) -> None:
+        self._recipe, self.breakdown, self.tally = recipe, breakdown, Tally()
+        columns = Columns(events.ID_COLUMN, breakdown.by, events.TIME_COLUMN)
+        listing = Listing(span=recipe.window_of(span))
+        self._grouping = Grouping(columns, Calendar(recipe.period), listing)
+        id_hash = IdHash(secret)
+        self._hasher = Hasher(recipe.template, events.ID_COLUMN, id_hash=id_hash, shards=_SHARDS)
+        self._places: dict[bytes, int] = {}
+        self._rows = collections.Counter[int]()
+        self._pairs: dict[date, list[Pairs]] = collections.defaultdict(list)
         self._ids: dict[date, list[tuple[int, Part]]] = collections.defaultdict(list)
-        self._sketches: dict[date, list[SketchRecord]] = collections.defaultdict(list)
 
     def add(self, batch: Any) -> None:
+        if where := self.breakdown.where:
+            batch = batch.filter(batch[events.mark_column(self._recipe.filters.index(where))])
         rows = self._grouping.rows(self._grouping.columns.selected(batch), self.tally)
         if rows is None:
             return
-        if not self._breakdown.keys_a_day:
-            for part in self._hasher.parts(rows):
-                self._gatherer.add(part)
-            return
-        for shard, part in self._hasher.sharded(rows):
+        is_bounded = bool(self.breakdown.keys_a_day)
+        parts = self._hasher.sharded(rows) if is_bounded else enumerate(self._hasher.parts(rows))
+        for shard, part in parts:
             for window, of_day in part.by_window():
                 assert window is not None
-                self._ids[self._plan.days.last_of(window)].append((shard, of_day))
+                day, labels = self._recipe.day_of(window), of_day.groups.labels.to_pylist()
+                places = [self._places.setdefault(each, len(self._places)) for each in labels]
+                self._rows.update(dict(zip(places, of_day.sizes.tolist(), strict=True)))
+                if is_bounded:
+                    self._ids[day].append((shard, of_day))
+                else:
+                    self._add_pairs(day, _pairs_of(of_day, places))
 
-    def finish(self) -> set[date]:
-        """The days that had events."""
-        for group, sketch in sorted(self._gatherer.sketches(), key=lambda each: each[0].order()):
-            assert group.window is not None
-            record = SketchRecord(group.key if self._breakdown.by else None, group.window, sketch)
-            self._sketches[self._plan.days.last_of(group.window)].append(record)
-        return {*self._sketches, *self._ids}
+    def days(self) -> set[date]:
+        """Lists the days that had events."""
+        return {*self._pairs, *self._ids}
 
-    def write(self, day: date, path: Path) -> None:
-        plan, by = self._plan, self._breakdown.by
-        if self._breakdown.keys_a_day:
-            with places.whole_file(path, private=True) as file:
-                write_frames(file, _id_frames(self._ids.pop(day, [])))
-            return
-        covered = Enforced(spans=(plan.days.window_of(day),))
-        header = FileHeader(
-            False, bool(by), True, plan.days.period, plan.template, by or None, covered
-        )
-        write_sketch_file(path, header, self._sketches.pop(day, []))
+    def rows_by_key(self) -> dict[Any, int]:
+        """This is exact, and so for the operator alone."""
+        return {key_of(label): self._rows[place] for label, place in self._places.items()}
+
+    def take(self, day: date) -> bytes:
+        """Returns the day's file, and forgets the day."""
+        if self.breakdown.keys_a_day:
+            write_frames(file := io.BytesIO(), _id_frames(self._ids.pop(day, [])))
+            return file.getvalue()
+        pairs = distinct(np.concatenate(self._pairs.pop(day, [np.empty(0, np.uint64)])))
+        table = CellTable(list(map(key_of, self._places)), pairs)
+        return self._recipe.encode(self.breakdown, Span(day, day + DAY), table)
+
+    def _add_pairs(self, day: date, pairs: Pairs) -> None:
+        held = self._pairs[day]
+        held.append(pairs)
+        if sum(map(len, held[1:])) > max(_MOST_WAITING, len(held[0])):
+            held[:] = [distinct(np.concatenate(held))]
 
 
-def read_day(
-    template: KorSketch, breakdown: Breakdown, paths: Sequence[Path]
-) -> list[tuple[Any, KorSketch]]:
-    """Each key's sketches, from all of one day's files. A key may come more than once."""
-    if not breakdown.keys_a_day:
-        records = (record for path in paths for record in read_sketches(path))
-        return [(key, sketch) for key, _, sketch in records]  # type: ignore[misc]
+def sampled_cells(
+    files: Sequence[bytes],
+    unfiltered: Sequence[bytes],
+    keys_a_day: int | None,
+    is_listed: Callable[[Any], bool],
+) -> Iterator[CellTable]:
+    """Reads files of hashed ids. An id keeps the same keys under every filter.
+
+    Those are sampled from the listed keys that it has in `files` and `unfiltered` together.
+    """
+    own, others = _shards(files), _shards(unfiltered)
+    for shard, parts in own.items():
+        groups, codes, rows = joined_rows([*parts, *others.get(shard, ())])
+        keys = list(map(key_of, groups.labels.to_pylist()))
+        is_own = np.arange(len(rows)) < sum(len(each.rows) for each in parts)
+        counts = np.array(list(map(is_listed, keys)), bool)[codes]
+        listed = IdRows(groups, codes[counts], rows[counts])
+        is_kept = listed.sample(Bounds(keys=keys_a_day), Tally()) & is_own[counts]
+        kept = listed.without_ids(is_kept)
+        pairs = distinct(_pairs_of(kept, range(kept.groups.size)))
+        yield CellTable(list(map(key_of, kept.groups.labels.to_pylist())), pairs)
+
+
+def _pairs_of(part: Part, places: Sequence[int]) -> Pairs:
+    pairs: Pairs = np.repeat(np.array(places, np.uint64) << PLACE_SHIFT, part.sizes)
+    pairs |= np.ascontiguousarray(part.rows).view(np.uint32)
+    return pairs
+
+
+def _shards(files: Sequence[bytes]) -> dict[int, list[Part]]:
     shards = collections.defaultdict(list)
-    for path in paths:
-        try:
-            with open(path, "rb") as file:
-                for frame in read_frames(file):
-                    shards[frame[0]].append(decode_part(frame[1:], b""))
-        except DpSketchError as error:
-            raise type(error)(f"cannot read {path}: {error}") from None
-    bounds = Bounds(keys=breakdown.keys_a_day)
-    kept = (kept_of_shard(shard, bounds, Tally()) for shard in shards.values())
-    return [(group.key, sketch) for group, sketch in sketches_of(template, kept)]
+    for frame in (each for data in files for each in read_frames(io.BytesIO(data))):
+        shards[frame[0]].append(decode_part(frame[1:], b""))
+    return shards
 
 
 def _id_frames(parts: list[tuple[int, Part]]) -> Iterator[bytes]:
-    """Each is a byte for the shard, and some of that shard's distinct rows."""
+    """Each frame is a byte for the shard, and some of that shard's distinct rows, in order."""
     for shard in sorted({shard for shard, _ in parts}):
         rows = IdRows.of(part for each, part in parts if each == shard)
-        most = _ID_BYTES_A_FRAME // rows.rows.itemsize
-        for start in range(0, len(rows.rows), most):
-            some = slice(start, start + most)
-            part = Part.of_rows(rows.groups, rows.codes[some], rows.rows[some])
-            yield bytes([shard]) + encode_part(part, b"")
+        by_label = pc.sort_indices(rows.groups.labels).to_numpy().astype(np.int64)
+        codes, who = np.argsort(by_label).astype(np.int32)[rows.codes], rows.who
+        order = np.lexsort((who[:, 1], who[:, 0], codes))
+        groups, most = rows.groups.take(by_label), _ID_BYTES_A_FRAME // rows.rows.itemsize
+        for start in range(0, len(order), most):
+            some = order[start : start + most]
+            yield bytes([shard]) + encode_part(
+                Part.of_rows(groups, codes[some], rows.rows[some]), b""
+            )

@@ -13,10 +13,12 @@ from typing import Any
 from dpsketch_beam.errors import DpSketchError, FormatError
 
 MAX_FILE_BYTES = 4 * 2**20
+Homes = Mapping[str, Collection[str]]
+"""The fields of each table are listed under the words that say where that table is."""
 
 
 class Fields:
-    """One table. `prefix` comes before a field's name in messages, as in "privacy."."""
+    """A table of the file. `prefix` comes before a field's name in messages, as in "privacy."."""
 
     def __init__(self, table: Mapping[str, Any], prefix: str) -> None:
         self._table, self._prefix = table, prefix
@@ -30,15 +32,14 @@ class Fields:
     def name(self, field: str) -> str:
         return self._prefix + field
 
-    def allow_only(self, known: Sequence[str], homes: Mapping[str, Collection[str]]) -> None:
-        """`homes` has the fields of the other tables, under where to put them."""
+    def allow_only(self, known: Sequence[str], homes: Homes) -> None:
         for field in (each for each in self._table if each not in known):
             home = next((place for place, fields in homes.items() if field in fields), None)
             mend = f"Move it {home}." if home else choice_among(field, known)
             raise DpSketchError(f"{self.name(field)} is not a field. {mend}")
 
     def value(self, field: str, example: str | None = None) -> Any:
-        """None if it is left out. With an `example`, it must be there."""
+        """Returns None if the field is left out. With an `example`, it must be there."""
         if example is not None and field not in self._table:
             raise DpSketchError(f"{self.name(field)} is missing. Add it, as {field} = {example}.")
         return self._table.get(field)
@@ -56,17 +57,35 @@ class Fields:
         return value
 
     def texts(self, field: str) -> tuple[str, ...]:
-        """One text, or a list of them."""
+        """The field may be one text or a list of them."""
         value = self._table.get(field, [])
         values = value if isinstance(value, list) else [value]
         if not all(isinstance(each, str) and each.strip() for each in values):
-            raise DpSketchError(f'{self.name(field)} must be text or a list of texts: ["a", "b"].')
+            raise DpSketchError(
+                f'{self.name(field)} must be text in quotes, or a list such as ["a", "b"].'
+            )
         return tuple(values)
 
     def flag(self, field: str) -> bool:
         if not isinstance(value := self._table.get(field, False), bool):
             raise DpSketchError(f"{self.name(field)} must be true or false, with no quotes.")
         return value
+
+    def choice(self, field: str, known: Sequence[str]) -> str | None:
+        if (word := self.optional_text(field)) is not None and word not in known:
+            raise DpSketchError(
+                f"{self.name(field)} cannot be {word!r}. {choice_among(word, known)}"
+            )
+        return word
+
+    def period(self, field: str) -> str:
+        text = self.text(field, "1d")
+        if not re.fullmatch(r"[1-9][0-9]{0,3}(d|w|mo)", text.strip()):
+            raise DpSketchError(
+                f"{self.name(field)} is {text!r}, which does not fit a report's days. Give whole "
+                'days, weeks or months, such as "1d", "28d", "1w" or "1mo".'
+            )
+        return text.strip()
 
     def day(self, field: str, example: str) -> date:
         return parse_day(self.value(field, example), self.name(field))
@@ -79,7 +98,7 @@ class Fields:
 
 @contextlib.contextmanager
 def naming(field: str) -> Iterator[None]:
-    """For checks that do not know the field."""
+    """Puts the field's name before the errors of checks that do not know it."""
     try:
         yield
     except DpSketchError as error:
@@ -118,6 +137,7 @@ def parse_day(value: object, name: str) -> date:
 
 
 def choice_among(given: str, known: Sequence[str]) -> str:
-    """The mend for a word that is none of these."""
-    near = difflib.get_close_matches(given.lower(), known, n=1)
-    return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(known)}."
+    """Says what to write in place of a word that is none of these."""
+    spelled = {each.lower(): each for each in known}
+    near = difflib.get_close_matches(given.lower(), spelled, n=1)
+    return f"Did you mean {spelled[near[0]]}?" if near else f"Choose from: {', '.join(known)}."

@@ -1,147 +1,191 @@
-"""From stored days to the figures of the steps that are due. The gate draws all the noise."""
+"""From stored days to the rows that are due, a day at a time and term after term."""
 
-from collections.abc import Callable, Iterable, Sequence
+import collections
+import dataclasses
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
 from datetime import date
-from pathlib import Path
 from typing import Any
 
-from dpsketch_beam.errors import FormatError
-from dpsketch_beam.periods import Window
-from dpsketch_beam.release.gate import Gate, Reading
-from dpsketch_beam.release.groups import Group
-from dpsketch_beam.reports.folder import Folder, sync_folders
-from dpsketch_beam.reports.plans import Breakdown, MetricPlan, ReportPlan, Step
-from dpsketch_beam.reports.record import Figures, Record, Release, Series
-from dpsketch_beam.reports.report_file import Count
-from dpsketch_beam.reports.rows import figures_of
-from dpsketch_beam.reports.stored_days import StoredDays
-from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.sketches.kor.shared_cells import SharedCells
-from dpsketch_beam.storage.sketch_files import read_sketches, write_sketches
-from dpsketch_beam.wire import state_pb2
+import numpy as np
 
-_Sketches = dict[Any, KorSketch]
+from dpsketch_beam.metrics.cells import Pairs, union
+from dpsketch_beam.metrics.kind import Block, Counter, Kind
+from dpsketch_beam.metrics.metric import Breakdown
+from dpsketch_beam.metrics.seen import Seen
+from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.metrics.uncertain import Uncertain
+from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.desk import GrantDesk, recalled
+from dpsketch_beam.reports.folder import Folder
+from dpsketch_beam.reports.grants import days_read
+from dpsketch_beam.reports.groups import Groups, listed_groups
+from dpsketch_beam.reports.rows import term_rows
+from dpsketch_beam.reports.schedule import Schedule
+from dpsketch_beam.reports.state import Key, Memory, StoredFile
+from dpsketch_beam.reports.stored_days import DayReader
+from dpsketch_beam.sketches.kor.grid import KorGrid
+
+Step = tuple[Kind, Span]
+
+
+def steps_due(schedule: Schedule, end: date) -> list[Step]:
+    """Lists the running metrics' windows that end by this day, in the order of their ends."""
+    after = schedule.state.running
+    steps = [
+        (kind, window)
+        for name, kind in schedule.running().items()
+        for window in kind.windows(Span(min(after[name], end), end))
+    ]
+    return sorted(steps, key=lambda step: step[1].end)
 
 
 class Releaser:
-    def __init__(self, plan: ReportPlan, folder: Folder, days: StoredDays, record: Record) -> None:
-        self._plan, self._folder, self._days, self._record = plan, folder, days, record
+    """Draws into the state. Nothing of it may be shown or stored, but in a journal's entry."""
 
-    def due(self, metric: MetricPlan, through: date) -> list[Step]:
-        return [step for step in self._unreleased(metric) if step.due <= through]
+    def __init__(self, schedule: Schedule, folder: Folder, recipe: Recipe, entry: int) -> None:
+        assert schedule.state.term is not None
+        self._schedule, self._state, self._recipe, self._entry = (
+            schedule,
+            schedule.state,
+            recipe,
+            entry,
+        )
+        self.keys = schedule.state.term.keys
+        self._days = DayReader(folder, recipe, schedule.index, self.keys)
+        self._groups = functools.cache(self._groups_of)
+        self._listed = functools.cache(self._listed_of)
+        self._tonight: dict[tuple[Breakdown, bool, Span], Pairs] = {}
+        self._seen: dict[Counter, Seen] = {}
+        self._files_of_sets: dict[int, tuple[weakref.ref[Pairs], StoredFile]] = {}
 
-    def draw(self, through: date, advance: Callable[[int], None]) -> Release:
-        """Nothing of it may be shown or stored, but by `Record.append`."""
-        release = Release(through, {}, {})
-        for metric in self._plan.metrics:
-            name, steps = metric.metric.name, self.due(metric, through)
-            if steps and metric.is_series:
-                release.steps[name], release.series[name] = self._draw_series(metric, steps)
-                advance(len(steps))
-            elif steps:
-                gate, release.steps[name] = Gate(metric.plan), []
-                for step in steps:
-                    release.steps[name].append(self._draw_step(gate, metric, step))
-                    advance(1)
-        return release
+    def release(self, steps: Sequence[Step], advance: Callable[[int], None]) -> list[Any]:
+        """Returns tables of rows. The steps lie in the current term."""
+        shown = collections.defaultdict[str, list[tuple[list[Key], Block]]](list)
+        needs = [need for kind, window in steps for need in kind.needs(window)]
+        longest = max(days_read(*need).length for need in needs) if needs else 0
+        for end, of_day in itertools.groupby(steps, key=lambda step: step[1].end):
+            for kind, window in of_day:
+                for need in kind.needs(window):
+                    self._draw(*need)
+                counts = _Counts(
+                    self._recipe.template._grid, self._state.memory, self._rows_of(kind)
+                )
+                shown[kind.metric.name] += ((counts.groups, at) for at in kind.rows(window, counts))
+                advance(1)
+            self._forget(end)
+            self._days.let_go(end - longest * DAY)
+        kinds, report = self._schedule.running(), self._schedule.report
+        return [term_rows(report, self._recipe, self._state, kinds[at], shown[at]) for at in shown]
 
-    def needed_days(self) -> set[tuple[Breakdown, date]]:
-        """By the releases to come."""
-        needed = set()
-        for metric in self._plan.metrics:
-            if steps := self._unreleased(metric):
-                start = (steps[0].before or steps[0].window).start
-                days = set(self._plan.days.within(Window(start, steps[-1].window.end)))
-                if saved := self._record.series(metric.metric.name):
-                    days |= self._days.changed_days(metric.breakdown, saved.revision)
-                needed |= {(metric.breakdown, day) for day in days}
-        return needed
+    def save_seen(self) -> None:
+        """Only the sets that have changed are written."""
+        for counter, seen in self._seen.items():
+            if files := self._state.seen.get(counter.name):
+                span = Span(self._schedule.report.origin, files.done)
+                save = functools.partial(self._saved, counter.breakdown, span)
+                files.older = list(map(save, seen.older))
+                files.cohorts = {start: save(cohort) for start, cohort in seen.cohorts.items()}
 
-    def unneeded_seen_files(self) -> set[Path]:
-        going_on = (each for each in self._plan.metrics if self._unreleased(each))
-        current = {self._seen_path(each, self._released(each)) for each in going_on}
-        return set(self._folder.seen.glob("*/*.sketch")) - current
+    def _draw(self, counter: Counter, window: Span) -> None:
+        state, by = self._state, counter.breakdown.by
+        assert state.term is not None
+        cells = functools.partial(self._cells, counter.rollup)
+        if counter.is_listed:
+            groups, places = self._listed(by, counter.rollup)
+            memory = state.memory.setdefault(counter.name, Memory(groups))
+        elif str(window) in state.memory.get(counter.name, Memory([])).counts:
+            return
+        else:
+            own = self._groups(by, counter.rollup)
+            groups = own.present_in(cells(counter.breakdown, window))
+            memory = state.memory[counter.name] = Memory(groups)
+            places = own.places_of(groups)
+        catch_up = functools.partial(self._catch_up, counter)
+        GrantDesk(counter, window, state.term, memory, places, cells, catch_up).run()
 
-    def _draw_step(self, gate: Gate, metric: MetricPlan, step: Step) -> list[Figures]:
-        sketches = self._merged(metric, step.window)
-        readings: dict[Any, Reading] = dict(sketches)
-        if step.before is not None:
-            before = self._merged(metric, step.before)
-            readings = {key: SharedCells.of(before[key], sketches[key]) for key in metric.keys}
-        groups = ((Group(key, step.window), reading) for key, reading in readings.items())
-        released = {group.key: value for group, value in gate.release(groups, [step.window])}
-        values = (released[key] for key in metric.keys)
-        return [figures_of(value.intersection if step.before else value) for value in values]
+    def _rows_of(self, kind: Kind) -> list[Key]:
+        metric = kind.metric
+        if metric.is_listed:
+            return self._listed(metric.by, metric.rollup)[0]
+        return self._state.memory[kind.weights()[0][0].name].groups
 
-    def _draw_series(
-        self, metric: MetricPlan, steps: Sequence[Step]
-    ) -> tuple[list[list[Figures]], Series]:
-        """A series counts the cells that it has ever seen, and never forgets one.
+    def _cells(self, rollup: bool, breakdown: Breakdown, span: Span) -> Pairs:
+        if (pairs := self._tonight.get((breakdown, rollup, span))) is None:
+            if rollup:
+                keys = self._cells(False, breakdown, span)
+                pairs = self._groups(breakdown.by, True).with_subtotals(keys)
+            else:
+                pairs = union(self._days.day(breakdown, day) for day in span.days())
+            self._tonight[breakdown, rollup, span] = pairs
+        return pairs
 
-        So whatever comes late or is withdrawn, an id's cell is first seen at one step, and to
-        remove the id can only put that off. The plan's sensitivity rests on this.
-        """
-        gate, saved = Gate(metric.plan), self._record.series(metric.metric.name)
-        noises: list[Any] = [None] * len(metric.keys)
-        seen, late = self._empty(metric), set[date]()
-        if saved is not None:
-            noises = [state_pb2.TreeNoise.FromString(each) for each in saved.noise]
-            seen = self._read_seen(metric)
-            changed = self._days.changed_days(metric.breakdown, saved.revision)
-            late = {day for day in changed if day <= steps[0].due}
-        is_new = metric.metric.count is Count.NEW
-        begin = gate.new_ids if is_new else gate.running_total
-        series: list[Any] = list(map(begin, metric.keys, noises))
+    def _catch_up(self, counter: Counter, window: Span) -> tuple[Seen, Pairs, bool]:
+        files, breakdown = self._state.seen[counter.name], counter.breakdown
+        groups, seen = self._groups(breakdown.by, counter.rollup), self._read_seen(counter)
+        first = self._schedule.report.origin if files.needs_history else files.done
+        history = sorted(set(Span(first, window.start).days()) - set(files.late))
+        for day in history:
+            cells = self._days.day(breakdown, day, hold=False)
+            seen.add_older(seen.unseen(groups.with_subtotals(cells)))
+        late = (groups.with_subtotals(self._days.day(breakdown, day)) for day in files.late)
+        new = seen.unseen(union([self._cells(counter.rollup, breakdown, window), *late]))
+        files.done, files.late, files.needs_history = window.end, [], False
+        return seen, new, bool(history)
 
-        figures, cells = [], _cell_counts(seen)
-        for step in steps:
-            self._merge_into(seen, metric, {*late, *self._plan.days.within(step.window)})
-            before, cells, late = cells, _cell_counts(seen), set()
-            drawn = (
-                each.draw_next(now - earlier if is_new else now)
-                for each, earlier, now in zip(series, before, cells, strict=True)
-            )
-            figures.append(list(map(figures_of, drawn)))
-        self._write_seen(metric, seen, self._released(metric) + len(steps))
-        noise = [each.saved().SerializeToString() for each in series]
-        return figures, Series(noise, self._days.revision)
+    def _read_seen(self, counter: Counter) -> Seen:
+        if counter not in self._seen:
+            files, by, seen = self._state.seen[counter.name], counter.breakdown.by, Seen()
 
-    def _merged(self, metric: MetricPlan, window: Window) -> _Sketches:
-        sketches = self._empty(metric)
-        self._merge_into(sketches, metric, self._plan.days.within(window))
-        return sketches
+            def unseen(file: StoredFile) -> Pairs:
+                pairs = self._days.read_seen(by, file)
+                self._files_of_sets[id(pairs)] = weakref.ref(pairs), file
+                # A key's cell is in one set, but its subtotal may have that cell in an earlier one.
+                if counter.rollup:
+                    return seen.unseen(self._groups(by, True).with_subtotals(pairs))
+                return pairs
 
-    def _merge_into(self, sketches: _Sketches, metric: MetricPlan, days: Iterable[date]) -> None:
-        for day in sorted(days):
-            for stored_key, sketch in self._days.sketches(metric.breakdown, day):
-                for key in metric.keys_holding(stored_key):
-                    sketches[key].merge(sketch)
+            for file in files.older:
+                seen.add_older(unseen(file))
+            for start, file in files.cohorts.items():
+                seen.cohorts[start] = unseen(file)
+            self._seen[counter] = seen
+        return self._seen[counter]
 
-    def _empty(self, metric: MetricPlan) -> _Sketches:
-        return {key: self._plan.template._empty() for key in metric.keys}
+    def _saved(self, breakdown: Breakdown, span: Span, pairs: Pairs) -> StoredFile:
+        known = self._files_of_sets.get(id(pairs)) if len(pairs) else None
+        if known is None or known[0]() is not pairs:
+            known = weakref.ref(pairs), self._days.write_seen(breakdown, span, pairs, self._entry)
+            self._files_of_sets[id(pairs)] = known
+        return known[1]
 
-    def _read_seen(self, metric: MetricPlan) -> _Sketches:
-        if not (path := self._seen_path(metric, self._released(metric))).exists():
-            raise FormatError(f"{path} is missing, and a release needs it. Restore it.")
-        sketches: list[Any] = [record.sketch for record in read_sketches(path)]
-        return dict(zip(metric.keys, sketches, strict=True))
+    def _forget(self, end: date) -> None:
+        self._tonight.clear()
+        for name, memory in list(self._state.memory.items()):
+            memory.counts = {at: kept for at, kept in memory.counts.items() if kept.until > end}
+            if not memory.counts:
+                del self._state.memory[name]
 
-    def _write_seen(self, metric: MetricPlan, seen: _Sketches, steps: int) -> None:
-        """Under a new name, which counts only once the record has that many steps."""
-        path = self._seen_path(metric, steps)
-        write_sketches(path, ((place, None, each) for place, each in enumerate(seen.values())))
-        sync_folders(path.parent, self._folder.seen)
+    def _groups_of(self, by: tuple[str, ...], rollup: bool) -> Groups:
+        return Groups(self._days.space(by), rollup, self.keys)
 
-    def _seen_path(self, metric: MetricPlan, steps: int) -> Path:
-        names = sorted(each.metric.name for each in self._plan.metrics)
-        return self._folder.seen / f"metric-{names.index(metric.metric.name)}" / f"{steps}.sketch"
-
-    def _released(self, metric: MetricPlan) -> int:
-        return self._record.released(metric.metric.name)
-
-    def _unreleased(self, metric: MetricPlan) -> Sequence[Step]:
-        return metric.steps[self._released(metric) :]
+    def _listed_of(self, by: tuple[str, ...], rollup: bool) -> tuple[list[Key], Any]:
+        groups = listed_groups(by, rollup, self.keys)
+        return groups, self._groups(by, rollup).places_of(groups)
 
 
-def _cell_counts(sketches: _Sketches) -> list[int]:
-    return [len(sketch._touched) for sketch in sketches.values()]
+@dataclasses.dataclass(frozen=True)
+class _Counts:
+    grid: KorGrid
+    memory: dict[str, Memory]
+    groups: list[Key]
+
+    def get(self, counter: Counter, label: str) -> Uncertain:
+        counts = recalled(counter, self.memory.get(counter.name, Memory(self.groups)), label)
+        if len(counts.value) == len(self.groups):
+            return counts
+        # A ratio may divide each key's count by that of a metric with no keys.
+        errors = {at: np.repeat(error, len(self.groups)) for at, error in counts.errors.items()}
+        return Uncertain(np.repeat(counts.value, len(self.groups)), errors)

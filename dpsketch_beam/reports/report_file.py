@@ -1,77 +1,72 @@
 """A report file, checked as far as it can be without a plan."""
 
+import contextlib
 import dataclasses
-import enum
+import os
 import re
-import unicodedata
-from datetime import date
+from collections.abc import Iterator
+from datetime import date, timedelta
 from pathlib import Path
 
 import pyarrow as pa
 
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import EventColumns, ReadOptions
-from dpsketch_beam.periods import Period
-from dpsketch_beam.privacy.parameters import (
-    check_epsilon,
-    check_fraction,
-    check_integer,
-    check_positive,
-)
-from dpsketch_beam.reports.fields import Fields, choice_among, naming, read_toml
+from dpsketch_beam.metrics.metric import Metric
+from dpsketch_beam.metrics.timeline import shifted
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, LAPLACE
+from dpsketch_beam.privacy.parameters import check_epsilon, check_fraction, check_integer
+from dpsketch_beam.privacy.shared_noise import SHARED
+from dpsketch_beam.reports.fields import Fields, Homes, naming, read_toml
+from dpsketch_beam.reports.metric_fields import METRIC_FIELDS, read_metrics
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
+from dpsketch_beam.storage import places
 from dpsketch_beam.tables.filters import parse_filters
 from dpsketch_beam.tables.key_cells import read_keys
-from dpsketch_beam.urls import local_only
 
 MAX_DAYS = 3660
-MAX_METRICS = 100
+ADD, REPLACE = "add", "replace"
 _MOST_WAIT_DAYS = 31
+_LOOK_BACK_DAYS = 60
 _READING = {field.name: field.type is bool for field in dataclasses.fields(ReadOptions)}
 _TOP = ("title", "folder", "buckets", "events", "privacy", "keys", "metric")
-_EVENTS = ("files", "id", "time", "where", "wait_days", *_READING)
-_PRIVACY = ("epsilon", "delta", "start", "end", "max_keys_per_id", "assume_keys_per_id")
-_METRIC = ("name", "count", "window", "every", "by", "rollup", "share")
-_HOMES = {
+_EVENTS = ["files", "id", "time", "where", "wait_days", "ready", "history_from", "id_means"]
+_EVENTS += ["new_files", "look_back_days", *_READING]
+_PRIVACY = ["epsilon", "delta", "start", "end", "renew", "reserve", "ledger", "noise"]
+_PRIVACY += ["max_keys_per_id", "assume_keys_per_id"]
+_HOMES: Homes = {
     "above the first table": _TOP[:3],
     "under [events]": _EVENTS,
     "under [privacy]": _PRIVACY,
-    "under a [[metric]]": _METRIC,
+    "under a [[metric]]": METRIC_FIELDS,
 }
 _FLAG = re.compile(r"(?<![\w/-])--([a-z]+(?:-[a-z]+)*)")
 _FIELD_OF_FLAG = {name: f"events.{name}" for name in _EVENTS} | {"key": "keys"}
 
-
-class Count(enum.StrEnum):
-    ACTIVE = "active"
-    NEW = "new"
-    TOTAL = "total"
-    RETAINED = "retained"
+Keys = dict[str, list[str]]
+"""Each column's public values are sorted, and spelled as the readers spell them."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Metric:
-    name: str
-    count: Count
-    window: Period
-    every: Period | None
-    by: tuple[str, ...]
-    rollup: bool
-    share: float
+class TermRules:
+    """These fields of `[privacy]` are fixed for a term, and may differ in the next."""
 
-    def field(self, name: str) -> str:
-        return f'metric "{self.name}": {name}'
+    epsilon: float
+    delta: float = 0.0
+    reserve: float = 0.0
+    noise: str | None = None
+    assume_keys_per_id: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Privacy:
-    epsilon: float
-    delta: float
+    rules: TermRules
     start: date
-    end: date
-    """The first day that is left out."""
+    end: date | None
+    """This is the first day that is left out."""
+    renew: str | None
+    ledger: str | None
     max_keys_per_id: int | None
-    assume_keys_per_id: int | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,55 +76,82 @@ class Events:
     reading: ReadOptions
     wait_days: int
     """A day is released once the files of this many later days are in."""
+    ready: str | None
+    history_from: date | None
+    id_means: str | None
+    new_files: str | None
+    look_back_days: int | None
+    """Only so many dates are listed again. None stands for all of them."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
     path: Path
     title: str | None
-    folder: Path
+    folder: str
     buckets: int
     events: Events
     privacy: Privacy
-    keys: dict[str, list[str]]
-    """Each column's public values, sorted, and spelled as the readers spell them."""
+    keys: Keys
     metrics: tuple[Metric, ...]
+
+    @property
+    def origin(self) -> date:
+        """Events count from this day on."""
+        return self.events.history_from or self.privacy.start
 
 
 def read_report(path: Path) -> Report:
     top = read_toml(path)
     top.allow_only(_TOP, _HOMES)
-    keys = _keys(top.table("keys"))
-    events = _events(top.table("events"))
-    metrics = _metrics(top, list(keys), events.reading.timezone)
-    used = tuple(sorted({column for metric in metrics for column in metric.by}))
+    keys, privacy = _keys(top.table("keys")), _privacy(top.table("privacy"), path)
+    events = _events(top.table("events"), privacy)
+    is_bounded = bool(privacy.max_keys_per_id or privacy.rules.assume_keys_per_id)
+    metrics = read_metrics(top, _HOMES, keys, may_threshold=is_bounded and privacy.rules.delta > 0)
+    used = {column for metric in metrics for column in metric.by}
     if unused := [column for column in keys if column not in used]:
         raise DpSketchError(
             f"keys.{unused[0]} is in no metric's by, and keys do not filter. Add by = "
             f'["{unused[0]}"] to a metric, or use events.where to count only those values.'
         )
-    folder = Path(local_only(top.text("folder", "my-report"), "folder")).expanduser()
     buckets = top.value("buckets") if "buckets" in top else MAX_BUCKETS
     return Report(
         path,
         top.optional_text("title"),
-        path.parent / folder,
+        _place(top.text("folder", "my-report"), path, "folder"),
         check_integer(buckets, "buckets", MIN_BUCKETS, MAX_BUCKETS),
-        dataclasses.replace(events, columns=dataclasses.replace(events.columns, keys=used)),
-        _privacy(top.table("privacy")),
+        events,
+        privacy,
         keys,
         metrics,
     )
 
 
+@contextlib.contextmanager
+def in_fields(path: Path | None) -> Iterator[None]:
+    """Errors name fields where the readers name flags, and the report file if there is a `path`."""
+    try:
+        yield
+    except DpSketchError as error:
+        message = with_fields_for_flags(str(error))
+        raise type(error)(f"{path}: {message}" if path else message) from None
+
+
 def with_fields_for_flags(message: str) -> str:
-    """The readers' messages name flags, which a report file has as fields."""
     return _FLAG.sub(lambda flag: _FIELD_OF_FLAG.get(flag[1].replace("-", "_"), flag[0]), message)
 
 
-def _events(fields: Fields) -> Events:
+def _place(given: str, report_file: Path, field: str) -> str:
+    if not places.is_remote(given):
+        return str(report_file.parent / os.path.expanduser(given)) + "/" * given.endswith("/")
+    with naming(field):
+        return places.canonical(given).rstrip("/")
+
+
+def _events(fields: Fields, privacy: Privacy) -> Events:
     fields.allow_only(_EVENTS, _HOMES)
-    for field, example in (("files", '"events/{date}/*.parquet"'), ("time", '"seen_at"')):
+    required = {"files": '"events/{date}/*.parquet"', "time": '"seen_at"', "id": '"user"'}
+    for field, example in required.items():
         fields.value(field, example)
         if not fields.texts(field):
             raise DpSketchError(f"events.{field} is empty. Give it, as {field} = {example}.")
@@ -143,23 +165,60 @@ def _events(fields: Fields) -> Events:
     }
     if "column_names" in fields:
         options["column_names"] = ",".join(fields.texts("column_names"))
+    wait_days = check_integer(
+        fields.value("wait_days") or 0, "events.wait_days", 0, _MOST_WAIT_DAYS
+    )
     return Events(
         fields.texts("files"),
-        EventColumns(fields.text("id", "user"), times=fields.texts("time"), where=where),
+        EventColumns(fields.texts("id"), times=fields.texts("time"), where=where),
         ReadOptions(**options),  # type: ignore[arg-type]
-        check_integer(fields.value("wait_days") or 0, "events.wait_days", 0, _MOST_WAIT_DAYS),
+        wait_days,
+        fields.optional_text("ready"),
+        _history_from(fields, privacy.start),
+        " ".join((fields.optional_text("id_means") or "").split()) or None,
+        fields.choice("new_files", (REPLACE, ADD)),
+        _look_back_days(fields, privacy, wait_days),
     )
 
 
-def _privacy(fields: Fields) -> Privacy:
+def _history_from(fields: Fields, start: date) -> date | None:
+    first = fields.day("history_from", "2025-01-01") if "history_from" in fields else start
+    if not 0 <= (start - first).days <= MAX_DAYS or first.year < 2:
+        raise DpSketchError(
+            f"events.history_from must be up to {MAX_DAYS:,} days before privacy.start ({start}), "
+            f"not {first}."
+        )
+    return first if first < start else None
+
+
+def _look_back_days(fields: Fields, privacy: Privacy, wait_days: int) -> int | None:
+    if "look_back_days" not in fields:
+        return _LOOK_BACK_DAYS if privacy.renew else None
+    return check_integer(
+        fields.value("look_back_days"), "events.look_back_days", wait_days + 1, MAX_DAYS
+    )
+
+
+def _privacy(fields: Fields, path: Path) -> Privacy:
     fields.allow_only(_PRIVACY, _HOMES)
     epsilon, delta = fields.value("epsilon", "1.0"), fields.value("delta")
-    start, end = fields.day("start", "2026-01-01"), fields.day("end", "2027-01-01")
-    if not 0 < (end - start).days <= MAX_DAYS or end.year > 9000:
+    start = fields.day("start", "2026-01-01")
+    renew = fields.period("renew") if "renew" in fields else None
+    if renew and shifted(start, renew) - start > timedelta(MAX_DAYS):
+        raise DpSketchError(f"privacy.renew is {renew}. Give at most {MAX_DAYS:,} days.")
+    if not renew and "end" not in fields:
+        raise DpSketchError(
+            "privacy.end is missing. Add it, as end = 2027-01-01, or give a new epsilon each "
+            'year, with renew = "12mo".'
+        )
+    end = fields.day("end", "2027-01-01") if "end" in fields else None
+    if end and (end <= start or end.year > 9000 or (not renew and (end - start).days > MAX_DAYS)):
         raise DpSketchError(
             f"privacy.end must be 1 to {MAX_DAYS:,} days after privacy.start ({start}), not {end}. "
             "It is the first day that is left out."
         )
+    if not 1 < start.year <= 9000:
+        raise DpSketchError(f"privacy.start must be in the years 2 to 9000, not {start}.")
     most, assumed = (
         check_integer(fields.value(name), fields.name(name)) if name in fields else None
         for name in ("max_keys_per_id", "assume_keys_per_id")
@@ -169,17 +228,25 @@ def _privacy(fields: Fields) -> Privacy:
             "privacy.max_keys_per_id enforces a bound, and privacy.assume_keys_per_id promises "
             "one. Give one of them."
         )
-    return Privacy(
+    reserve, ledger = fields.value("reserve"), fields.optional_text("ledger")
+    rules = TermRules(
         check_epsilon(epsilon, "privacy.epsilon"),
         0.0 if delta in (None, 0) else check_fraction(delta, "privacy.delta"),
-        start,
-        end,
-        most,
+        0.0 if reserve in (None, 0) else check_fraction(reserve, "privacy.reserve"),
+        fields.choice("noise", (SHARED, GAUSSIAN, LAPLACE)),
         assumed,
+    )
+    if rules.noise in (SHARED, GAUSSIAN) and not rules.delta:
+        raise DpSketchError(
+            f"privacy.noise is {rules.noise}, which needs a delta. Add delta = 1e-6, or leave "
+            "noise out."
+        )
+    return Privacy(
+        rules, start, end, renew, ledger and _place(ledger, path, "privacy.ledger"), most
     )
 
 
-def _keys(fields: Fields) -> dict[str, list[str]]:
+def _keys(fields: Fields) -> Keys:
     keys = {}
     for column in fields:
         values = fields.value(column)
@@ -195,67 +262,3 @@ def _keys(fields: Fields) -> dict[str, list[str]]:
 
 def _is_nested(value: object) -> bool:
     return isinstance(value, list | dict)
-
-
-def _metrics(top: Fields, columns: list[str], timezone: str) -> tuple[Metric, ...]:
-    tables = top.value("metric")
-    is_list = isinstance(tables, list) and all(isinstance(each, dict) for each in tables)
-    if not is_list or not 0 < len(tables) <= MAX_METRICS:
-        raise DpSketchError(
-            f"metric must be given 1 to {MAX_METRICS} times. Start each with the line [[metric]], "
-            "and give it a name, a count and a window."
-        )
-    metrics: dict[str, Metric] = {}
-    for place, table in enumerate(tables, 1):
-        given = table.get("name")
-        fields = Fields(table, f'metric "{given}": ' if given else f"metric {place}: ")
-        metric = _metric(fields, columns, timezone)
-        if metrics.setdefault(metric.name, metric) is not metric:
-            raise DpSketchError(f"{metric.field('name')} is used twice. Rename one of them.")
-    return tuple(metrics.values())
-
-
-def _metric(fields: Fields, columns: list[str], timezone: str) -> Metric:
-    fields.allow_only(_METRIC, _HOMES)
-    count, by = fields.text("count", "active"), fields.texts("by")
-    if count not in list(Count):
-        mend = choice_among(count, list(Count))
-        raise DpSketchError(f"{fields.name('count')} cannot be {count!r}. {mend}")
-    for column in (each for each in by if each not in columns):
-        others = f" {choice_among(column, columns)}" if columns else ""
-        raise DpSketchError(
-            f"{fields.name('by')} names {column!r}, which is not among the keys. List its values "
-            f'under [keys], as {column} = ["a", "b"].{others}'
-        )
-    if len(set(by)) < len(by):
-        raise DpSketchError(f"{fields.name('by')} names a column twice. Name each once.")
-    if fields.flag("rollup") and not by:
-        raise DpSketchError(f"{fields.name('rollup')} adds subtotals over by. Give by as well.")
-    window = _period(fields, "window", timezone)
-    every = _period(fields, "every", timezone) if "every" in fields else window
-    if every != window and count in (Count.NEW, Count.TOTAL):
-        raise DpSketchError(
-            f"{fields.name('every')} makes windows overlap, which those of a {count} count "
-            "cannot. Leave it out: window alone says how often the count is released."
-        )
-    # One spelling, since released rows are known by it and editors differ.
-    name = " ".join(unicodedata.normalize("NFC", fields.text("name", "Daily active")).split())
-    return Metric(
-        name,
-        Count(count),
-        window,
-        None if every == window else every,
-        by,
-        fields.flag("rollup"),
-        check_positive(fields.value("share"), fields.name("share")) if "share" in fields else 1.0,
-    )
-
-
-def _period(fields: Fields, field: str, timezone: str) -> Period:
-    text = fields.text(field, "1d")
-    if not re.fullmatch(r"[1-9][0-9]{0,3}(d|w|mo)", text.strip()):
-        raise DpSketchError(
-            f"{fields.name(field)} is {text!r}, which does not fit a report's days. Give whole "
-            'days, weeks or months, such as "1d", "28d", "1w" or "1mo".'
-        )
-    return Period.parse(text, timezone)

@@ -1,59 +1,165 @@
-"""Result rows, made from the record's figures and the labels in the report file."""
+"""A report's rows as Arrow tables: made when they are drawn, and labelled when shown."""
 
-import json
-from collections.abc import Iterator
-from datetime import date
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from dpsketch_beam.periods import Window
-from dpsketch_beam.release.groups import Group
-from dpsketch_beam.reports.plans import MetricPlan, ReportPlan
-from dpsketch_beam.reports.record import Figures, Record
-from dpsketch_beam.reports.report_file import Count
-from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.storage.results import Row, RowLabels, clipped, rounded
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-_FIGURES = ("estimate", "low", "high")
+from dpsketch_beam.metrics.kind import Block, Kind
+from dpsketch_beam.metrics.timeline import Span
+from dpsketch_beam.privacy.guarantee import Guarantee
+from dpsketch_beam.release.groups import NO_KEY
+from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.report_file import Report
+from dpsketch_beam.reports.state import Key, State
+from dpsketch_beam.reports.terms import guarantee_of
+from dpsketch_beam.sketches.kor.touched_count import Figures
+from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.results import RowLabels, time_text
+
+DUE = "due"
+"""This column has the ordinal of the day after a row's last. It is never shown."""
+_TEXT, _NUMBER, _FLAG = pa.dictionary(pa.int32(), pa.string()), pa.float64(), pa.bool_()
+_FIELDS = {
+    **dict.fromkeys(("key", "window_start", "window_end"), _TEXT),
+    **dict.fromkeys(("estimate", "low", "high", "epsilon", "delta"), _NUMBER),
+    **{"unit": _TEXT, "running": _FLAG, "title": _TEXT, "metric": _TEXT},
+    **{"metric_order": pa.int64(), "count": _TEXT, "sampled": _FLAG, "guarantee": _TEXT},
+    **{"by": _TEXT, "every": _TEXT, "partial": _FLAG, "unclamped": _NUMBER},
+    **dict.fromkeys(("rate", "rate_low", "rate_high", "cohort_size"), _NUMBER),
+    **dict.fromkeys(("part", "cohort_start", "of", "to", "where", "among", "id_means"), _TEXT),
+    **dict.fromkeys(("report", "term_start", "term_end"), _TEXT),
+    **dict.fromkeys(("epsilon_so_far", "delta_so_far"), _NUMBER),
+}
+_OWN_FIGURES = ("rate", "rate_low", "rate_high", "cohort_size")
+
+Shown = Sequence[tuple[list[Key], Block]]
 
 
-def figures_of(estimate: Estimate) -> Figures:
-    numbers = [rounded(each) for each in (estimate.value, estimate.low, estimate.high)]
-    return json.dumps(numbers, separators=(",", ":"))[1:-1]
+def term_rows(report: Report, recipe: Recipe, state: State, kind: Kind, shown: Shown) -> Any:
+    assert state.term is not None
+    term, metric = state.term, kind.metric
+    extra = {
+        "where": " and ".join(recipe.stated_where(metric.where)),
+        "among": " and ".join(recipe.stated(metric.among)),
+        "id_means": report.events.id_means,
+        "report": state.name,
+        "term_start": str(term.span.start),
+        "term_end": str(term.span.end),
+    }
+    so_far = {"epsilon_so_far": term.epsilon_so_far, "delta_so_far": term.delta_so_far}
+    labels = {name: text for name, text in extra.items() if text} | so_far
+    return metric_rows(recipe, kind, shown, guarantee_of(report, state), labels)
 
 
-class Rows:
-    def __init__(self, plan: ReportPlan, record: Record) -> None:
-        self._plan, self._record = plan, record
-        self._blank = Estimate(0, 0, 0, 0, plan.guarantee)
-        self._labels = {
-            each.metric.name: RowLabels.of(each.plan, plan.days.span) for each in plan.metrics
-        }
+def metric_rows(
+    recipe: Recipe, kind: Kind, shown: Shown, guarantee: Guarantee, labels: Mapping[str, Any]
+) -> Any:
+    metric, zone, blocks = kind.metric, recipe.reading.timezone, [block for _, block in shown]
+    places: dict[Key, int] = {}
+    codes_of_list: dict[int, Any] = {}
+    for groups, _ in shown:
+        if id(groups) not in codes_of_list:
+            codes = [places.setdefault(group, len(places)) for group in groups]
+            codes_of_list[id(groups)] = np.array(codes, np.intp)
 
-    def after(self, day: date) -> Iterator[Row]:
-        """Those that came due later, by day and then by metric, however the nights fell."""
-        steps = [
-            (metric.steps[step].due, order, step)
-            for order, metric in enumerate(self._plan.metrics)
-            for step in range(self._record.released(metric.metric.name))
-            if metric.steps[step].due > day
-        ]
-        for _, order, step in sorted(steps):
-            yield from self.of_step(self._plan.metrics[order], step)
+    def joined(name: str) -> Any:
+        return np.concatenate(
+            [block.columns.get(name, block.columns["estimate"]) for block in blocks]
+        )
 
-    def of_step(self, metric: MetricPlan, step: int, most: int | None = None) -> Iterator[Row]:
-        """Of its first keys, if there is a `most`."""
-        plan, name, window = self._plan, metric.metric.name, self._window(metric, step)
-        extra = {
-            "title": plan.report.title,
-            "metric": name,
-            "metric_order": plan.report.metrics.index(metric.metric) + 1,
-            "count": str(metric.metric.count),
-            "sampled": bool(metric.breakdown.keys_a_day) or None,
-        }
-        for key, figures in zip(metric.keys[:most], self._record.figures(name, step), strict=False):
-            row = self._labels[name].row(Group(key, window), self._blank, **extra)
-            yield row | dict(zip(_FIGURES, json.loads(f"[{figures}]"), strict=True))
+    is_shown = ~np.isnan(joined("low"))
+    key_codes = np.concatenate([codes_of_list[id(groups)] for groups, _ in shown])[is_shown]
+    block_codes = np.repeat(np.arange(len(blocks)), [len(groups) for groups, _ in shown])[is_shown]
+    # The names of keys that a threshold withheld must not stay in a column's dictionary.
+    used, key_codes = np.unique(key_codes, return_inverse=True)
+    all_keys = list(places)
+    is_plain = len(metric.by) == 1 and not metric.rollup
+    keys = [all_keys[at][0] if is_plain else all_keys[at] for at in used] if metric.by else [NO_KEY]
 
-    def _window(self, metric: MetricPlan, step: int) -> Window | None:
-        window, span = metric.steps[step].window, self._plan.days.span
-        is_total = metric.metric.count is Count.TOTAL
-        return clipped(Window(span.start, window.end), span) if is_total else window
+    def of_blocks(values: list[Any]) -> Column:
+        return Column(values, block_codes)
+
+    starts = [each.cohort and recipe.window_of(Span(each.cohort, each.cohort)) for each in blocks]
+    extra = {
+        "metric": metric.name,
+        "count": metric.count,
+        "sampled": _is_sampled(kind) or None,
+        "partial": of_blocks([each.is_partial or None for each in blocks]),
+        "part": of_blocks([each.part for each in blocks]),
+        "cohort_start": of_blocks([each and time_text(each.start, zone) for each in starts]),
+        "of": metric.of,
+        "to": metric.to,
+        DUE: of_blocks([each.window.end.toordinal() for each in blocks]),
+        **{name: joined(name)[is_shown] for name in _OWN_FIGURES if name in blocks[0].columns},
+        **labels,
+    }
+    value, low, high, unclamped = (
+        joined(name)[is_shown] for name in ("estimate", "low", "high", "unclamped")
+    )
+    maker = RowLabels(zone, metric.by, metric.rollup, None, metric.every, kind.is_running)
+    windows = of_blocks([recipe.window_of(each.window) for each in blocks])
+    figures = Figures(value, low, high, high, unclamped)
+    return maker.rows_of_figures(
+        Column(keys, key_codes), windows, figures, guarantee, extra
+    ).table()
+
+
+def labelled(rows: Any, report: Report) -> Any:
+    """Gives the rows every field, the file's title and order, and that order within each day."""
+    names = rows["metric"].combine_chunks() if len(rows) else pa.array([], _TEXT)
+    order = {metric.name: at for at, metric in enumerate(report.metrics, 1)}
+    for name in sorted(names.dictionary.to_pylist()):  # Metrics that were removed come last.
+        order.setdefault(name, len(order) + 1)
+    places = pa.array(map(order.get, names.dictionary.to_pylist()), pa.int64()).take(names.indices)
+    title = pa.array([report.title], pa.string()).dictionary_encode().take(np.zeros(len(rows), int))
+    own = {"metric_order": places, "title": title}
+    columns = {
+        name: own[name]
+        if name in own
+        else rows[name]
+        if name in rows.column_names
+        else pa.nulls(len(rows), kind)
+        for name, kind in _FIELDS.items()
+    }
+    if not len(rows):
+        return pa.table(columns)
+    due, metric = rows[DUE].to_numpy(), places.to_numpy()
+    is_sorted = (np.diff(due * (len(order) + 1) + metric) >= 0).all()
+    return pa.table(columns) if is_sorted else pa.table(columns).take(np.lexsort((metric, due)))
+
+
+def packed_rows(rows: Any) -> bytes:
+    """Stores a table as an Arrow stream."""
+    rows, file = rows.unify_dictionaries().combine_chunks(), pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(file, rows.schema, options=options) as writer:
+        writer.write_table(rows)
+    return bytes(file.getvalue())
+
+
+def unpacked_rows(data: bytes | memoryview) -> Any:
+    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+
+
+def rows_after(rows: Any, ordinal: int) -> Any:
+    """Dictionaries are made anew, or they would grow for as long as the report runs."""
+    if not len(rows) or pc.min(rows[DUE]).as_py() > ordinal:
+        return rows
+    kept = rows.filter(pc.greater(rows[DUE], ordinal)).unify_dictionaries().combine_chunks()
+    return pa.table({name: _compacted(kept[name].combine_chunks()) for name in kept.column_names})
+
+
+def _compacted(column: Any) -> Any:
+    if not pa.types.is_dictionary(column.type):
+        return column
+    used = column.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
+
+
+def _is_sampled(kind: Kind) -> bool:
+    sides = [getattr(kind, field.name) for field in dataclasses.fields(kind)]
+    return any(each.metric.keys_a_day for each in (kind, *sides) if isinstance(each, Kind))

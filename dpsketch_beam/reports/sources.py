@@ -1,153 +1,249 @@
-"""Which event files each day has. That is public; their rows are not."""
+"""Which event files a run must read, and what becomes of those that it read before.
 
+Every choice here rests on the files' names and sizes, and never on their rows.
+"""
+
+import collections
 import dataclasses
-import glob
-import hashlib
-import json
-import os
-import re
-from collections.abc import Collection, Sequence
-from datetime import date, timedelta
+import functools
+from collections.abc import Collection, Iterator, Sequence
+from datetime import date
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.events.finding import NoFilesError, find_event_files, is_delta_table
-from dpsketch_beam.reports.report_file import Report
-from dpsketch_beam.storage import places
+from dpsketch_beam.metrics.metric import Breakdown
+from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.reports.index import Batch, Index
+from dpsketch_beam.reports.listing import Listing, is_dated, is_ready, list_files, place_of
+from dpsketch_beam.reports.report_file import ADD, REPLACE, Report
 
-EVERY_DAY = "all"
-_DATE = re.compile(r"\{date(?::([^{}]+))?\}")
-_ISO = "%Y-%m-%d"
 _MISSING_DAYS_NAMED = 5
+# With no end to the report, an event counts if it is at most this much later than its file's date.
+_FURTHEST_AHEAD = 366 * DAY
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
-    """Files that are read together: those of one date, or the one set that holds every day.
+class Task:
+    """Files to sketch as one batch."""
 
-    Their events may be of any day. Each counts on the day of its own time.
-    """
-
-    day: date | None
-    paths: tuple[str, ...]
-
-    @property
-    def name(self) -> str:
-        return str(self.day or EVERY_DAY)
-
-    def version(self) -> str:
-        """Text that changes when a file comes, goes or changes, and not when they all move."""
-        files = [each for path in self.paths for each in _versioned_files(path)]
-        facts = [(_telling_name(file), places.version(file)) for file in files]
-        return hashlib.blake2b(json.dumps(facts).encode(), digest_size=16).hexdigest()
+    dated: date | None
+    pattern: int
+    listing: Listing
+    until: date
+    earlier: Batch | None = None
+    is_added: bool = False
+    """The new batch joins the earlier one, and does not replace it."""
+    is_refill: bool = False
+    """Its date is read again for a breakdown that lacks it."""
 
 
-def is_dated(report: Report) -> bool:
-    return any(map(_DATE.search, report.events.files))
+class Sources:
+    """Finds a run's tasks. It notes in the index what it learns, and changes no file."""
 
+    def __init__(
+        self, report: Report, index: Index, through: date, empty: Collection[date]
+    ) -> None:
+        self._report, self._index, self._through, self._empty = report, index, through, empty
+        self._patterns = _numbered(index, report.events.files)
+        self._batches = collections.defaultdict[date | None, list[Batch]](list)
+        for batch in index.batches:
+            self._batches[batch.dated].append(batch)
+        self._listings = functools.cache(self._list)
+        self._tasks: dict[date | None, list[Task]] = {}
+        self.notices: list[str] = []
 
-def check_patterns(report: Report) -> None:
-    start, patterns = report.privacy.start, report.events.files
-    days = [start + timedelta(at) for at in range((report.privacy.end - start).days + 1)]
-    for pattern in patterns:
-        if re.search(r"\{.*\}", _DATE.sub("", pattern)):
-            raise DpSketchError(
-                f"events.files has braces that are not {{date}}: {pattern}. Write {{date}} for "
-                "2026-01-31, or give its form, as in {date:%Y/%m/%d}."
-            )
-        if is_dated(report) and len({_filled(pattern, day) for day in days}) < len(days):
-            raise DpSketchError(
-                f"events.files gives two days the same path: {pattern}. Put the whole {{date}} in "
-                "every path, or in none."
-            )
-    if report.events.wait_days and not is_dated(report):
+    def tasks(self) -> list[Task]:
+        return [task for day in sorted(self._tasks, key=str) for task in self._tasks[day]]
+
+    def find_new_and_changed(self) -> None:
+        report, through = self._report, self._through
+        if not is_dated(report):
+            for number, listing in self._listings(None).items():
+                if not listing.paths:
+                    absent = place_of(report, self._patterns[number], None)
+                    raise DpSketchError(f"events.files: no file matches {absent}. Check it.")
+            self._visit(None)
+            return
+        look_back = report.events.look_back_days
+        oldest = through - look_back * DAY if look_back else date.min
+        # Where folders follow another zone than the report, the eve's hold the first day's hours.
+        eve, missing = report.origin - DAY, []
+        for day in Span(eve, through + DAY).days():
+            if day in self._batches:
+                if day > oldest or any(map(self._was_cut_short, self._batches[day])):
+                    self._visit(day)
+            elif day == eve:
+                if day > oldest or not self._index.batches:
+                    self._visit(day)
+            elif self._absent(day):
+                missing.append(day)
+            else:
+                self._visit(day)
+        if missing:
+            raise self._missing_error(missing)
+
+    def refill(self, needed: dict[Breakdown, date]) -> None:
+        """Reads again, as far back as the files go, the days that a breakdown needs and lacks."""
+        index, keys = self._index, self._report.keys
+        for breakdown, first in needed.items():
+            have = index.first_whole_day(breakdown, keys)
+            if not index.batches:
+                index.whole_from[breakdown.name] = self._report.origin
+            elif first < have and (reached := self._read_again(first, have)) < have:
+                name = breakdown.name
+                index.whole_from[name] = min(reached, index.whole_from.get(name, reached))
+                if old := index.old_days.get(name):
+                    old.until = min(old.until, reached)
+
+    def _read_again(self, first: date, have: date) -> date:
+        """Returns the day from which the events are then whole."""
+        if not is_dated(self._report):
+            if any(each.is_closed for each in self._batches[None]) or not self._can_read(None):
+                return have
+            self._visit(None, is_forced=True)
+            return self._report.origin
+        # A day's events may start in the files of the date before, if its folders are in UTC.
+        events = self._report.events
+        margin = DAY * bool(events.wait_days or events.reading.timezone != "UTC")
+        days = sorted((day for day in self._batches if day and day >= first - DAY), reverse=True)
+        lost = next((day for day in days if day < have and not self._can_read(day)), None)
+        reached = max(first, lost + DAY + margin) if lost else first
+        if reached < have:
+            for day in (each for each in days if each >= reached - DAY and self._can_read(each)):
+                self._visit(day, is_forced=True)
+        return reached
+
+    def _can_read(self, day: date | None) -> bool:
+        """Whether all the events that were ever read for this date are still in its files."""
+        batches = [each for each in self._batches[day] if each.names != []]
+        if not batches or any(each.is_closed for each in batches):
+            return not batches
+        self._visit(day)
+        if any(task.is_added for task in self._tasks[day]) or not is_ready(self._report, day):
+            return False
+        return all(each.pattern in self._patterns and not each.is_gone for each in batches)
+
+    def _visit(self, day: date | None, is_forced: bool = False) -> None:
+        if is_forced or day not in self._tasks:
+            tasks = self._tasks_of(day, is_forced)
+            self._tasks[day] = [dataclasses.replace(each, is_refill=is_forced) for each in tasks]
+
+    def _tasks_of(self, day: date | None, is_forced: bool) -> Iterator[Task]:
+        if day and day not in self._empty and not is_ready(self._report, day):
+            return  # Its files may be half rewritten.
+        listings, until = self._listings(day), self._until(day)
+        live = {each.pattern: each for each in self._batches.get(day, ()) if not each.is_closed}
+        if (old := live.get(0)) and old.names is None and not self._adopts(old, listings):
+            yield from self._after_version_1(old, listings, until)
+            return
+        for number, listing in listings.items():
+            earlier = live.get(number)
+            if earlier is None:
+                is_first = day not in self._batches and day != self._report.origin - DAY
+                if listing.paths or is_first:
+                    yield Task(day, number, listing, until)
+            elif not listing.paths:
+                earlier.is_gone = earlier.names != []
+                self._check_not_needed(earlier)
+            elif listing.version != earlier.version:
+                is_added = self._joins(earlier, listing)
+                yield Task(day, number, listing, until, earlier, is_added)
+            else:
+                earlier.is_gone = False
+                if is_forced or self._was_cut_short(earlier):
+                    yield Task(day, number, listing, until, earlier)
+
+    def _joins(self, earlier: Batch, listing: Listing) -> bool:
+        """Whether changed files are late events after a deletion, and not a rewrite."""
+        choice = self._report.events.new_files
+        if not earlier.names or (set(earlier.names) & set(listing.names) and not earlier.is_gone):
+            return False
+        if choice or earlier.is_gone:
+            return choice != REPLACE
+        if 2 * listing.size >= earlier.size:
+            return False
         raise DpSketchError(
-            "events.wait_days needs {date} in events.files. Add it, or leave it out."
+            f"none of the files that were read for {earlier.dated or 'events.files'} is left, and "
+            "the ones that are there now are much smaller. If they hold late events, set "
+            f'events.new_files = "{ADD}". If they take the place of the old ones, set it to '
+            f'"{REPLACE}". Nothing was released.'
+        )
+
+    def _adopts(self, old: Batch, listings: dict[int, Listing]) -> bool:
+        """A version 1 folder kept only a digest of a date's files, for all patterns together."""
+        (listing, *others) = listings.values()
+        if others or listing.version != old.version:
+            return False
+        old.names, old.size = listing.names, listing.size
+        return True
+
+    def _after_version_1(self, old: Batch, listings: dict[int, Listing], until: date) -> list[Task]:
+        paths = list(dict.fromkeys(path for each in listings.values() for path in each.paths))
+        is_same = Listing.of(paths).version == old.version
+        if not paths:
+            old.names, old.is_gone = ([], False) if is_same else (None, True)
+            self._check_not_needed(old)
+            return []
+        choice, is_whole = self._report.events.new_files, all(at.paths for at in listings.values())
+        is_added = not is_same and (choice == ADD or not is_whole or bool(old.dated and not choice))
+        if is_added:
+            self.notices.append(
+                f"The files of {old.dated} have changed since an earlier version read them. They "
+                f'were added to what it stored. events.new_files = "{REPLACE}" would replace that.'
+            )
+        return [
+            Task(old.dated, number, listing, until, old, is_added)
+            for number, listing in listings.items()
+        ]
+
+    def _was_cut_short(self, batch: Batch) -> bool:
+        """Whether its events were cut at an end that the report has since gone past."""
+        is_near = (batch.dated or self._through) + DAY >= batch.until
+        return is_near and batch.until < self._until(batch.dated) and not batch.is_closed
+
+    def _check_not_needed(self, batch: Batch) -> None:
+        is_past_end = batch.dated is not None and batch.dated >= batch.until
+        if batch.is_gone and is_past_end and self._was_cut_short(batch):
+            raise DpSketchError(
+                f"the files of {batch.dated} were read when the report ended before that day, and "
+                "are gone now. Restore them, so that the report can go on."
+            )
+
+    def _until(self, day: date | None) -> date:
+        privacy, ahead = self._report.privacy, (day or self._through) + _FURTHEST_AHEAD
+        return min(privacy.end or ahead, ahead) if privacy.renew else privacy.end or ahead
+
+    def _list(self, day: date | None) -> dict[int, Listing]:
+        return {at: list_files(self._report, each, day) for at, each in self._patterns.items()}
+
+    def _absent(self, day: date) -> str | None:
+        """Names what shows that a date which was never read is not complete."""
+        if day in self._empty:
+            return None
+        if marker := self._report.events.ready:
+            return None if is_ready(self._report, day) else place_of(self._report, marker, day)
+        lacking = (at for at, listing in self._listings(day).items() if not listing.paths)
+        return next((place_of(self._report, self._patterns[at], day) for at in lacking), None)
+
+    def _missing_error(self, missing: Sequence[date]) -> DpSketchError:
+        first, *others = missing
+        named = ", ".join(map(str, others[:_MISSING_DAYS_NAMED]))
+        more = len(others) - _MISSING_DAYS_NAMED
+        also = f" Nor are there any for {named}{f' and {more:,} more' * (more > 0)}." * bool(others)
+        return DpSketchError(
+            f"there are no events for {first}: no file matches {self._absent(first)}.{also} "
+            "Nothing was released. Run this again when the files are there, or give "
+            f"--empty-day {first} if that day really had no events."
         )
 
 
-def find_sources(
-    report: Report, through: date, stored: Collection[str], empty: Collection[date]
-) -> list[Source]:
-    """Those up to `through`, but for the `stored` ones whose files have since been removed."""
-    if not is_dated(report):
-        paths = _paths(report, None)
-        if paths is None:
-            raise DpSketchError(f"events.files: no file matches {_absent(report, None)}. Check it.")
-        return [Source(None, paths)]
-    sources, missing, start = _eve(report, stored), [], report.privacy.start
-    for day in (start + timedelta(at) for at in range((through - start).days + 1)):
-        paths = _paths(report, day, may_lack_some=day in empty)
-        if paths is not None and (paths or str(day) not in stored):
-            sources.append(Source(day, paths))
-        elif str(day) not in stored:
-            missing.append(day)
-    if missing:
-        raise _missing_error(report, missing)
-    return sources
-
-
-def _eve(report: Report, stored: Collection[str]) -> list[Source]:
-    """The date before the first, if it has files.
-
-    Where folders follow another zone than the report, they hold the first day's first hours.
-    """
-    day = date.fromordinal(max(report.privacy.start.toordinal() - 1, 1))
-    paths = _paths(report, day, may_lack_some=str(day) not in stored)
-    return [Source(day, paths)] if paths and day < report.privacy.start else []
-
-
-def _missing_error(report: Report, missing: Sequence[date]) -> DpSketchError:
-    first, *others = missing
-    named = ", ".join(map(str, others[:_MISSING_DAYS_NAMED]))
-    more = len(others) - _MISSING_DAYS_NAMED
-    also = f" Nor are there any for {named}{f' and {more:,} more' * (more > 0)}." * bool(others)
-    return DpSketchError(
-        f"there are no events for {first}: no file matches {_absent(report, first)}.{also} "
-        "Nothing was released. Run this again when the files are there, or give "
-        f"--empty-day {first} if that day really had no events."
-    )
-
-
-def _paths(report: Report, day: date | None, may_lack_some: bool = False) -> tuple[str, ...] | None:
-    """None if one of the patterns has no file."""
-    found = [_found(pattern) for pattern in _patterns(report, day)]
-    if not all(found) and not may_lack_some:
-        return None
-    return tuple(dict.fromkeys(path for paths in found for path in paths))
-
-
-def _found(pattern: str) -> list[str]:
-    try:
-        return find_event_files([pattern])
-    except NoFilesError:
-        return []
-
-
-def _absent(report: Report, day: date | None) -> str:
-    patterns = _patterns(report, day)
-    return next((pattern for pattern in patterns if not _found(pattern)), patterns[0])
-
-
-def _patterns(report: Report, day: date | None) -> list[str]:
-    beside = glob.escape(os.path.dirname(report.path))
-    filled = (_filled(pattern, day) if day else pattern for pattern in report.events.files)
-    return [
-        each if places.is_remote(each) else os.path.join(beside, os.path.expanduser(each))
-        for each in filled
-    ]
-
-
-def _filled(pattern: str, day: date) -> str:
-    return _DATE.sub(lambda match: day.strftime(match[1] or _ISO), pattern)
-
-
-def _telling_name(path: str) -> str:
-    """With the folders named as column=value, which give its rows a column."""
-    *folders, name = path.replace(os.sep, "/").split("/")
-    return "/".join([*(folder for folder in folders if "=" in folder), name])
-
-
-def _versioned_files(path: str) -> list[str]:
-    if places.is_file(path) or not is_delta_table(path):
-        return [path]
-    return places.files_under(f"{path.rstrip('/')}/_delta_log")
+def _numbered(index: Index, patterns: Sequence[str]) -> dict[int, str]:
+    """A pattern keeps its number. One whose text is new takes that of one which has gone."""
+    numbers = {text: number for number, text in index.patterns.items()}
+    spare = [number for number, text in index.patterns.items() if text not in patterns]
+    found = {}
+    for text in dict.fromkeys(patterns):
+        number = numbers.get(text)
+        if number is None:
+            number = spare.pop(0) if spare else len(index.patterns)
+        found[number] = index.patterns[number] = text
+    return found

@@ -1,183 +1,153 @@
-"""The stored days of a report, and the index that says which version of each source they hold.
+"""A report's stored days and seen cells: storing them, reading them back, and pruning them."""
 
-A source is sketched again, whole, when its files change. Its day files are written before the
-index names them, so a run that is killed in between only does the same work again.
-"""
-
-import dataclasses
-import functools
-import secrets
-import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import collections
+import contextlib
+from collections.abc import Iterable, Iterator
 from datetime import date
-from pathlib import Path
-from typing import Any
 
-from dpsketch_beam import events
 from dpsketch_beam.errors import FormatError
-from dpsketch_beam.events.declared import id_forms_of
-from dpsketch_beam.reports.day_files import DaySketcher, read_day, suffix_of
-from dpsketch_beam.reports.folder import Folder, read_json, sync_folders, write_json
-from dpsketch_beam.reports.plans import Breakdown, ReportPlan
-from dpsketch_beam.reports.settings import Settings
-from dpsketch_beam.reports.sources import Source
-from dpsketch_beam.tables.sampling import IdHash
+from dpsketch_beam.metrics.cells import Pairs, union, without
+from dpsketch_beam.metrics.metric import Breakdown
+from dpsketch_beam.metrics.timeline import Span
+from dpsketch_beam.reports.day_files import Recipe, sampled_cells, suffix_of
+from dpsketch_beam.reports.folder import Folder
+from dpsketch_beam.reports.groups import Groups, KeySpace
+from dpsketch_beam.reports.index import Batch, Index
+from dpsketch_beam.reports.report_file import Keys
+from dpsketch_beam.reports.sketching import Sketched
+from dpsketch_beam.reports.sources import Task
+from dpsketch_beam.reports.state import State, StoredFile
+from dpsketch_beam.storage.cell_files import decode_cells
 
-# Rolling windows read each day many times when a run catches up on several nights.
-_DAYS_IN_MEMORY = 64
-
-
-@dataclasses.dataclass(frozen=True)
-class Stored:
-    version: str
-    revision: int
-    """Higher for what was sketched later."""
-    days: dict[str, list[str]]
-    """For each breakdown's name, the days that have a file."""
-    is_quiet: bool = False
-    """Whether its own date has a file only to show that the day is covered."""
-    id_forms: Sequence[int] = ()
+_MEND = "Restore it, or touch the event files that it came from, so that they are sketched again."
+# Days that rolling windows will read again are held in memory, up to this many bytes.
+_HELD_BYTES = 2**31
 
 
-@dataclasses.dataclass(frozen=True)
-class Sketched:
-    """What reading a source found. It is exact, and so for the operator alone."""
+class DayWriter:
+    """Stores batches for the entry of this number."""
 
-    source: Source
-    rows: int
-    incomplete: int
-    unlisted: int
-    """Rows outside the report's days or a metric's keys; the most for any metric."""
-    days: frozenset[date]
-    """Those with an event that counts."""
+    def __init__(self, folder: Folder, state: State, index: Index, entry: int) -> None:
+        self._folder, self._state, self._index, self._entry = folder, state, index, entry
 
-
-class StoredDays:
-    def __init__(self, plan: ReportPlan, folder: Folder, settings: Settings) -> None:
-        self._plan, self._folder, self._settings = plan, folder, settings
-        index = read_json(folder.sources)
-        self.is_new = index is None or index["settings"] != settings
-        if self.is_new:
-            index = {"secret": secrets.token_hex(32), "sources": {}}
-        # One secret for good: the keys that an id keeps must not depend on when a file changed.
-        self._secret = bytes.fromhex(index["secret"])
-        self.sources = {name: Stored(**each) for name, each in index["sources"].items()}
-        self.sketches = functools.lru_cache(_DAYS_IN_MEMORY)(self._sketches)
-
-    @property
-    def revision(self) -> int:
-        return max((each.revision for each in self.sources.values()), default=0)
-
-    def holds(self, source: Source, version: str) -> bool:
-        return source.name in self.sources and self.sources[source.name].version == version
-
-    def clear(self) -> None:
-        """Of what was sketched under other settings, before any release."""
-        self._folder.sources.unlink(missing_ok=True)
-        for folder in (self._folder.days, self._folder.seen):
-            if folder.exists():
-                shutil.rmtree(folder)
-
-    def sketch(
-        self,
-        source: Source,
-        version: str,
-        parts: Sequence[events.EventSource],
-        advance: Callable[[int], None],
-    ) -> Sketched:
-        plan, read, reading = self._plan, events.Tally(), self._plan.report.events
-        sketchers = {
-            each: DaySketcher(plan, each, IdHash(self._secret)) for each in plan.breakdowns
-        }
-        for part in parts:
-            for batch in events.read_events(part, reading.columns, reading.reading, read):
-                for sketcher in sketchers.values():
-                    sketcher.add(batch)
-            advance(part.size)
-
-        before, found, written = self._paths(source.name), set(), {}
-        for breakdown, sketcher in sketchers.items():
-            found |= (days := sketcher.finish())
-            days |= {day for day in plan.days.dates if day == source.day}
-            for day in days:
-                sketcher.write(day, self._path(breakdown, str(day), source.name))
-            written[breakdown.name] = sorted(map(str, days))
-            sync_folders(self._folder.days / breakdown.name, self._folder.days)
-        self.sources[source.name] = Stored(
-            version, self.revision + 1, written, source.day not in found, sorted(id_forms_of(parts))
+    def store(self, task: Task, sketched: Sketched, id_forms: Iterable[int]) -> set[date]:
+        """Returns the days that have lost ids."""
+        listing, earlier, index = task.listing, task.earlier, self._index
+        batch = Batch(
+            task.dated, task.pattern, listing.names, listing.version, listing.size, task.until
         )
-        self._save()
-        for path in before - self._paths(source.name):
-            path.unlink(missing_ok=True)
-        unlisted = max(each.tally.dropped_unlisted for each in sketchers.values())
-        incomplete = read.missing_ids + read.missing_times
-        return Sketched(source, read.rows, incomplete, unlisted, frozenset(found))
+        batch.days_with_events, batch.id_forms = sorted(sketched.days), sorted(id_forms)
+        replaced = earlier if earlier and not task.is_added else None
+        lost = set(replaced.days_with_events if replaced else ()) - sketched.days
+        for breakdown, day, data in sketched.files:
+            stem = f"days/{breakdown.name}/{day}.from-{task.dated or 'all'}."
+            file = self._folder.put(stem, suffix_of(breakdown), data, self._entry)
+            batch.days.setdefault(breakdown.name, {})[day] = file
+            old = replaced and replaced.days.get(breakdown.name, {}).get(day)
+            if old and old.digest != file.digest and self._loses_ids(breakdown, old, data):
+                lost.add(day)
+            for seen in self._state.seen.values():
+                if seen.breakdown == breakdown.name and day < seen.done and day not in seen.late:
+                    seen.late.append(day)
+        if replaced:
+            index.batches = [each for each in index.batches if each is not replaced]
+        elif earlier:
+            earlier.is_closed = True
+        index.batches.append(batch)
+        for column, values in sketched.spellings.items():
+            index.spellings[column] = sorted(values.union(index.spellings.get(column, ())))
+        return lost
 
-    def days_with_events(self) -> set[date]:
-        """Of the days that are kept. For the operator alone."""
-        days = {
-            day
-            for name, stored in self.sources.items()
-            for each in stored.days.values()
-            for day in each
-            if day != name or not stored.is_quiet
+    def _loses_ids(self, breakdown: Breakdown, old: StoredFile, data: bytes) -> bool:
+        space = KeySpace(breakdown.by, {})
+        with contextlib.suppress(FormatError):  # The new file may be there to mend the old one.
+            before, now = (_all_cells(breakdown, space, at) for at in (self._folder.get(old), data))
+            return bool(len(without(before, [now])))
+        return False
+
+
+class DayReader:
+    """Reads stored cells for one listing of the keys."""
+
+    def __init__(self, folder: Folder, recipe: Recipe, index: Index, keys: Keys) -> None:
+        self._folder, self._recipe, self.keys = folder, recipe, keys
+        self._files = collections.defaultdict[tuple[str, date], list[StoredFile]](list)
+        for batch in index.batches:
+            for name, days in batch.days.items():
+                for day, file in days.items():
+                    self._files[name, day].append(file)
+        self._spaces: dict[tuple[str, ...], KeySpace] = {}
+        self._held: dict[tuple[Breakdown, date], Pairs] = {}
+        self._held_bytes = 0
+
+    def space(self, by: tuple[str, ...]) -> KeySpace:
+        if by not in self._spaces:
+            self._spaces[by] = KeySpace(by, self.keys)
+        return self._spaces[by]
+
+    def day(self, breakdown: Breakdown, day: date, hold: bool = True) -> Pairs:
+        if (pairs := self._held.get((breakdown, day))) is None:
+            pairs = union(self._read_day(breakdown, day))
+            # A full store keeps what it has. To evict would make every day of a long window miss.
+            if hold and self._held_bytes + pairs.nbytes <= _HELD_BYTES:
+                self._held[breakdown, day] = pairs
+                self._held_bytes += pairs.nbytes
+        return pairs
+
+    def let_go(self, before: date) -> None:
+        for place in [each for each in self._held if each[1] < before]:
+            self._held_bytes -= self._held.pop(place).nbytes
+
+    def read_seen(self, by: tuple[str, ...], file: StoredFile) -> Pairs:
+        return self.space(by).pairs_of(decode_cells(self._folder.get(file), file.name)[2])
+
+    def write_seen(self, breakdown: Breakdown, span: Span, pairs: Pairs, entry: int) -> StoredFile:
+        data = self._recipe.encode(breakdown, span, self.space(breakdown.by).table_of(pairs))
+        return self._folder.put("seen/", ".sketch", data, entry)
+
+    def _read_day(self, breakdown: Breakdown, day: date) -> Iterator[Pairs]:
+        space = self.space(breakdown.by)
+        own, *base = (self._contents(each, day) for each in breakdown.with_sampling_base())
+        if not breakdown.keys_a_day:
+            return (space.pairs_of(decode_cells(data, f"the day {day}")[2]) for data in own)
+        groups = Groups(space, False, self.keys)
+        tables = sampled_cells(
+            own,
+            base[0] if base else [],
+            breakdown.keys_a_day,
+            lambda key: groups.is_listed(space.as_key(key)),
+        )
+        return map(space.pairs_of, tables)
+
+    def _contents(self, breakdown: Breakdown, day: date) -> list[bytes]:
+        return [
+            self._folder.get(each, _MEND) for each in self._files.get((breakdown.name, day), ())
+        ]
+
+
+def prune(index: Index, state: State, needed: dict[Breakdown, date]) -> None:
+    """Takes out of the index the days that no row to come reads."""
+    first = {breakdown.name: day for breakdown, day in needed.items()}
+    if not first:
+        state.seen.clear()
+    late = {(seen.breakdown, day) for seen in state.seen.values() for day in seen.late}
+    for batch in index.batches:
+        batch.days = {
+            name: {at: file for at, file in days.items() if at >= first[name] or (name, at) in late}
+            for name, days in batch.days.items()
+            if name in first
         }
-        return set(map(date.fromisoformat, days))
-
-    def changed_days(self, breakdown: Breakdown, after_revision: int) -> set[date]:
-        later = (each for each in self.sources.values() if each.revision > after_revision)
-        return {date.fromisoformat(day) for each in later for day in each.days[breakdown.name]}
-
-    def prune(self, is_needed: Callable[[Breakdown, date], bool]) -> int:
-        """Delete the days that are not needed. Gives the number of files."""
-        for name, stored in self.sources.items():
-            days = {
-                each.name: [
-                    day
-                    for day in stored.days[each.name]
-                    if is_needed(each, date.fromisoformat(day))
-                ]
-                for each in self._plan.breakdowns
-            }
-            self.sources[name] = dataclasses.replace(stored, days=days)
-        self._save()
-        kept = {path for name in self.sources for path in self._paths(name)}
-        unneeded = set(self._folder.days.glob("*/*.from-*")) - kept
-        return remove_files(unneeded)
-
-    def _sketches(self, breakdown: Breakdown, day: date) -> list[tuple[Any, Any]]:
-        """Shared between callers, who must not change them."""
-        return read_day(self._plan.template, breakdown, list(self._files_of(breakdown, str(day))))
-
-    def _files_of(self, breakdown: Breakdown, day: str) -> Iterator[Path]:
-        for name, stored in self.sources.items():
-            if day in stored.days[breakdown.name]:
-                if not (path := self._path(breakdown, day, name)).exists():
-                    raise FormatError(
-                        f"{path} is missing, and a release needs it. Restore it, or touch the "
-                        "event files that it came from, so that they are sketched again."
-                    )
-                yield path
-
-    def _paths(self, source: str) -> set[Path]:
-        stored = self.sources.get(source)
-        return {
-            self._path(breakdown, day, source)
-            for breakdown in self._plan.breakdowns
-            for day in (stored.days[breakdown.name] if stored else ())
-        }
-
-    def _path(self, breakdown: Breakdown, day: str, source: str) -> Path:
-        return self._folder.days / breakdown.name / f"{day}.from-{source}{suffix_of(breakdown)}"
-
-    def _save(self) -> None:
-        sources = {name: vars(each) for name, each in self.sources.items()}
-        index = {"settings": self._settings, "secret": self._secret.hex(), "sources": sources}
-        write_json(self._folder.sources, index)
+    index.whole_from = {
+        name: max(day, first[name]) for name, day in index.whole_from.items() if name in first
+    }
 
 
-def remove_files(paths: Iterable[Path]) -> int:
-    doomed = list(paths)
-    for path in doomed:
-        path.unlink()
-    return len(doomed)
+def days_with_events(index: Index) -> set[date]:
+    """This is exact, and so for the operator alone."""
+    return {day for batch in index.batches for day in batch.days_with_events}
+
+
+def _all_cells(breakdown: Breakdown, space: KeySpace, data: bytes) -> Pairs:
+    if breakdown.keys_a_day:
+        return union(map(space.pairs_of, sampled_cells([data], [], None, lambda key: True)))
+    return space.pairs_of(decode_cells(data, "a stored day")[2])

@@ -30,6 +30,10 @@ def metric(name, count, window, **more):
     return "\n[[metric]]\n" + "".join(f"{at} = {json.dumps(fields[at])}\n" for at in fields)
 
 
+def ratio(of, to, name="Share"):
+    return f'\n[[metric]]\nname = "{name}"\ncount = "ratio"\nof = "{of}"\nto = "{to}"\n'
+
+
 METRICS = (
     metric("Daily", "active", "1d", by=["country"])
     + metric("Rolling", "active", "3d", every="1d", share=2)

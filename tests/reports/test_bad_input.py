@@ -6,9 +6,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.reports.shop import METRICS, day, metric
+from tests.reports.shop import METRICS, day, metric, ratio
 
 THROUGH = ("--through", day(1))
+TOTAL = metric("Total", "total", "1d")
+BOTH = metric("Both", "active", "1d", by=["country", "device"])
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,31 @@ THROUGH = ("--through", day(1))
         ("[privacy]", 'where = "a>3"\n[privacy]', "events.where", "column=a,b"),
         ("{date}", "{day}", "events.files", "Write {date}"),
         ("{date}", "{date:%Y-%m}", "events.files", "whole {date}"),
-        ('"out"', '"s3://bucket/out"', "folder", "local path"),
+        ('"out"', '"ftp://host/out"', "folder", "s3:// and gs://"),
+        ("end = 2025-01-11", "", "privacy.end is missing", 'renew = "12mo"'),
+        ("[keys]", 'renew = "1y"\n[keys]', "privacy.renew", "Give whole days"),
+        ("[keys]", 'renew = "999mo"\n[keys]', "privacy.renew", "3,660 days"),
+        ("[keys]", "reserve = 1\n[keys]", "privacy.reserve", "below 1"),
+        ("delta = 1e-6", 'noise = "shared"', "privacy.noise", "Add delta"),
+        ("[privacy]", 'new_files = "append"\n[privacy]', "events.new_files", "replace, add"),
+        ("[privacy]", "history_from = 2025-02-01\n[privacy]", "events.history_from", "before"),
+        ("[privacy]", 'ready = "done"\n[privacy]', "events.ready", "whole {date}"),
+        ("[privacy]", "look_back_days = 0\n[privacy]", "events.look_back_days", "from 1"),
+        ('"new"', '"new"\namong = "a=b"', 'metric "New": among', "Leave it out"),
+        ('"new"', '"new"\nperiods = 3', 'metric "New": periods', "for cohorts"),
+        ('"new"', '"new"\nwhere = "a>3"', 'metric "New": where', "column=a,b"),
+        ('"new"', '"cohorts"\nperiods = 0', 'metric "New": periods', "from 1"),
+        ('"total"', '"ratio"\nof = "New"\nto = "Daily"', '"Total": window', "Leave it out"),
+        (TOTAL, ratio("Neww", "Daily"), 'metric "Share": of', "Did you mean New?"),
+        (TOTAL, ratio("Rolling", "Daily"), 'metric "Share": to', "same by"),
+        (TOTAL, ratio("New", "Share"), 'metric "Share": to', "Name a metric that counts"),
+        ('by = ["country"]', 'by = ["device"]', '"Daily": by', "privacy.max_keys_per_id"),
+        (
+            '"SE"]',
+            f"{', '.join(map(str, range(4000)))}]\ndevice = {[*range(4000)]}\n{BOTH}",
+            "by",
+            "Narrow",
+        ),
         ("title", "buckets = 3\ntitle", "buckets", "from 16"),
         ('"Shop"', "“Shop”", "line 1", "straight quotes"),
     ],
@@ -122,8 +148,9 @@ def test_edits_after_a_release_are_refused_by_their_field(shop):
         ('"total"', '"active"', 'metric "Total": count'),
         ('by = ["country"]', "", 'metric "Daily": by'),
         ('by = ["country"]', 'by = ["country"]\nrollup = true', 'metric "Daily": rollup'),
-        (METRICS, METRICS + metric("More", "new", "1d"), 'metric: name has gained ["More"]'),
-        (metric("Total", "total", "1d"), "", 'metric: name has lost ["Total"]'),
+        (METRICS, METRICS + metric("More", "new", "1d"), 'metric "More" is new'),
+        ('"total"', '"total"\nwhere = "device=web"', 'metric "Total": where'),
+        ("[privacy]", "history_from = 2024-12-01\n[privacy]", "events.history_from"),
         ('"out"', '"elsewhere"', "folder has changed"),
     ]
     for old, new, told in edits:

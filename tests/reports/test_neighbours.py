@@ -1,25 +1,28 @@
-"""One id's effect on every noised count of a whole report is within the budget."""
+"""One id's effect on every noised count of a whole report is within each term's budget."""
 
 import collections
+import dataclasses
 import itertools
 
 import pytest
 
 from dpsketch_beam import KorSketch
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN
-from dpsketch_beam.release import gate
-from dpsketch_beam.reports import stored_days
-from dpsketch_beam.reports.night import load_plan
+from dpsketch_beam.metrics import active, cohorts
+from dpsketch_beam.metrics.cells import without
+from dpsketch_beam.metrics.kind import Moves
+from dpsketch_beam.reports import desk, edits, grants, terms
+from dpsketch_beam.reports.grants import spend_of
+from tests.reports.noise_watch import NoiseWatch, moves_between, price
 from tests.reports.shop import HEAD, metric
 
 DAYS, BUCKETS = 6, 16
 KEYS = list(itertools.product(["NO", "SE", "DK", "FI", "IS"], ["web", "app"]))
 BOTH = ["country", "device"]
-REPORT = (
-    f"buckets = {BUCKETS}\n"
-    + HEAD.replace("2025-01-11", "2025-01-07").replace('"SE"]', '"SE", "DK", "FI", "IS"]')
-    + 'device = ["web", "app"]\n'
-    + metric("Daily", "active", "1d", by=BOTH, rollup=True)
+ONE_KEY = f"buckets = {BUCKETS}\n" + HEAD.replace("2025-01-11", "2025-01-07")
+ONE_COLUMN = ONE_KEY.replace('"SE"]', '"SE", "DK", "FI", "IS"]')
+TWO_COLUMNS = ONE_COLUMN + 'device = ["web", "app"]\n'
+COUNTS = (
+    metric("Daily", "active", "1d", by=BOTH, rollup=True)
     + metric("Countries", "active", "1d", by=["country"], share=0.5)
     + metric("Rolling", "active", "3d", every="1d", by=BOTH, share=2)
     + metric("Everyone", "active", "3d", every="1d")
@@ -28,6 +31,15 @@ REPORT = (
     + metric("Retained", "retained", "1d", by=["country"])
     + metric("Retained in two", "retained", "2d", every="1d", by=BOTH)
 )
+GROWTH = (
+    metric("Lifecycle", "lifecycle", "1d", by="country", rollup=True)
+    + metric("Cohorts", "cohorts", "1d", periods=3, by="country", rollup=True)
+    + metric("From the app", "cohorts", "1d", periods=2, among="device=app", where="device=web")
+    + metric("Both", "active", "1d", by="country", among="device=app", where="device=web")
+    + metric("Back", "retained", "1d", by="country", among="device=app")
+)
+DAILY = metric("Daily", "active", "1d", by="country")
+COHORTS = metric("Cohorts", "cohorts", "1d", periods=5, by="country")
 
 
 def cell_of(id):
@@ -41,88 +53,183 @@ TWIN = next(id for id in itertools.count(1) if cell_of(id) == cell_of(TARGET))
 OTHERS = [id for id in range(1, 12) if cell_of(id) != cell_of(TARGET)]
 
 
-@pytest.fixture
-def noised(monkeypatch, no_noise):
-    """Each count that gets a draw, in order, under its plan's digest."""
-    counts = collections.defaultdict(list)
-    draw = gate.Gate._draw
-
-    def spied_draw(self, groups, found):
-        for reading in map(found.get, groups):
-            cells = list(reading) if isinstance(reading, tuple) else [len(reading._touched)]
-            counts[self._plan.digest(), None] += cells
-        return draw(self, groups, found)
-
-    def spied_series(begin):
-        def spied(self, key, saved=None):
-            series, own = begin(self, key, saved), counts[self._plan.digest(), key]
-            draw_next = series.draw_next
-            series.draw_next = lambda cells: own.append(cells) or draw_next(cells)
-            return series
-
-        return spied
-
-    monkeypatch.setattr(gate.Gate, "_draw", spied_draw)
-    for name in ("running_total", "new_ids"):
-        monkeypatch.setattr(gate.Gate, name, spied_series(getattr(gate.Gate, name)))
-    monkeypatch.setattr(stored_days.secrets, "token_hex", lambda size: "ab" * size)
-    return counts
+def everywhere(at):
+    return KEYS
 
 
-def tree_nodes(so_far, tree):
-    """The sums that a running total's noise is added to."""
-    edges = [0, *so_far]
-    widths = [tree.branching**level for level in range(tree.height)]
-    return [edges[at] - edges[at - w] for w in widths for at in range(w, len(edges), w)]
+def in_half(at):
+    """Under shared noise this costs more than to be in every key."""
+    return KEYS[:6]
 
 
-def live_through(shop, keys_of_target, twin_days):
-    """Each night adds a day, brings late rows for the one before, and rewrites an earlier one."""
-
-    def write(at, version):
-        rows = [(id, *KEYS[(id + at) % len(KEYS)], at) for id in OTHERS]
-        # The twin has the target's cell. It is in one key a day, since a bound may be on.
-        rows += [(TWIN, *KEYS[0], at)] * (at in twin_days)
-        for late in (0, 1)[: at + 1]:
-            rows += [(TARGET, *key, at - late) for key in keys_of_target(at + late + version)]
-        shop.write_day(at, rows)
-
-    for night in range(DAYS):
-        write(night, 0)
-        if night:
-            write(night - 1, 3)
-        shop.night(night)
+def in_norway(at):
+    return KEYS[:2]
 
 
-@pytest.mark.parametrize(
-    ("bound", "keys_of_target", "twin_days", "least"),
-    [
-        ("", lambda at: KEYS, (), 0.7),
-        ("assume_keys_per_id = 1", lambda at: KEYS[:1], (5,), 0.55),
-        ("max_keys_per_id = 1", lambda at: (KEYS * 4)[3 * at : 3 * at + 3], (3,), 0.55),
-    ],
-)
-def test_one_id_stays_within_rho(new_shop, noised, bound, keys_of_target, twin_days, least):
-    text, found = REPORT.replace("[keys]", f"{bound}\n[keys]"), []
-    for name, keys in (("with", keys_of_target), ("without", lambda at: [])):
-        live_through(shop := new_shop(name, text), keys, twin_days)
-        found.append(dict(noised))
-        noised.clear()
+def wandering(at):
+    return (KEYS * 4)[3 * at : 3 * at + 3]
 
-    report, spent = load_plan(shop.file), 0
-    for planned in report.metrics:
-        plan, moves = planned.plan, []
-        for series in (each for each in found[0] if each[0] == plan.digest()):
-            counts = [
-                tree_nodes(at[series], plan.tree) if plan.tree else at[series] for at in found
-            ]
-            moves += [first - second for first, second in zip(*counts, strict=True)]
-        assert any(moves), planned.metric.name
-        noise = plan.budget.noise
-        if noise.mechanism == GAUSSIAN:
-            rho = sum(move**2 for move in moves) / (2 * noise.scale**2)
-        else:
-            rho = (sum(map(abs, moves)) / noise.scale) ** 2 / 2
-        assert rho <= report.budget.spend.rho * plan.request.budget.fraction, planned.metric.name
-        spent += rho
-    assert least * report.budget.spend.rho < spent <= report.budget.spend.rho
+
+@dataclasses.dataclass
+class Story:
+    text: str
+    keys_of_target: object = everywhere
+    twin: tuple = ()
+    """The twin has the target's cell. These are its days, each with the place of a key."""
+    least: float = 0.5
+    """The target takes at least this much of some term, or the story would prove little."""
+    privacy: str = ""
+    edits: dict = dataclasses.field(default_factory=dict)
+    is_rewritten: bool = True
+
+    def live_through(self, shop, keys_of_target):
+        """Each night adds a day, brings late rows, rewrites an earlier date and prunes."""
+
+        def write(at, version):
+            rows = [(id, *KEYS[(id + at) % len(KEYS)], at) for id in OTHERS]
+            rows += [(TWIN, *KEYS[place], at) for day, place in self.twin if day == at]
+            for late in (0, 1)[: 1 + (at > 0 and self.is_rewritten)]:
+                rows += [(TARGET, *key, at - late) for key in keys_of_target(at + late + version)]
+            shop.write_day(at, rows)
+
+        shop.edit("[keys]", f"{self.privacy}\n[keys]")
+        for night in range(DAYS):
+            write(night, 0)
+            if night and self.is_rewritten:
+                write(night - 1, 3)
+            if night in self.edits:
+                shop.edit(*self.edits[night])
+            shop.night(night, "--prune")
+
+
+RENEWED = ONE_COLUMN.replace("end = 2025-01-07", 'renew = "3d"')
+LAST = "share = 1.5\n"
+EDITED = ONE_KEY + DAILY + metric("New", "new", "1d", by="country", rollup=True) + LAST
+STORIES = {
+    "an id in many keys": Story(TWO_COLUMNS + COUNTS, in_half, least=0.6),
+    "a promise": Story(
+        TWO_COLUMNS + COUNTS, lambda at: KEYS[:1], ((5, 0),), privacy="assume_keys_per_id = 1"
+    ),
+    "a bound": Story(TWO_COLUMNS + COUNTS, wandering, ((3, 0),), privacy="max_keys_per_id = 1"),
+    "no delta": Story(TWO_COLUMNS.replace("delta = 1e-6", "") + COUNTS, twin=((4, 0),)),
+    "growth": Story(ONE_COLUMN + GROWTH, twin=((2, 1), (3, 0), (4, 0), (5, 2))),
+    "growth under a bound": Story(
+        ONE_COLUMN + GROWTH, wandering, ((1, 1), (2, 0)), 0.2, "max_keys_per_id = 1"
+    ),
+    "a cell that changes cohort": Story(
+        ONE_COLUMN + COHORTS, in_norway, ((1, 0), (2, 0)), 0.8, "assume_keys_per_id = 1"
+    ),
+    "terms": Story(RENEWED + COUNTS.replace(', "device"', "") + COHORTS, twin=((4, 0),)),
+    "a term with one daily count": Story(ONE_COLUMN + DAILY, in_half, least=0.99),
+    "a metric and a key from the reserve": Story(
+        EDITED,
+        least=0.35,
+        privacy="reserve = 0.6",
+        edits={1: ('"SE"]', '"SE", "DK"]'), 3: (LAST, LAST + COHORTS)},
+    ),
+    "a key that is free": Story(
+        EDITED,
+        lambda at: KEYS[4:5],
+        ((4, 4),),
+        0.3,
+        "assume_keys_per_id = 1",
+        {2: ('"SE"]', '"SE", "DK"]')},
+    ),
+    "edits that the reserve cannot all pay for": Story(
+        ONE_KEY.replace("end = 2025-01-07", 'renew = "6d"') + DAILY + LAST,
+        least=0.8,
+        privacy='reserve = 0.2\nnoise = "gaussian"',
+        edits={at: ('"SE"', f'"SE", "{key}"') for at, key in ((3, "DK"), (4, "FI"), (5, "IS"))},
+    ),
+    "keys that are not listed": Story(
+        ONE_KEY.replace('country = ["NO", "SE"]', "")
+        + metric("Daily", "active", "1d", by=BOTH, rollup=True),
+        lambda at: [KEYS[at % 10], (f"own {at}", "tv")],
+        privacy="max_keys_per_id = 1",
+        least=0.3,
+    ),
+    # The twin is in the target's key of the day before, and in that of the day after.
+    "a retained count that meets the target in both windows": Story(
+        ONE_COLUMN + metric("Retained", "retained", "1d", by="country") + 'where = "device=web"\n',
+        lambda at: [KEYS[2 * (at % 2)]],
+        tuple((at, 2 - 2 * (at % 2)) for at in range(DAYS)),
+        privacy='max_keys_per_id = 1\nnoise = "gaussian"',
+        is_rewritten=False,
+        least=0.95,
+    ),
+}
+
+
+def check(story, new_shop, monkeypatch):
+    watch, found = NoiseWatch(monkeypatch), []
+    for name, keys in (("with", story.keys_of_target), ("without", lambda at: [])):
+        story.live_through(new_shop(name, story.text), keys)
+        found.append(watch.take())
+
+    spent, shows = collections.Counter(), collections.Counter()
+    for name, grant in watch.grants.items():
+        term, (first, second) = watch.terms[name[0]], (each.get(name, {}) for each in found)
+        whole = spend_of(term).rho if term.adds_rho else term.rules.epsilon
+        cost, chance = price(grant, first, second, term.adds_rho)
+        assert cost <= whole * grant.fraction, f"past its grant: {name}"
+        spent[name[0]] += cost / whole
+        shows[name[0]] += chance and chance / spend_of(term).threshold_delta
+        if name[1].startswith(("active", "both")):
+            assert {move for move, _ in moves_between(first, second)} <= {0, 1}, "past its moves"
+    assert max([*spent.values(), *shows.values()]) <= 1, "past its term"
+    assert max(spent.values()) > story.least, "the story proves little"
+
+
+@pytest.mark.parametrize("name", STORIES)
+def test_one_id_stays_within_each_term(new_shop, monkeypatch, name):
+    check(STORIES[name], new_shop, monkeypatch)
+
+
+def in_the_later_window_alone(first, second):
+    return without(second, [first])
+
+
+def a_new_common_draw_each_night(grant, noise, pool, commons=desk._commons):
+    grant.commons.clear()
+    return commons(grant, noise, pool)
+
+
+RETAINED = "a retained count that meets the target in both windows"
+RESERVE = "edits that the reserve cannot all pay for"
+FAULTS = {
+    "a count that moves both ways": (RETAINED, active, "intersection", in_the_later_window_alone),
+    "a common draw that is made again": (
+        "a term with one daily count",
+        desk,
+        "_commons",
+        a_new_common_draw_each_night,
+    ),
+    "a bound that ignores the earlier window": (RETAINED, grants, "days_read", lambda _, at: at),
+    "cohorts that share a common draw": (
+        "a cell that changes cohort",
+        cohorts.Triangle,
+        "pool_of",
+        lambda self, label: "",
+    ),
+    "a cell that is in one cohort only": (
+        "a cell that changes cohort",
+        cohorts.Triangle,
+        "moves",
+        lambda self, windows: Moves(1 + self.periods, pools=1),
+    ),
+    "every key is free": (RESERVE, edits._Editor, "_is_free", lambda *_: True),
+    "a reserve that is not held back": (
+        RESERVE,
+        terms,
+        "fraction_of",
+        lambda report, kind, reserve: 1.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_is_found(new_shop, monkeypatch, name):
+    story, *fault = FAULTS[name]
+    monkeypatch.setattr(*fault)
+    with pytest.raises(AssertionError, match="past its"):
+        check(STORIES[story], new_shop, monkeypatch)

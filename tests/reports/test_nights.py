@@ -27,7 +27,12 @@ def test_each_count_and_its_row(shop):
     assert shop.counts("Total") == [10, 15, 20, 25]
     assert shop.counts("Retained") == [5, 5, 5]
     row = shop.rows("Rolling")[0]
-    assert {name: row[name] for name in row if name not in ("estimate", "low", "high")} == {
+    figures = ("estimate", "low", "high", "report")
+    assert {name: row[name] for name in row if name not in figures} == {
+        "term_start": "2025-01-01",
+        "term_end": "2025-01-11",
+        "epsilon_so_far": 2.0,
+        "delta_so_far": 1e-6,
         "key": None,
         "window_start": "2025-01-01T00:00:00+00:00",
         "window_end": "2025-01-04T00:00:00+00:00",
@@ -159,8 +164,8 @@ def test_so_are_days_that_one_set_of_files_lacks_or_has_lost(shop):
 
 def test_pruning_keeps_just_what_later_rows_need(shop):
     shop.night(3, "--prune")
-    kept = [str(path.relative_to(shop.raw / "days")) for path in shop.raw.glob("days/*/*")]
-    assert sorted(kept) == [f"all/{day(at)}.from-{day(at)}.sketch" for at in (2, 3)]
+    kept = [(path.parent.name, path.name[:10]) for path in shop.raw.glob("days/*/*")]
+    assert sorted(kept) == [("all", day(2)), ("all", day(3))]
     shop.write_day(0, in_norway([99], 0))
     shop.night(3, "--prune").night(4, "--prune")
     assert (shop.counts("Rolling")[-1], shop.counts("Total")[-1]) == (20, 31)

@@ -3,18 +3,15 @@
 import contextlib
 import itertools
 import os
-import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import pytest
 
-from dpsketch_beam.reports import releasing
 from dpsketch_beam.reports.folder import Folder
-from dpsketch_beam.reports.night import load_plan, run_night
-from dpsketch_beam.reports.record import Record
-from dpsketch_beam.wire import state_pb2
+from dpsketch_beam.reports.night import load_report, read_standing, run_night
+from dpsketch_beam.reports.step import Step
 from tests.reports.shop import day
 
 
@@ -26,14 +23,21 @@ class Silent:
         return contextlib.nullcontext(lambda amount: None)
 
 
-def test_a_kill_at_any_write_leaves_no_draw_that_is_not_final(shop, monkeypatch, tmp_path):
-    """The folder is copied at each step to disk, as a kill there would leave it."""
-    shop.edit("epsilon = 2.0", "epsilon = 0.001")  # So that no two draws look alike.
-    first_night, out, left = shop.night(0).results.read_text(), shop.root / "out", []
+@pytest.fixture
+def no_lock(monkeypatch):
+    """In a bucket there is none."""
+    monkeypatch.setattr(Folder, "taking_turns", lambda *_: contextlib.nullcontext())
+
+
+def test_a_kill_at_any_write_leaves_no_draw_that_is_not_final(shop, monkeypatch):
+    """The files are copied at each step to disk, as a kill there would leave them."""
+    shop.edit("epsilon = 2.0", "epsilon = 0.001")  # No two draws then look alike.
+    first_night, left = shop.night(0).results.read_text(), []
+    out, note = shop.root / "out", shop.root / ".report.toml.folder"
 
     def snapshot_before(call):
         def spied(*args, **kwargs):
-            files = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+            files = {path: path.read_bytes() for path in (*out.rglob("*"), note) if path.is_file()}
             left.extend([files] * (files not in left))
             return call(*args, **kwargs)
 
@@ -43,8 +47,6 @@ def test_a_kill_at_any_write_leaves_no_draw_that_is_not_final(shop, monkeypatch,
         for name in ("fsync", "replace", "link", "unlink"):
             patch.setattr(os, name, snapshot_before(getattr(os, name)))
         drawn = shop.night(1, "--prune").results.read_text()
-    highs = [repr(row["high"]).encode() for row in shop.rows()[first_night.count("\n") :]]
-    telling = [high for high in highs if high.decode() not in first_night and len(high) > 5]
 
     outcomes = set()
     for files in left:
@@ -52,59 +54,74 @@ def test_a_kill_at_any_write_leaves_no_draw_that_is_not_final(shop, monkeypatch,
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
-        was_readable = any(high in content for high in telling for content in files.values())
+        was_committed = shop.raw / "journal/00000002.entry" in files
+        # Before the entry, only sketches and their index may have been written.
+        written = {
+            path.relative_to(shop.root).parts[:3]
+            for path in files.items() - left[0].items()
+            for path in path[:1]
+        }
+        assert was_committed or {each[-1] for each in written} <= {"days", "seen", "index"}
         after = shop.night(1, "--prune").results.read_text()
         assert after.startswith(first_night)
         assert after.count("\n") == drawn.count("\n")
-        assert (after == drawn) == was_readable
+        assert (after == drawn) == was_committed
         assert not list(out.rglob("*.part"))
-        outcomes.add(was_readable)
+        assert len(list(out.glob("public/rows/*"))) == 2
+        outcomes.add(was_committed)
     assert outcomes == {False, True}
 
 
-def test_runs_at_once_release_each_row_once(shop):
+@pytest.mark.parametrize("is_locked", [True, False])
+def test_runs_at_once_release_each_row_once(shop, request, is_locked):
+    if not is_locked:
+        request.getfixturevalue("no_lock")
+
     def night(last):
-        return run_night(load_plan(shop.file), Silent(), date(2025, 1, last)).rows
+        return run_night(load_report(shop.file), Silent(), date(2025, 1, last), prune=True).rows
 
     with ThreadPoolExecutor(3) as pool:
         released = sum(pool.map(night, (3, 3, 2)))
     groups = [(row["metric"], row["key"], row["window_end"]) for row in shop.rows()]
     assert len(groups) == len(set(groups)) == released == 18
+    assert shop.night(4).out.startswith("Released 14 rows")
 
 
-def test_if_the_lock_fails_the_second_run_shows_nothing(shop, monkeypatch):
+@pytest.mark.usefixtures("no_lock")
+@pytest.mark.parametrize("is_before_its_draws", [True, False])
+def test_a_run_that_is_overtaken_shows_the_winners_rows(shop, monkeypatch, is_before_its_draws):
     shop.night(0)
-    monkeypatch.setattr(Folder, "locked", lambda *_: contextlib.nullcontext())
-    draw, turns, winner = releasing.Releaser.draw, itertools.count(), []
+    draft, turns, winner = Step.draft, itertools.count(), []
 
-    def overtaken(*args):
-        release = draw(*args)
-        if not next(turns):
-            winner.append(shop.night(1).results.read_text())
-        return release
+    def overtaken(step):
+        if next(turns):
+            return draft(step)
+        lost = None if is_before_its_draws else draft(step)
+        winner.append(shop.night(2, "--prune").results.read_text())
+        return lost or draft(step)
 
-    monkeypatch.setattr(releasing.Releaser, "draw", overtaken)
-    assert "another run" in shop.night(1, status=2).err
-    assert [shop.night(1).results.read_text()] == winner
+    monkeypatch.setattr(Step, "draft", overtaken)
+    assert shop.night(2).out.startswith("No row is due.")
+    assert [shop.results.read_text()] == winner
+    assert shop.night(3).results.read_text().startswith(winner[0])
 
 
 def test_a_running_total_goes_on_with_its_saved_noise(shop):
-    shop.night(0)
-    (saved,) = Record(Folder(shop.root / "out")).series("Total").noise
-    ahead = state_pb2.TreeNoise.FromString(saved).ahead
+    grants = read_standing(load_report(shop.night(0).file)).state.term.grants
+    ((tree,),) = (grant.trees for (grant,) in grants.values() if grant.tree)
     totals = shop.night(1).night(4).counts("Total")
-    assert totals[1:] == [max(15 + 5 * at + ahead[at], 0) for at in range(4)]
+    assert totals[1:] == [max(15 + 5 * at + tree.ahead[at], 0) for at in range(4)]
 
 
 @pytest.mark.parametrize(
     ("lost", "mend"),
     [
         ("", "lacks some of them"),
-        ("releases/00002.json", "lacks some of them"),
-        ("releases/00001.json", "00001.json is missing"),
-        ("sources.json", "sources.json is missing"),
-        ("seen/metric-*/*", "is missing, and a release needs it"),
-        (f"days/all/{day(1)}*", "is missing, and a release needs it"),
+        ("journal/00000002.entry", "is missing, and a release needs it"),
+        ("journal/00000001.entry", "00000001.entry"),
+        ("index/*", "is missing, and a release needs it"),
+        ("seen/*", "is missing, and a release needs it"),
+        (f"days/all/{day(1)}*", "touch the event files"),
     ],
 )
 def test_a_lost_raw_file_stops_the_report(shop, lost, mend):
@@ -117,10 +134,32 @@ def test_a_lost_raw_file_stops_the_report(shop, lost, mend):
     assert shop.results.read_text() == released
 
 
-def test_a_changed_figure_in_the_record_is_noticed(shop):
-    path = shop.night(0).raw / "releases/00001.json"
-    path.write_text(re.sub(r'("Daily":\[")', r"\g<1>1", path.read_text()))
-    assert "is damaged" in shop.refused("--through", day(1))
+@pytest.mark.parametrize("name", ["journal/*2.entry", "index/*", "seen/*", f"days/all/{day(1)}*"])
+def test_a_flipped_bit_in_what_a_report_goes_on_from_is_noticed(shop, name):
+    for path in shop.night(0).night(1).raw.glob(name):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
+    assert "is damaged" in shop.night(2, status=2).err
+
+
+def test_a_damaged_copy_of_the_shown_rows_is_made_again(shop):
+    released = shop.night(0).night(1).results.read_text()
+    (copy,) = shop.raw.glob("recent/*")
+    copy.write_bytes(copy.read_bytes()[:-9] + bytes(9))
+    shutil.rmtree(shop.root / "out/public")
+    assert shop.night(1).results.read_text() == released
+    assert len(list(shop.root.glob("out/public/rows/*"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("restored", "told"), [("out", "an older copy"), ("out/raw", "lacks some")]
+)
+def test_an_older_backup_gives_no_second_value(shop, tmp_path, restored, told):
+    shutil.copytree(shop.night(1).root / restored, tmp_path / "backup")
+    shutil.rmtree(shop.night(3).root / restored)
+    shutil.copytree(tmp_path / "backup", shop.root / restored)
+    assert told in shop.refused("--through", day(3))
 
 
 def test_a_deleted_folder_is_not_released_again(shop):
@@ -129,20 +168,3 @@ def test_a_deleted_folder_is_not_released_again(shop):
     assert "would be released again" in shop.refused("--through", "2025-01-02")
     (shop.root / ".report.toml.folder").unlink()
     assert shop.night(1).rows()
-
-
-@pytest.mark.parametrize(
-    ("name", "before", "after"),
-    [
-        ("releases/00001.json", r'("Total":\{"noise":")[^"]*', r"\1CAESAsgB"),
-        ("releases/00001.json", r'"revision":\d+', '"revision":9'),
-        ("releases/00001.json", r'"through":"[^"]*', f'"through":"{day(1)}'),
-        ("releases/00001.json", r'"Daily":\[', '"Daisy":['),
-        ("sources.json", r'"all":\[[^]]*', '"all":['),
-        ("sources.json", r'"secret":"\w', '"secret":"000'),
-    ],
-)
-def test_damage_anywhere_in_what_a_report_goes_on_from_is_noticed(shop, name, before, after):
-    path = shop.night(0).raw / name
-    path.write_text(re.sub(before, after, path.read_text()))
-    assert f"{path.name} is damaged" in shop.night(1, status=2).err

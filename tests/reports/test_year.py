@@ -7,7 +7,7 @@ from unittest import mock
 
 import pytest
 
-from dpsketch_beam.reports import record
+from dpsketch_beam.accounts.journal import Journal
 from tests.reports.shop import HEAD, day, exact_count, index_of, metric
 from tests.tolerances import assert_chance_at_least
 
@@ -48,7 +48,7 @@ def test_nights_with_every_mishap_give_the_rows_of_one_leap(new_shop, monkeypatc
     nightly.write_day(MISSING, events(MISSING, users[MISSING]))
     nightly.night(MISSING + 1).night(EMPTY, "--empty-day", day(EMPTY), "--prune")
     with monkeypatch.context() as patch:
-        patch.setattr(record, "write_json", mock.Mock(side_effect=KeyboardInterrupt))
+        patch.setattr(Journal, "append", mock.Mock(side_effect=KeyboardInterrupt))
         nightly.night(KILLED, status=130)
     nightly.night(KILLED).night(BACKFILL_NIGHT - 1)
     nightly.write_day(BACKFILLED, events(BACKFILLED, backfill), "late.csv")
@@ -67,7 +67,7 @@ def test_nights_with_every_mishap_give_the_rows_of_one_leap(new_shop, monkeypatc
         elif (ours["metric"], ours["key"], last) == ("New", "NO", 214):  # The next Sunday.
             assert round(ours["estimate"]) == exact_count(ours, users) + len(backfill)
         else:
-            assert ours == leapt
+            assert ours | {"report": ""} == leapt | {"report": ""}
         differing[ours["metric"]] += round(ours["estimate"]) != round(leapt["estimate"])
     assert differing == {"Daily": 1, "Monthly": 4, "New": 2, "Total": 2, "Retained": 0}
     assert not list(nightly.raw.rglob("*.sketch"))

@@ -1,0 +1,201 @@
+"""The work towards one entry of a report's journal."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import secrets
+import time
+from collections.abc import Callable, Collection
+from datetime import date
+from typing import Any, Protocol
+
+from dpsketch_beam.accounts.grants import charge_once
+from dpsketch_beam.accounts.journal import Draft
+from dpsketch_beam.accounts.ledger_places import ledger_path
+from dpsketch_beam.errors import DpSketchError
+from dpsketch_beam.events.declared import id_forms_of
+from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.edits import take_edits
+from dpsketch_beam.reports.fields import naming
+from dpsketch_beam.reports.grants import spend_of
+from dpsketch_beam.reports.releasing import Releaser, steps_due
+from dpsketch_beam.reports.report_file import in_fields
+from dpsketch_beam.reports.schedule import Schedule
+from dpsketch_beam.reports.sketching import plan_tasks, sketch_task
+from dpsketch_beam.reports.sources import Sources, Task
+from dpsketch_beam.reports.standing import Standing
+from dpsketch_beam.reports.state import Term, packed
+from dpsketch_beam.reports.stored_days import DayWriter, days_with_events, prune
+from dpsketch_beam.reports.terms import begin_term
+
+# A long backfill commits its sketches this often, so that a kill loses little.
+_SECONDS_BETWEEN_ENTRIES = 120
+
+
+class Operator(Protocol):
+    """Hears how a run goes. What it is told of the events is exact, and so not for publishing."""
+
+    def waiting(self) -> None: ...
+
+    def progress(
+        self, doing: str, total: int
+    ) -> contextlib.AbstractContextManager[Callable[[int], None]]: ...
+
+
+@dataclasses.dataclass
+class Night:
+    """What a run did."""
+
+    released_before: date | None = None
+    through: date | None = None
+    rows: int = 0
+    read: list[tuple[date | None, set[date]]] = dataclasses.field(default_factory=list)
+    """Each batch of files has its date here, and the days of its events."""
+    counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    lost_days: set[date] = dataclasses.field(default_factory=set)
+    quiet_days: set[date] = dataclasses.field(default_factory=set)
+    notices: list[str] = dataclasses.field(default_factory=list)
+    deleted_days: int = 0
+
+    def take(self, step: "Night") -> None:
+        self.rows, self.counts = self.rows + step.rows, self.counts + step.counts
+        self.read += step.read
+        self.lost_days |= step.lost_days
+        self.quiet_days |= step.quiet_days
+        self.notices = list(dict.fromkeys([*self.notices, *step.notices]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Order:
+    """What the operator has asked of a run."""
+
+    through: date
+    empty_days: Collection[date]
+    prunes: bool
+    operator: Operator
+
+
+class Step:
+    """Making one changes no file, and runs every check that needs no row."""
+
+    def __init__(self, standing: Standing, order: Order) -> None:
+        self.standing, self._order, self.night = standing, order, Night()
+        self.name, self.is_last = secrets.token_hex(8), True
+        self.released_before = standing.state.through
+        report, schedule, index = standing.report, standing.schedule, standing.index
+        end = order.through + DAY - report.events.wait_days * DAY
+        self._end = min(end, report.privacy.end or end)
+        self._ledger = report.privacy.ledger and ledger_path(report.privacy.ledger)
+        self._recipe, before = Recipe.of(report, schedule.breakdowns()), packed(index)
+        self._tasks: list[Task] = []
+        with in_fields(None):
+            if not schedule.has_ended:
+                sources = Sources(report, index, order.through, order.empty_days)
+                sources.find_new_and_changed()
+                sources.refill(schedule.first_days_needed())
+                self._tasks, self.night.notices = sources.tasks(), sources.notices
+            self._parts = plan_tasks(report, self._recipe, index, self._tasks)
+        tried = standing.copy_of_schedule()
+        with in_fields(report.path):
+            edits = take_edits(tried)
+            is_edited = bool(edits) and packed(tried.state) != packed(standing.state)
+            if (is_due := self._is_due(tried)) and tried.needs_term:
+                begin_term(tried)
+        self.night.notices += edits
+        is_old = standing.migrated is not None and standing.state.term is not None
+        has_changed = bool(self._tasks) or packed(index) != before or is_edited or is_old
+        self.is_needed = has_changed or is_due or (order.prunes and standing.last is not None)
+
+    def draft(self) -> Draft:
+        """Stores sketches, and draws. Nothing that is drawn leaves this but in the draft."""
+        standing, rows = self.standing, list[Any]()
+        folder, state, schedule = standing.folder, standing.state, standing.schedule
+        if migrated := standing.migrated:
+            if not folder.mark(migrated.releases):
+                raise DpSketchError("an earlier version is running this report. Run this again.")
+            for name, data in migrated.seen.items():
+                state.seen[name].older = [folder.put("seen/", ".sketch", data, standing.number)]
+            rows += migrated.rows
+        folder.name_ledger(self._ledger)
+        had_events = days_with_events(standing.index)
+        # The ledger knows a grant by the report's name, so that is committed before any charge.
+        self.is_last = self._sketch() and not (self._ledger and migrated)
+        first = schedule.next_day
+        if self.is_last:
+            with in_fields(standing.report.path):
+                take_edits(schedule)
+                rows += self._release(schedule)
+        due = had_events.union(Span(first, schedule.next_day).days())
+        self.night.quiet_days = due - days_with_events(standing.index) - set(self._order.empty_days)
+        if self._order.prunes and self.is_last:
+            prune(standing.index, state, {} if schedule.has_ended else schedule.first_days_needed())
+        return standing.draft(rows, self.name)
+
+    def _sketch(self) -> bool:
+        """Returns False if it has left some dates for the next step."""
+        standing, night, began = self.standing, self.night, time.monotonic()
+        report, state, index = standing.report, standing.state, standing.index
+        writer = DayWriter(standing.folder, state, index, standing.number)
+        if self._tasks:  # A breakdown that is no longer sketched is no longer whole.
+            stored = {each.name for each in self._recipe.breakdowns}
+            index.whole_from = {at: day for at, day in index.whole_from.items() if at in stored}
+        # The index already counts on the dates that are read again, so none of those can be left.
+        unfilled = max((str(each.dated) for each in self._tasks if each.is_refill), default="")
+        dates = itertools.groupby(
+            zip(self._tasks, self._parts, strict=True), lambda at: at[0].dated
+        )
+        size = sum(part.size for parts in self._parts for part in parts)
+        with in_fields(None), self._order.operator.progress("Sketching", size) as advance:
+            for day, of_date in dates:
+                is_late = time.monotonic() - began > _SECONDS_BETWEEN_ENTRIES
+                if is_late and night.read and str(day) > unfilled:
+                    return False
+                for task, parts in of_date:
+                    found = sketch_task(report, self._recipe, state.secret, task, parts, advance)
+                    night.lost_days |= writer.store(task, found, id_forms_of(parts))
+                    night.counts.update(found.counts)
+                    night.read += [(task.dated, found.days)] * bool(parts)
+        return True
+
+    def _release(self, schedule: Schedule) -> list[Any]:
+        standing, state, tables = self.standing, schedule.state, list[Any]()
+        releaser: Releaser | None = None
+        while self._is_due(schedule):
+            if schedule.needs_term:
+                if tables and self._ledger:  # The ledger may refuse the next term.
+                    self.is_last = False
+                    break
+                self.night.notices += begin_term(schedule)
+            term = state.term
+            assert term is not None
+            if releaser is None or releaser.keys != term.keys:
+                releaser = Releaser(schedule, standing.folder, self._recipe, standing.number)
+            end = min(self._end, term.span.end)
+            if steps := steps_due(schedule, end):
+                self._charge(term)
+                with self._order.operator.progress("Releasing", len(steps)) as advance:
+                    tables += releaser.release(steps, advance)
+                releaser.save_seen()
+            state.cuts = [cut for cut in schedule.timeline().cuts if cut <= end]
+            state.running = {name: max(day, end) for name, day in state.running.items()}
+            state.through = end - DAY
+        self.night.rows = sum(map(len, tables))
+        return tables
+
+    def _is_due(self, schedule: Schedule) -> bool:
+        """The first term begins only with its first row, and until then anything may change."""
+        if schedule.next_day >= self._end:
+            return False
+        due = Span(schedule.next_day, self._end)
+        return bool(schedule.state.term) or any(
+            at.windows(due) for at in schedule.wanted().values()
+        )
+
+    def _charge(self, term: Term) -> None:
+        if self._ledger and term.ledger != self._ledger:
+            name = f"report {self.standing.state.name}, the term from {term.span.start}"
+            with naming("privacy.ledger"):
+                charge_once(self._ledger, {"command": "report", "name": name}, spend_of(term))
+            term.ledger = self._ledger
