@@ -100,8 +100,9 @@ def count(
     where = filter_texts(source.columns.where, source.columns.id)
 
     with tempfile.TemporaryDirectory(prefix="dpsketch-") as folder:
+        template = _template(family, settings, key_file, Path(folder))
         shape = Shape(
-            _template(family, settings, key_file, Path(folder)),
+            template,
             bool(columns),
             layout,
             Measure.TOTAL if running else Measure.ESTIMATE,
@@ -125,7 +126,7 @@ def count(
                     **source.batch_columns(),
                     **options,
                     weight=source.value_column,
-                    sketch=shape.template,
+                    sketch=template,
                     shards=shards or source.id_shards(),
                     record=Path(folder, "record"),
                 )
