@@ -18,7 +18,7 @@ from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.storage.clocks import clock_of
-from dpsketch_beam.storage.enforced import Enforced, Source
+from dpsketch_beam.storage.enforced import Enforced, SketchSource
 from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.tables.feed import Hasher
 from dpsketch_beam.tables.grouping import Rows, column_names
@@ -161,7 +161,7 @@ class BuildSketch:
                 self._template,
                 source.keyed,
                 key_columns=source.key_columns,
-                made_from=(Source(layout, enforced, Provenance.of(clock)),),
+                made_from=(SketchSource(layout, enforced, Provenance.of(clock)),),
             )
 
         def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:

@@ -21,7 +21,7 @@ from dpsketch_beam.sketches.projection.clipping import Clipping, clip
 from dpsketch_beam.sketches.projection.features import feature_hashes
 from dpsketch_beam.sketches.projection.fixed_point import Steps, finite_reals, value_array
 from dpsketch_beam.storage.clocks import clock_of
-from dpsketch_beam.storage.enforced import Enforced, Source
+from dpsketch_beam.storage.enforced import Enforced, SketchSource
 from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.tables.codes import split_by_code
 from dpsketch_beam.tables.grouping import Grouping, Rows, column_names
@@ -202,7 +202,7 @@ class BuildVectorSketch:
             clipping = beam.FlatMap(_clip_shard, self._template).with_output_types(_OfGroup)
             clipped = parts | "Shards" >> beam.GroupByKey() | "Clip" >> clipping
             clock = clock_of(column_names(source.columns.time), timezone_of(layout))
-            lots = (Source(layout, Enforced(where=source.where), Provenance.of(clock)),)
+            lots = (SketchSource(layout, Enforced(where=source.where), Provenance.of(clock)),)
             return self._summed(
                 clipped,
                 batch,

@@ -5,7 +5,7 @@ from typing import Any
 import apache_beam as beam
 
 from dpsketch_beam.sketches.codec import from_bytes
-from dpsketch_beam.storage.enforced import Source, together
+from dpsketch_beam.storage.enforced import SketchSource, together
 from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
 from dpsketch_beam.transforms.coders import SketchCoder
@@ -36,7 +36,7 @@ class _Merge(NamespacedTransform):
         layout = layout_in(pcoll.windowing.windowfn)
         enforced = together(lineage.made_from, layout)
         provenance = joined_provenance(each.provenance for each in lineage.made_from)
-        lot = Source(layout, enforced if self._keyed else enforced.without_keys(), provenance)
+        lot = SketchSource(layout, enforced if self._keyed else enforced.without_keys(), provenance)
         return tagged(
             sketches, lineage.template, self._keyed, key_columns=columns, made_from=(lot,)
         )

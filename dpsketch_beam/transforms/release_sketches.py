@@ -9,7 +9,7 @@ from apache_beam.transforms import trigger
 from apache_beam.utils.timestamp import Duration
 
 from dpsketch_beam.errors import DpSketchError, PrivacyError
-from dpsketch_beam.release.groups import NO_KEY, Group, Listing, listed_keys
+from dpsketch_beam.release.groups import NO_KEY, Group, Listing, check_listed_size, listed_keys
 from dpsketch_beam.release.keys import canonical_key
 from dpsketch_beam.release.layout import Calendar, Layout, Rolling, Unpatterned
 from dpsketch_beam.release.plan import make_plan
@@ -17,7 +17,7 @@ from dpsketch_beam.release.request import Measure, Request, Shape
 from dpsketch_beam.sketches.base import RawSketch, merged_template
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.storage.cuts import cut_to
-from dpsketch_beam.storage.enforced import Source, missing_error, together
+from dpsketch_beam.storage.enforced import SketchSource, missing_error, together
 from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.tables.feed import Feed
 from dpsketch_beam.tables.gatherer import repeats_would_cancel_error
@@ -84,10 +84,11 @@ class _ReleaseSketches(Releasing):
         lineage = lineage_of(pcoll)
         if lineage.published:
             raise DpSketchError("these sketches are already published. Call their estimate().")
-        keys = listed_keys(self.keys, lineage.key_columns or (), self.rollup)
         span = self._request.listing.span
-        request = dataclasses.replace(self._request, listing=Listing(keys, span))
         own, layout = layout_in(pcoll.windowing.windowfn), self._layout(pcoll)
+        check_listed_size(self.keys, lineage.key_columns or (), layout, span)
+        keys = listed_keys(self.keys, lineage.key_columns or (), self.rollup)
+        request = dataclasses.replace(self._request, listing=Listing(keys, span))
         built_in = layout_in(lineage.built_in.windowfn) if lineage.built_in else own
         keyed = lineage.keyed
         if keyed is None:
@@ -146,7 +147,7 @@ class _ReleaseSketches(Releasing):
         if self._measure is Measure.SKETCH:
             columns = None if self.rollup else lineage.key_columns
             enforced = enforced if keyed else enforced.without_keys()
-            lot = Source(layout, enforced.once_published(span), provenance)
+            lot = SketchSource(layout, enforced.once_published(span), provenance)
             return tagged(
                 released, None, lineage.keyed, published=True, key_columns=columns, made_from=(lot,)
             )

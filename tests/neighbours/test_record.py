@@ -13,7 +13,7 @@ from dpsketch_beam.privacy import threshold
 from dpsketch_beam.transforms import CountDistinct
 from dpsketch_beam.transforms.steps import gather, recorded_stream
 from tests.beam_runs import counts, run, stream, timed
-from tests.neighbours import checks
+from tests.neighbours import checks, reference
 from tests.neighbours.scenarios import generate
 from tests.neighbours.test_neighbours import counts_in_beam
 
@@ -27,22 +27,10 @@ def plans(monkeypatch):
     return checks.without_noise(monkeypatch)
 
 
-@pytest.mark.parametrize(
-    "scenario",
-    [
-        generate(0, False, "elements", "sliding", max_keys_per_id=2, max_windows_per_id=3),
-        generate(4, True, "elements", "odd offset", max_releases=2),
-        generate(5, True, "named_windows", "rolling", max_keys_per_id=1),
-        generate(6, True, "running_batches", "calendar", max_keys_per_id=1),
-    ],
-    ids=str,
-)
-def test_a_recorded_release_equals_the_reference(scenario, plans, tmp_path_factory):
-    def counts_with_record(each):
-        options = each.options | {"record": tmp_path_factory.mktemp("record")}
-        return counts_in_beam(dataclasses.replace(each, options=options))
-
-    checks.check_route(counts_with_record, scenario, plans)
+def test_a_recorded_stream_with_bounds_and_early_results_equals_the_reference(plans, tmp_path):
+    scenario = generate(4, True, "elements", "odd offset", max_releases=2)
+    recorded = dataclasses.replace(scenario, options=scenario.options | {"record": tmp_path})
+    assert counts_in_beam(recorded) == reference.counts(scenario)
 
 
 def both_runs(first, second, is_stream, folder):

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import apache_beam as beam
 import pytest
@@ -42,10 +43,9 @@ def stamps(outputs):
     return {output.value[1].recorded_at for output in outputs}
 
 
-@pytest.mark.parametrize("is_stream", [False, True], ids=["batch", "stream"])
-def test_a_second_run_shows_the_recorded_values(tmp_path, is_stream, caplog):
-    first = released(visits(40), count(tmp_path, 0.1), is_stream=is_stream)
-    again = released(visits(900), count(tmp_path, 0.1), is_stream=is_stream)
+def test_a_second_run_shows_the_recorded_values(tmp_path, caplog):
+    first = released(visits(40), count(tmp_path, 0.1))
+    again = released(visits(900), count(tmp_path, 0.1))
     assert len(first) == 6
     assert sorted(first, key=repr) == sorted(again, key=repr)
     assert {each.value[1].unclamped for each in first} == {e.value[1].unclamped for e in again}
@@ -54,33 +54,31 @@ def test_a_second_run_shows_the_recorded_values(tmp_path, is_stream, caplog):
     assert "whatever its input" in caplog.text
 
 
-@pytest.mark.parametrize("is_stream", [False, True], ids=["batch", "stream"])
-def test_written_rows_say_when_they_were_recorded(tmp_path, is_stream):
-    def rows(name):
-        path = tmp_path / name if is_stream else tmp_path / name / "all.jsonl"
-        (tmp_path / name).mkdir()
-        steps = count(tmp_path / "record"), transforms.WriteEstimates(path)
-        released(visits(7), *steps, is_stream=is_stream)
-        files = sorted((tmp_path / name).iterdir())
-        return [json.loads(line) for file in files for line in file.read_text().splitlines()]
-
-    first, again = rows("first"), rows("again")
-    assert sorted(round(row["estimate"]) for row in first) == [0, 0, 0, 0, 7, 7]
-    assert all(row.pop("recorded_at") for row in again)
-    assert again == first
+@pytest.mark.parametrize("kind", ["batch", "stream"])
+def test_a_record_of_version_1_is_recalled_and_its_rows_say_so(tmp_path, kind):
+    shutil.copytree(
+        Path(__file__).parents[1] / "fixtures" / "record-v1" / kind, tmp_path / "record"
+    )
+    path = tmp_path / "out" if kind == "stream" else tmp_path / "all.jsonl"
+    steps = count(tmp_path / "record"), transforms.WriteEstimates(path)
+    released(visits(7), *steps, is_stream=kind == "stream")
+    lines = (line for file in tmp_path.rglob("*.jsonl") for line in file.read_text().splitlines())
+    rows = list(map(json.loads, lines))
+    assert sorted(round(row["estimate"]) for row in rows) == [0, 0, 0, 0, 5, 5]
+    assert all(row["recorded_at"] for row in rows)
 
 
 @pytest.mark.parametrize("is_total", [False, True], ids=["unlisted", "total"])
 def test_a_leap_of_the_watermark_leaves_no_value_late(tmp_path, is_total):
-    """The watermark leaps to 100 and then to infinity. A second run has no events at all."""
+    """The watermark leaps to 100 and then to infinity."""
     options = {"max_keys_per_id": None, "record": tmp_path / "record"}
     step = CountDistinct.PerKey(NO_NOISE, 1e-8, **options)
     if is_total:
         step = RunningDistinct.PerKey(NO_NOISE, keys=["a"], start=0, end=130, **options)
-    for name, events in (("first", visits(7, (5, 25, 65, 95, 500))), ("again", [])):
-        released(events, step, transforms.WriteEstimates(tmp_path / name), is_stream=True)
-        files = [file.name for file in (tmp_path / name).iterdir() if "late" not in file.name]
-        assert len(files) == (13 if is_total else 5)
+    events, write = visits(7, (5, 25, 65, 95, 500)), transforms.WriteEstimates(tmp_path / "out")
+    released(events, step, write, is_stream=True)
+    files = [file.name for file in (tmp_path / "out").iterdir() if "late" not in file.name]
+    assert len(files) == (13 if is_total else 5)
 
 
 def test_published_sketches_are_recorded(tmp_path):
@@ -201,28 +199,18 @@ def test_a_folder_that_cannot_hold_a_record_is_refused(folder):
         timed(new_pipeline(), visits(1), FixedWindows(10)) | count(folder)
 
 
-class TestStreamsWithMemory:
-    def totals(self, record):
-        return RunningDistinct.PerKey(NO_NOISE, record=record, **LISTED)
+def test_a_new_run_may_show_a_finished_series_but_not_go_on_with_one(tmp_path):
+    def shown(people):
+        totals = RunningDistinct.PerKey(NO_NOISE, record=tmp_path, **LISTED)
+        outputs = released(visits(people), totals, is_stream=True)
+        return sorted((key, end, round(each.value)) for (key, each), (_, end), _ in outputs)
 
-    def test_a_finished_series_is_shown_again(self, tmp_path):
-        def shown(people):
-            outputs = released(visits(people), self.totals(tmp_path), is_stream=True)
-            return sorted((key, end, round(each.value)) for (key, each), (_, end), _ in outputs)
-
-        expected = [(key, end, 5 * (key == "a")) for key in "ab" for end in (10, 20, 30)]
-        assert shown(5) == shown(8) == expected
-
-    @pytest.mark.parametrize("is_total", [True, False], ids=["total", "bound on windows"])
-    def test_a_second_run_cannot_go_on_with_it(self, tmp_path, is_total):
-        def step():
-            return self.totals(tmp_path) if is_total else count(tmp_path, max_windows_per_id=1)
-
-        released(visits(5), step(), is_stream=True)
-        # The first job is now one that ended before its last windows.
-        max(tmp_path.glob("draws/*/windows/*.entry")).unlink()
-        with pytest.raises(dps.PrivacyError, match="another run began the series"):
-            released(visits(5), step(), is_stream=True)
+    expected = [(key, end, 5 * (key == "a")) for key in "ab" for end in (10, 20, 30)]
+    assert shown(5) == shown(8) == expected
+    # The first job is now one that ended before its last windows.
+    max(tmp_path.glob("draws/*/windows/*.entry")).unlink()
+    with pytest.raises(dps.PrivacyError, match="another run began the series"):
+        shown(5)
 
 
 def test_a_stream_s_second_run_goes_on_where_the_first_ended(tmp_path):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from dpsketch_beam.errors import DpSketchError
-from dpsketch_beam.release.groups import Listing, listed_keys
+from dpsketch_beam.release.groups import Listing, check_listed_size, listed_keys
 from dpsketch_beam.release.plan import counting_template, make_plan
 from dpsketch_beam.release.request import Bound, Measure, Request, Shape
 from dpsketch_beam.sketches.id_sketch import IdSketch
@@ -17,7 +17,7 @@ from dpsketch_beam.transforms.steps.options import Releasing
 from dpsketch_beam.transforms.steps.release import checked_shards, release_ids
 from dpsketch_beam.transforms.steps.result_rows import KeyField, as_rows, keys_as_text, listed_cells
 from dpsketch_beam.transforms.steps.schedule import Schedule, check_fires_once
-from dpsketch_beam.transforms.steps.windows import span_between
+from dpsketch_beam.transforms.steps.windows import layout_named, span_between
 
 
 class _Unstated:
@@ -42,6 +42,9 @@ class Counting(Releasing):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._source = source = self._input()
+        if len(source.key_columns or ()) > 1 and self.window is not None and not source.every:
+            layout, span = layout_named(self.window), span_between(self.start, self.end)
+            check_listed_size(self.keys, source.key_columns or (), layout, span)
         keys = self._keys_to_list()
         if self.max_keys_per_id is UNSTATED:
             if source.keyed and not (self.budget or self.protect or self.assume_keys_per_id):

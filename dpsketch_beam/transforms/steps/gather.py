@@ -55,7 +55,8 @@ class Job:
         schedule = self.schedule
         if not schedule.is_stream:
             return b""
-        return self.plan.digest(schedule.lateness, self.id_shards)
+        # A job with a record shows values that no checkpoint holds, so it must resume with one.
+        return self.plan.digest(schedule.lateness, self.id_shards, *([1] if self.record else []))
 
     @property
     def gate(self) -> Gate:

@@ -13,7 +13,7 @@ from apache_beam.typehints import typehints
 from dpsketch_beam.errors import DpSketchError, PrivacyError
 from dpsketch_beam.release.layout import Layout, Unpatterned
 from dpsketch_beam.sketches.base import RawSketch, merged_template
-from dpsketch_beam.storage.enforced import UNKNOWN_SOURCE, Source
+from dpsketch_beam.storage.enforced import UNKNOWN_SOURCE, SketchSource
 from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.transforms.combiners import SketchCombineFn
 from dpsketch_beam.transforms.runners.kinds import check_runner
@@ -35,7 +35,7 @@ class Lineage(NamedTuple):
     is_joined: bool = False
     """Whether the pipeline's shape shows that a group can have several sketches."""
     key_columns: tuple[str, ...] | None = None
-    made_from: tuple[Source, ...] = (UNKNOWN_SOURCE,)
+    made_from: tuple[SketchSource, ...] = (UNKNOWN_SOURCE,)
     """What was enforced on each lot of them, as far as no later step could have voided it."""
 
 
