@@ -101,7 +101,6 @@ class SketchSource:
         return SketchSource(None, self.enforced.voided(), self.provenance)
 
 
-Source = SketchSource
 UNKNOWN_SOURCE = SketchSource(None, Enforced())
 
 
