@@ -18,7 +18,7 @@ from dpsketch_beam.privacy.shared_noise import Noise
 
 # Shares may add up to a little more than 1, as floats do. Each is cut by ten times that.
 SHARE_SLACK = 1e-13
-# Of a delta that is split beforehand between thresholds and Gaussian noise.
+# Thresholds get this part of a delta that is split beforehand, and Gaussian noise the rest.
 _THRESHOLDS_PART = 0.1
 _TRADE_STEPS = 20
 _SPENDING = threading.Lock()
@@ -33,7 +33,7 @@ class IdSpend:
     rho: float | None
     """The noise's cost under zCDP. None if the release has no such description."""
     threshold_delta: float = 0.0
-    """Beside rho: the chance that a group shows though this id alone is in it."""
+    """Beside rho, a group in which this id is alone shows with at most this chance."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,17 +41,17 @@ class GroupBudget:
     """What one draw for one group may spend, and the guarantee of the release as a whole."""
 
     epsilon: float
-    """For a mechanism that spends no delta."""
+    """A mechanism that spends no delta may spend this."""
     delta: float
     """The most often that a group of one id may show. 0 if the group is public: it always shows."""
     guarantee: Guarantee
     noise: Noise
-    """Spends the same as `epsilon` does, on a count of KOR cells. A draw uses one or the other."""
+    """On a count of KOR cells, this spends what `epsilon` does. A draw uses one or the other."""
     groups_vary: bool = False
     """Whether the release can hold more than one group."""
     releases: int = 1
     per_id: IdSpend | None = None
-    """None if nothing bounds the groups that an id can be in."""
+    """This is None if nothing bounds the groups that an id can be in."""
 
     @property
     def independent_noise(self) -> IntegerNoise:
@@ -61,7 +61,7 @@ class GroupBudget:
         return self.noise
 
     def stating_delta(self, delta: float) -> "GroupBudget":
-        """For a family whose own mechanism takes the guarantee's delta up to this."""
+        """Charge an id for a family whose own mechanism raises the guarantee's delta to this."""
         planned = self.guarantee
         if self.per_id is None or delta <= planned.delta:
             return self
@@ -93,7 +93,7 @@ class Allowance:
         return dataclasses.replace(self, fraction=self.fraction * fraction * (1 - 10 * SHARE_SLACK))
 
     def epsilon_each(self, draws: int) -> float:
-        """For each of this many draws that spend no delta."""
+        """Each of this many draws may spend this, if they spend no delta."""
         if self.is_of_rho:
             each = concentrated.pure_epsilon_for(self.split_terms().rho, draws)
         else:
@@ -101,11 +101,11 @@ class Allowance:
         return check_epsilon(each, f"epsilon split {draws:,} ways")
 
     def delta_beside_laplace(self) -> float:
-        """For thresholds, when the noise spends no delta."""
+        """Thresholds may spend this when the noise spends no delta."""
         return self.split_terms().threshold_delta if self.is_of_rho else self.delta
 
     def gaussian_terms(self, is_thresholded: bool, moves: int) -> GaussianTerms:
-        """For a release in which one unit moves this many counts, by 1 each."""
+        """The terms suit a release in which one unit moves this many counts, by 1 each."""
         if self.is_of_rho:
             return self.split_terms()
         epsilon = self.epsilon * self.fraction
@@ -114,7 +114,7 @@ class Allowance:
         return GaussianTerms(rho_for_moves(epsilon, self.delta, moves), 0.0)
 
     def rho_for_pools(self, counts: int, pools: int) -> float:
-        """For shared noise on listed groups, of which one id touches `pools` pools."""
+        """Shared noise may spend this, if one id touches `pools` pools of this many counts."""
         if self.is_of_rho:
             return self.split_terms().rho
         return rho_for_pools(self.epsilon * self.fraction, self.delta, counts, pools)
@@ -124,7 +124,7 @@ class Allowance:
         return self.gaussian_terms(False, 2**60).rho
 
     def split_terms(self) -> GaussianTerms:
-        """With delta split beforehand, as it must be when releases can depend on one another."""
+        """Delta is split beforehand, as it must be when releases can depend on one another."""
         for_thresholds, for_noise = split_epsilon(self.delta, _THRESHOLDS_PART)
         if not self.is_shared:
             rho = concentrated.rho_for(self.epsilon * self.fraction, for_noise)
@@ -184,7 +184,7 @@ def checked_share(share: object, epsilon: object) -> Share:
 
 
 def lone_budget(epsilon: float | None, share: Share | None = None) -> GroupBudget:
-    """For one sketch whose existence is public. This spends the share."""
+    """Spend epsilon, or the share, on one sketch whose existence is public."""
     if share is None:
         epsilon = check_epsilon(epsilon)
         spend = IdSpend(epsilon, 0.0, concentrated.rho_of_pure(epsilon))

@@ -91,6 +91,6 @@ def _is_below(start: int, exponent: Fraction) -> bool:
         # Both steps are rounded correctly to `bits` decimal digits, far finer than the slack of 1.
         context = decimal.Context(prec=bits)
         chance = context.exp(context.divide(-exponent.numerator, exponent.denominator))
-        limit = Fraction(chance) * 2**bits
+        limit = Fraction(chance) * (1 << bits)
         if not start - 1 <= limit <= start + 2:
             return start < limit

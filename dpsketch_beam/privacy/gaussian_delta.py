@@ -21,7 +21,7 @@ _SEARCH_STEPS = 20
 
 
 def delta_for_moves(rho: float, moves: int, epsilon: float) -> float:
-    """For noise that spends rho on this many moved counts.
+    """Bound the delta of noise that spends rho on this many moved counts.
 
     The privacy loss is mu * z + mu^2 / 2, where mu^2 = 2 rho and z is the sum of their noise over
     its deviation. Delta is the mean of 1 - e^(epsilon - loss) where that is positive. As a sum over
@@ -47,11 +47,12 @@ def rho_for_moves(epsilon: float, delta: float, moves: int) -> float:
 
 
 def delta_for_pools(rho: float, counts: int, pools: int, epsilon: float) -> float:
-    """For shared noise that spends rho on `pools` pools of this many counts.
+    """Bound the delta of shared noise that spends rho on `pools` pools of this many counts.
 
     The privacy loss is rho + S / var Z[j] + S0 / var Z0, where S sums the shifted Z[j] and S0 the
     Z0. A discrete Gaussian passes no value more often than a continuous one does once 1 is added
-    to it. So the loss is at most that of continuous noise, plus 1 / var Z[j] + 1 / var Z0.
+    to it (Canonne, Kamath and Steinke, 2020). So the loss is at most that of continuous noise, plus
+    1 / var Z[j] + 1 / var Z0.
     """
     general = concentrated.delta_for(rho, epsilon)
     if not rho or epsilon > _MOST_EPSILON or general < _LEAST_DELTA:

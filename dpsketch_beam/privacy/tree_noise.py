@@ -32,12 +32,12 @@ class TreeShape:
 
     @property
     def nodes_moved(self) -> int:
-        """By one id."""
+        """One id moves at most this many nodes."""
         return 2 * self.height
 
     @property
     def usual_nodes(self) -> float:
-        """About how many make up a prefix."""
+        """About this many nodes make up a prefix."""
         return max(1.0, self.height * (self.branching - 1) / 2)
 
     def digits(self, prefix: int) -> list[int]:

@@ -118,7 +118,7 @@ class Gate:
         return sorted((each for each in drawn if each[1] is not None), key=lambda x: x[0].order())
 
     def running_total(self, key: Any, saved: state_pb2.TreeNoise | None = None) -> RunningTotal:
-        """For a series that is released a period at a time. Each key may begin only one."""
+        """The series can be released a period at a time. Each key may begin only one."""
         self._check_series(key, Measure.TOTAL, "a running total")
         return RunningTotal(self._plan, saved)
 

@@ -35,13 +35,13 @@ _RUNNING = threading.Lock()
 
 
 def counting_template() -> KorSketch:
-    """For a count that stores nothing. A sketch costs what its ids need, so it is the largest."""
+    """A sketch costs only what its ids need, so a count that stores nothing takes the largest."""
     return KorSketch(MAX_BUCKETS)
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Made by `make_plan`. Only a `Gate` that holds it draws noise."""
+    """`make_plan` makes a plan, and only a `Gate` that holds it draws its noise."""
 
     request: Request
     shape: Shape
@@ -84,7 +84,7 @@ class Plan:
         return getattr(self.shape.template, "_has_secret_hash", False) and not has_fresh_keys
 
     def listed_keys(self) -> list[Any]:
-        """With their subtotals."""
+        """The list has the keys' subtotals too."""
         keys: list[Any] = list(self.listing.keys or [NO_KEY]) if self.shape.keyed else [NO_KEY]
         if self.shape.subtotal_levels:
             subtotals = [each for key in keys for each in subtotal_keys(key)]
@@ -121,7 +121,7 @@ class Plan:
                 _runs_with_shares.add(name)
 
     def digest(self, *more: int) -> bytes:
-        """Of all that saved state depends on. It must stay the same from release to release."""
+        """This covers all that saved state depends on, so no new version may change it."""
         shape, guarantee = self.shape, self.budget.guarantee
         facts = [
             sorted(shape.template.parameters.items()),

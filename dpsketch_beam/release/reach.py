@@ -106,7 +106,7 @@ def reach_of(
 
 
 def _reach(limit: int | None, listed: int | None, request: Request, shape: Shape) -> int | None:
-    """Of keys or of windows. None leaves the id protected in each one alone."""
+    """An id reaches this many keys, or windows. None leaves it protected in each one alone."""
     if limit or request.protects_id or (shape.is_stored and listed == 1):
         return _least(limit, listed)
     return None

@@ -16,7 +16,7 @@ from dpsketch_beam.sketches.base import RawSketch
 from dpsketch_beam.sketches.kor import KorSketch
 
 DEFAULT_DELTA = 1e-8
-"""Of commands and `count_distinct`. Listed groups do not spend it unless asked to."""
+"""Commands and `count_distinct` use this. Listed groups do not spend it unless asked to."""
 AUTO: Literal["auto"] = "auto"
 Bound = int | Literal["auto"] | None
 _BOUNDS = ("max_keys_per_id", "max_windows_per_id")
@@ -82,7 +82,7 @@ class Request:
             )
 
     def settings(self) -> dict[str, Any]:
-        """For display."""
+        """Beam displays these."""
         given = {**vars(self), "listing": None, "budget": self.budget and repr(self.budget)}
         return {name: value for name, value in given.items() if value is not None}
 

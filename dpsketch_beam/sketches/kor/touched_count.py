@@ -52,7 +52,7 @@ def draw_estimates(
 def shown_estimates(
     grid: KorGrid, noisy: Sequence[float], budget: GroupBudget
 ) -> list[Estimate | None]:
-    """From counts that have the budget's noise on them. Equal counts share one estimate."""
+    """The counts have the budget's noise on them. Equal counts share one estimate."""
     noise, least = budget.noise, -math.inf
     if budget.delta:
         least = threshold.count_threshold(budget.independent_noise, budget.delta)
