@@ -159,3 +159,11 @@ def test_a_guarantee_for_a_whole_budget_rests_on_what_every_share_assumes():
     assert "if each keeps the assumptions that it states" in before.statement
     named = ("no id has more than 1 key in an earlier release under this budget",)
     assert after.assumptions == chosen.budget.guarantee.assumptions == named
+
+
+def test_the_thresholds_of_all_shares_keep_to_their_part_of_delta():
+    budget, shown = dps.Budget(1.0, 1e-6), 0.0
+    for noise in ("laplace", "gaussian"):
+        plan = plan_for(budget=budget.share(0.5), keyed=True, max_keys_per_id=3, noise=noise)
+        shown += 3 * plan.budget.delta
+    assert 0 < shown <= budget.spend.threshold_delta

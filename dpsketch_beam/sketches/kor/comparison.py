@@ -74,6 +74,7 @@ def _no_larger(part: Estimate, whole: Estimate) -> Estimate:
         # A value between 0 and the whole cannot vary by more than half of it.
         min(part.std_error, max(whole.high / 2, whole.std_error)),
         part.guarantee,
+        unclamped=part.unclamped,
     )
 
 
