@@ -50,7 +50,7 @@ def cell_text(value: Any) -> str | None:
         return str(value).lower()
     if isinstance(value, Decimal):
         return re.sub(r"\.0+$", "", format(value, "f"))
-    if isinstance(value, UUID):
+    if isinstance(value, UUID) or hasattr(value, "asfreq"):  # A pandas Period has this method.
         return str(value)
     if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp has this method.
         value = value.to_utc_datetime(has_tz=True)

@@ -117,14 +117,16 @@ def count_untidy(texts: pa.Array) -> int:
     """Count the cells that `tidy` would trim or take as missing, leaving aside empty ones."""
     if len(texts) == 0 or texts.buffers()[2] is None:
         return 0
-    lengths = np.diff(_offsets_of(texts))
-    is_untidy = np.zeros(len(texts), bool)
-    if bytes_of(texts).min(initial=127) <= ord(" "):
-        trimmed = pc.binary_length(pc.utf8_trim(texts, PADDING))
-        is_untidy = np.asarray(pc.less(trimmed, lengths).fill_null(False))
-    is_short = (lengths > 0) & (lengths <= max(map(len, MISSING_MARKS))) & ~is_untidy
-    marks = pc.is_in(texts.filter(is_short), pa.array(MISSING_MARKS, texts.type))
-    return int(np.count_nonzero(is_untidy) + marks.true_count)
+    data, lengths = bytes_of(texts), np.diff(_offsets_of(texts))
+    count = 0
+    if data.min(initial=127) <= ord(" "):
+        count += pc.less(pc.binary_length(pc.utf8_trim(texts, PADDING)), lengths).true_count
+    # Every mark but the empty one holds an N or an n, so ids made of digits need no search.
+    longest = max(map(len, MISSING_MARKS))
+    if lengths.min() <= longest and data.max(initial=0) >= ord("N"):
+        short = texts.filter((lengths > 0) & (lengths <= longest))
+        count += pc.is_in(short, pa.array(MISSING_MARKS, texts.type)).true_count
+    return count
 
 
 def null_unless(mask: pa.Array, cells: pa.Array) -> pa.Array:

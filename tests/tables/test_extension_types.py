@@ -67,12 +67,13 @@ def test_a_files_periods_are_keys_and_times(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("kind", ["pandas", "categories", "arrow", "polars"])
+@pytest.mark.parametrize("kind", ["pandas", "categories", "objects", "arrow", "polars"])
 def test_a_frames_periods_are_keys_times_and_filters(kind, tmp_path):
     pq.write_table(MARKED, tmp_path / "a.parquet")
     frame = {
         "pandas": MONTHS,
         "categories": MONTHS.astype({"month": "category"}),
+        "objects": MONTHS.astype({"month": object}),
         "arrow": MARKED,
         "polars": pl.read_parquet(tmp_path / "a.parquet"),
     }[kind]
@@ -80,8 +81,11 @@ def test_a_frames_periods_are_keys_times_and_filters(kind, tmp_path):
     span = {"start": "2024-01-01", "end": "2024-03-01", "timezone": "America/New_York"}
     assert counts(frame, time="month", window="1mo", **span) == [2, 3]
     assert counts(frame, where="month=2024-02") == [3]
+
+
+def test_a_listed_day_is_not_taken_for_its_month():
     with pytest.raises(DpSketchError, match="which is Period"):
-        counts(frame, key="month", keys=["2024-01-15"])
+        counts(MONTHS, key="month", keys=["2024-01-15"])
 
 
 def test_a_batchs_periods_are_text_as_keys_and_dates_as_times():

@@ -85,7 +85,8 @@ def _stripe_cells(
     zone = orc_times.writer_zone(file, number) if instants else "UTC"
     try:
         cells = cells_at(orc.read_stripe(number, _columns(orc, paths.values())), paths)
-        slow = [] if zone == "UTC" else instants
+        slow = [slot for slot in times if orc_times.is_past_nanoseconds(file, paths[slot])]
+        slow += [slot for slot in instants if zone != "UTC" and slot not in slow]
     except pa.ArrowInvalid:  # A time may lie outside Arrow's range. Other faults recur below.
         others = {slot: path for slot, path in paths.items() if slot not in times}
         cells, slow = {}, times

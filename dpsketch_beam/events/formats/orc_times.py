@@ -5,6 +5,7 @@ holds only the years 1678 to 2261, though tables often write "never" as 9999-12-
 """
 
 import zoneinfo
+from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -34,18 +35,29 @@ def writer_zone(file: Any, stripe: int) -> str:
     return "UTC" if name in _NAMES_OF_UTC else str(name)
 
 
+def is_past_nanoseconds(file: Any, path: FieldPath) -> bool:
+    """Ask the file's statistics, since older Arrow lets such a time wrap round in silence."""
+    reader = _reader(file, path, "UTC")
+    column = reduce(lambda outer, name: outer[name], path, reader.schema)
+    known = reader[column.column_id].statistics
+    return any(abs(known.get(end) or 0) >= 2**63 // 1000 for end in ("minimum", "maximum"))
+
+
 def read_timestamps(file: Any, stripe: int, path: FieldPath, zone: str) -> pa.Array:
     """Read one column with no zone: as instants if `zone` is the writer's, else as its clock."""
+    cells = _reader(file, path, zone).read_stripe(stripe)
+    for _ in path:
+        cells = (None if record is None else record[0] for record in cells)
+    return pa.array(cells, pa.timestamp("us"))
+
+
+def _reader(file: Any, path: FieldPath, zone: str) -> Any:
     import pyorc
 
     kinds = (pyorc.TypeKind.TIMESTAMP, pyorc.TypeKind.TIMESTAMP_INSTANT)
-    reader: Any = pyorc.Reader(
+    return pyorc.Reader(
         file,
         column_names=[".".join(path)],
         timezone=zoneinfo.ZoneInfo(zone),
         converters=dict.fromkeys(kinds, _AsMicros),
     )
-    cells = reader.read_stripe(stripe)
-    for _ in path:
-        cells = (None if record is None else record[0] for record in cells)
-    return pa.array(cells, pa.timestamp("us"))
