@@ -130,6 +130,11 @@ def test_cohorts_are_a_shaded_triangle(page, show, cohorts):
     assert len(read_results(download(page)).results) == 4
 
 
+def test_a_cohorts_tile_passes_over_a_cohort_that_is_too_small(page, show, cohorts):
+    show([*cohorts[:5], cohorts[5] | rate(0.4, 0.3)])
+    assert tiles(page) == ["Cohorts 50.0% ±1.0 pts Month 1: 49.0% to 51.0% Jan cohort"]
+
+
 def test_a_cohort_whose_first_windows_are_gone_keeps_its_columns(page, show, cohorts):
     show([each for each in cohorts if each["window_start"] >= month(3)])
     assert texts(page, "#triangle tbody tr:first-child :is(th, td)") == [
@@ -199,7 +204,7 @@ def test_the_guarantee_says_whom_what_and_how_much(page, show, report_row):
     assert "any one customer makes any outcome of one term at most 7.4 times as likely" in text(
         page, "#epsilon-meaning"
     )
-    page.get_by_text("Earlier rows in view have another guarantee").click()
+    page.get_by_text("Earlier rows in view state a guarantee of their own").click()
     assert text(page, "#earlier-list") == "2013-01-01 to 2013-01-01: As stated."
     page.get_by_label("To", exact=True).fill("2013-01-01")
     assert texts(page, "#epsilon, #spent") == ["1", "epsilon 3, delta 2e-8"]

@@ -34,8 +34,8 @@ function epsilonSentence(labels) {
 }
 
 function filterFact(labels) {
-  if (labels.where) return filterNode(labels.where);
   if (labels.count === "ratio") return "Those of its two metrics";
+  if (labels.where) return filterNode(labels.where);
   // Older rows did not state their filter, so their silence does not mean that there was none.
   return labels.report ? "All" : labels.metric && "Not stated in these rows";
 }
@@ -82,6 +82,6 @@ function showPrivacy(scene, views) {
   setContent("guarantee", userText(labels.guarantee));
   setContent("coverage", coverage(scene, guarantees, views));
   byId("earlier").hidden = !earlier.length;
-  setContent("earlier-title", `Earlier rows in view have ${earlier.length === 1 ? "another guarantee" : `${earlier.length} other guarantees`}`);
+  setContent("earlier-title", `Earlier rows in view state ${earlier.length === 1 ? "a guarantee" : `${earlier.length} guarantees`} of their own`);
   byId("earlier-list").replaceChildren(...earlier.map((each) => element("li", "", element("b", "", `${termText(each) || "No term stated"}: `), userText(each.guarantee))));
 }

@@ -47,6 +47,9 @@ function headlineRows({ view }, series) {
   return rows.filter(({ part }) => part === 0);
 }
 
+// A small cohort says little, so the tile looks back for one that is large enough.
+const latestReadable = (rows) => rows.findLast((row) => !isNoisy(RATE(row))) ?? rows.at(-1);
+
 function tileContent(scene, year) {
   const { view, unit, times, isHeld } = scene;
   if (!scene.held.length) return [muted("No results in these dates")];
@@ -54,7 +57,7 @@ function tileContent(scene, year) {
   const series = headlineKey(scene, candidates);
   const rows = headlineRows(scene, series);
   const isCohorts = unit === "cohort";
-  const row = isCohorts ? rows.findLast(({ cohort }) => isHeld[cohort]) : rows.find(({ slot }) => slot === scene.latest);
+  const row = isCohorts ? latestReadable(rows.filter(({ cohort }) => isHeld[cohort])) : rows.find(({ slot }) => slot === scene.latest);
   const whose = view.hasKeys && series.rollup !== "total" && element("span", "whose", keyNode(series), candidates.length > 1 && muted(`, ${view.kind === "ratio" ? "surest" : "largest"} of ${wholeNumber(candidates.length)}`));
   const dated = (index) => shortWindowText(times[index], year, view.at_end);
   if (!row) return [whose, muted(isCohorts ? "No cohort has had a second window yet" : `Not released for ${dated(scene.latest)}`)];
