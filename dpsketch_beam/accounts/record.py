@@ -30,21 +30,27 @@ class Drawn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """One job's view of the folder. A `span` of None stands for all time."""
+    """A job sees the folder through this. A `span` of None stands for all time.
+
+    `windows` runs from the first window's start to the last one's end, which may lie past `span`.
+    """
 
     store: Store
     settings: Mapping[str, Any]
     span: Window | None
+    windows: Window | None
     mark: bytes | None = None
 
     @classmethod
-    def opened(cls, store: Store, settings: Mapping[str, Any], span: Window | None) -> "Record":
+    def opened(
+        cls, store: Store, settings: Mapping[str, Any], span: Window | None, windows: Window | None
+    ) -> "Record":
         """A folder on a disk gets a mark, by which each worker can tell that it has that disk."""
         stated = json.loads(json.dumps(settings, default=str))
         if store.is_remote:
-            return cls(store, stated, span)
+            return cls(store, stated, span, windows)
         store.create(_MARK, secrets.token_hex(16).encode())
-        return cls(store, stated, span, store.read(_MARK))
+        return cls(store, stated, span, windows, store.read(_MARK))
 
     def find_grant(self) -> Entry | None:
         """Refuses a folder whose draws have other settings, or cover part of this job's time."""
@@ -60,7 +66,12 @@ class Record:
             )
         journal = self._grants()
         while not (own := self._own_grant(entries := journal.entries())):
-            fields = {"version": _VERSION, "settings": self.settings, "span": self.span}
+            fields = {
+                "version": _VERSION,
+                "settings": self.settings,
+                "span": self.span,
+                "windows": self.windows,
+            }
             last = entries[-1] if entries else None
             journal.append(last, Draft(fields | {"name": secrets.token_hex(16)}))
         return own
@@ -88,16 +99,15 @@ class Record:
             if grant.fields["version"] > _VERSION:
                 raise FormatError(f"{self.store.root} is a newer record. Upgrade dpsketch-beam.")
             self._check_settings(grant.fields["settings"])
-            span = grant.fields["span"] and Window(*grant.fields["span"])
+            span, windows = (_window(grant.fields[name]) for name in ("span", "windows"))
             if span == self.span:
                 return grant
-            if not (span and self.span) or max(span.start, self.span.start) < min(
-                span.end, self.span.end
-            ):
+            if _overlap(windows, self.windows):
                 raise PrivacyError(
-                    f"the record {self.store.root} has closed {_span_text(span)}, and this job's "
-                    f"start and end cover {_span_text(self.span)}. Give the same start and end to "
-                    "see the recorded values, or a range that does not overlap."
+                    f"the record {self.store.root} has the windows of {_span_text(windows)}, and "
+                    f"this job's start and end give those of {_span_text(self.windows)}. Give the "
+                    "same start and end to see the recorded values, or a range that shares no "
+                    "window."
                 )
         return None
 
@@ -188,6 +198,14 @@ def _values(
     for name, data in entry.parts.items():
         if after < (closes := _closes(name)) <= through:
             yield closes, Drawn(data, recorded_at)
+
+
+def _window(edges: list[int] | None) -> Window | None:
+    return Window(*edges) if edges else None
+
+
+def _overlap(first: Window | None, second: Window | None) -> bool:
+    return not (first and second) or (first.start < second.end and second.start < first.end)
 
 
 def _span_text(span: Window | None) -> str:

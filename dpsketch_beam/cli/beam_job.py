@@ -44,7 +44,7 @@ def run_job(
     steps: Sequence[Any],
     beam_arguments: Sequence[str],
 ) -> None:
-    """Read the sources as Arrow batches, and apply each step in turn."""
+    """Reads the sources as Arrow batches, and applies each step in turn."""
     pipeline = _new_pipeline(beam_arguments)
     # A lone worker takes all the sources at once, so that its threads can share them out.
     shares = [list(sources)] if _has_one_worker(pipeline) else [[source] for source in sources]

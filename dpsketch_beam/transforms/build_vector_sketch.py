@@ -1,4 +1,4 @@
-"""(id, feature, value) records to SJLT sketches, with each id's whole contribution clipped."""
+"""Turns (id, feature, value) records into SJLT sketches, and clips each id's whole contribution."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -50,14 +50,14 @@ from dpsketch_beam.transforms.steps.windows import (
 )
 
 _CLIPPED = np.dtype([("feature", "<u8"), ("steps", "<i8")])
-"""How clipped values travel, and wait in a stream's state."""
+"""Clipped values travel in this form, and wait so in a stream's state."""
 _OfGroup = tuple[bytes, Any]
 
 _ROW = np.dtype([("id", np.uint64, 2), ("feature", np.uint64), ("value", "f8")])
 
 
 class SjltCombineFn(SketchCombineFn):
-    """(feature, value) pairs to a raw `SjltSketch`. It sees no ids, so `l1_bound` is a promise."""
+    """Sums (feature, value) pairs in a sketch. It sees no ids, so `l1_bound` is a promise."""
 
     _kind = SjltSketch
 
@@ -99,7 +99,7 @@ class _Build(NamespacedTransform):
     def _summed(
         self, clipped: Any, schedule: Schedule, windowing: Any, keyed: bool, **facts: Any
     ) -> Any:
-        """From (a group's key, clipped values) to one sketch a group, in the caller's shape."""
+        """Sums (a group's key, clipped values) to one sketch a group, in the caller's shape."""
         check_repeats_are_harmless(clipped.pipeline, schedule.is_stream, self._template)
         if not keyed and layout_in(windowing.windowfn) is None:
             nothing = key_in(None, b""), b""
@@ -141,7 +141,7 @@ class _BuildFromElements(_Build):
 
 
 class BuildVectorSketch:
-    """Records to one raw `SjltSketch` for each key and window. `sketch` is an empty template.
+    """Gives one raw `SjltSketch` for each key and window. `sketch` is an empty template.
 
     Within a key and window, an id's values are totalled by feature and scaled down, if need be,
     to `l1_bound`. That takes all of them: on a stream a sketch comes out once, when its window's
@@ -149,17 +149,17 @@ class BuildVectorSketch:
     """
 
     class Globally(_BuildFromElements):
-        """(id, feature, value) records to sketches."""
+        """Takes (id, feature, value) records, and gives sketches."""
 
         _keyed = False
 
     class PerKey(_BuildFromElements):
-        """(key, (id, feature, value)) pairs to (key, sketch) pairs."""
+        """Takes (key, (id, feature, value)) pairs, and gives (key, sketch) pairs."""
 
         _keyed = True
 
     class FromBatches(_Build):
-        """Bounded Arrow batches or tables to sketches, or to (key, sketch) pairs with `key`.
+        """Takes bounded Arrow batches or tables. Gives sketches, or (key, sketch) pairs with `key`.
 
         `id`, `feature`, `value`, `key` and `time` name columns; without `value`, each row counts 1.
         `window` and rows with a missing field are as in `BuildSketch.FromBatches`.
@@ -239,7 +239,7 @@ class _FiniteGrouping(Grouping):
 
 @dataclasses.dataclass(frozen=True)
 class _ToIdShards:
-    """A `Consumer`. All of an id's rows meet in one shard, repeats too."""
+    """This `Consumer` sends all of an id's rows to one shard, repeats too."""
 
     id: str
     feature: str

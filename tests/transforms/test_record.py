@@ -7,7 +7,7 @@ from pathlib import Path
 
 import apache_beam as beam
 import pytest
-from apache_beam.transforms.window import FixedWindows
+from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import dpsketch_beam as dps
 from dpsketch_beam import transforms
@@ -167,6 +167,15 @@ class TestOtherJobs:
         assert stamps(later) == {None}
 
 
+def test_ranges_that_share_a_sliding_window_are_refused(tmp_path):
+    def step(start):
+        return count(tmp_path, start=start, end=start + 30, window=SlidingWindows(20, 10))
+
+    released(visits(3), step(0))
+    with pytest.raises(dps.PrivacyError, match="shares no window"):
+        released(visits(3), step(30))
+
+
 def test_another_filter_is_refused_and_its_ids_are_not_shown(tmp_path):
     def counted(where):
         step = CountDistinct.FromRows(1.0, id="user", where=where, record=tmp_path)
@@ -224,7 +233,7 @@ def test_a_stream_s_second_run_goes_on_where_the_first_ended(tmp_path):
 class TestRaces:
     @pytest.fixture
     def record(self, tmp_path):
-        return Record.opened(Store(str(tmp_path)), {}, None)
+        return Record.opened(Store(str(tmp_path)), {}, None, None)
 
     def test_the_loser_of_a_batch_shows_the_winner_s_draw(self, record):
         def overtaken():

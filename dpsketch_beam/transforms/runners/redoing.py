@@ -58,16 +58,19 @@ def starts_from_snapshot(pipeline: beam.Pipeline) -> bool:
     return bool(pipeline.options.view_as(pipeline_options.GoogleCloudOptions).create_from_snapshot)
 
 
-def outlives_one_submission(pipeline: beam.Pipeline) -> bool:
-    """Whether the job goes on from an earlier one, or is stored to be run many times."""
-    options = pipeline.options
+def resumes_another(pipeline: beam.Pipeline) -> bool:
+    """Whether the job goes on from an earlier one's state."""
+    is_update = pipeline.options.view_as(pipeline_options.GoogleCloudOptions).update
     return bool(
-        starts_from_snapshot(pipeline)
-        or kinds.restarts_of(pipeline).savepoint
-        or options.view_as(pipeline_options.GoogleCloudOptions).update
-        or options.view_as(pipeline_options.GoogleCloudOptions).template_location
-        or options.view_as(pipeline_options.PortableOptions).output_executable_path
+        is_update or starts_from_snapshot(pipeline) or kinds.restarts_of(pipeline).savepoint
     )
+
+
+def is_stored(pipeline: beam.Pipeline) -> bool:
+    """Whether the job becomes a template or a jar, which can be run many times."""
+    template = pipeline.options.view_as(pipeline_options.GoogleCloudOptions).template_location
+    jar = pipeline.options.view_as(pipeline_options.PortableOptions).output_executable_path
+    return bool(template or jar)
 
 
 def _at_least_once_mode(pipeline: beam.Pipeline, is_stream: bool) -> str | None:

@@ -1,4 +1,4 @@
-"""The shapes in which ids enter a pipeline: one at a time, in named rows, or in Arrow batches."""
+"""Ids enter a pipeline in three shapes: one at a time, in named rows, or in Arrow batches."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -23,7 +23,7 @@ from dpsketch_beam.transforms.steps.windows import layout_named, period_of
 
 @dataclasses.dataclass(frozen=True)
 class Elements:
-    """Ids, or (key, id) pairs, with Beam's own timestamps."""
+    """The input is ids, or (key, id) pairs, with Beam's own timestamps."""
 
     keyed: bool
     window: Any = None
@@ -54,7 +54,7 @@ class Elements:
 
 @dataclasses.dataclass(frozen=True)
 class Batches:
-    """Arrow record batches or tables."""
+    """The input is Arrow record batches or tables."""
 
     columns: Columns
     window: Any = None
@@ -108,7 +108,7 @@ class Batches:
 
 
 class NamedRows(Batches):
-    """`beam.Row`, named tuples or dicts. With no time field, Beam's own timestamps serve."""
+    """The input is `beam.Row`, named tuples or dicts. Without a time field, timestamps serve."""
 
     def layout(self, pcoll: Any, span: Window | None) -> Layout | None:
         declared = named_rows.field_types(pcoll)
@@ -135,7 +135,7 @@ def grouping_of(source: Input, layout: Layout | None, listing: Listing) -> Group
 def input_layout(
     pcoll: Any, window: Any, every: str | None, span: Window | None, by_time: bool
 ) -> Layout | None:
-    """From the options, or else the input's own windows. With `by_time`, times choose windows."""
+    """Takes the options' windows, or else the input's. With `by_time`, times choose windows."""
     check_runner(pcoll.pipeline, not pcoll.is_bounded)
     layout = own_layout(pcoll) if window is None else layout_named(window)
     if every is not None:

@@ -1,4 +1,4 @@
-"""What is known about a PCollection while the pipeline is being built.
+"""Keeps what is known about a PCollection while the pipeline is being built.
 
 A release needs the sketches' parameters without looking at the data: an empty public group must
 be released from the same kind of sketch as a full one.
@@ -23,12 +23,12 @@ _TAG, _RELEASE = "_dpsketch_lineage", "_dpsketch_release"
 
 
 class Lineage(NamedTuple):
-    """Of sketches. None means unknown."""
+    """This is what is known of some sketches. None means unknown."""
 
     template: RawSketch | None = None
     keyed: bool | None = None
     built_in: Any = None
-    """The Windowing under which the sketches were last built or merged."""
+    """The sketches were last built or merged under this Windowing."""
     published: bool = False
     as_built: bool = False
     """Whether each group is one sketch whose ids were clipped as a whole."""
@@ -36,19 +36,19 @@ class Lineage(NamedTuple):
     """Whether the pipeline's shape shows that a group can have several sketches."""
     key_columns: tuple[str, ...] | None = None
     made_from: tuple[SketchSource, ...] = (UNKNOWN_SOURCE,)
-    """What was enforced on each lot of them, as far as no later step could have voided it."""
+    """Each source states what was enforced on it, unless a later step could have voided that."""
 
 
 class Release(NamedTuple):
-    """What a sink needs to know of released values."""
+    """A sink needs to know this much of released values."""
 
     labels: RowLabels = RowLabels()
     releases: int = 1
-    """How many times each group is released."""
+    """Each group is released this many times."""
     delay: int = 0
-    """How far behind the watermark an early release may be, in microseconds."""
+    """An early release may be this many microseconds behind the watermark."""
     blocks: Any = None
-    """The same values, many to an element. Only for the release's own output."""
+    """These hold the same values, many to an element. Only a release's own output has them."""
     is_recorded: bool = False
 
 
@@ -86,7 +86,7 @@ def lineage_of(pcoll: Any) -> Lineage:
 
 
 def own_layout(pcoll: Any) -> Layout | None:
-    """The layout that its elements are in. Refuses windows that are unsafe or mixed."""
+    """Returns the layout that the elements are in. Refuses windows that are unsafe or mixed."""
     layout, pending, seen = layout_in(pcoll.windowing.windowfn), [pcoll], {id(pcoll)}
     while pending:
         each = pending.pop()

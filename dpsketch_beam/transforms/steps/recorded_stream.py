@@ -6,6 +6,7 @@ second run would tell which windows those were. Step and state names are in save
 
 import dataclasses
 import functools
+import secrets
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.tables.tally import warn_once
-from dpsketch_beam.transforms.runners import kinds
+from dpsketch_beam.transforms.runners import kinds, redoing
 from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.runners.ladder import Ladder
 from dpsketch_beam.transforms.runners.submission import before_each_run
@@ -54,18 +55,17 @@ def recorded_blocks(proposals: Any, job: Job) -> Any:
     """Turns proposals into the blocks that the record holds. They come `TIMER_DELAY` later."""
     record, pipeline, ladder = job.record, proposals.pipeline, _ladder(job)
     assert record is not None
-    run = None
-    if remembers_across_windows(job):
+    if is_series := remembers_across_windows(job):
         # The state behind these values must be as durable as they are.
-        proposals, run = checkpointed(proposals), job.plan.run_name
-    if not kinds.restarts_of(pipeline).savepoint:
-        check = functools.partial(_check_new_run, record, ladder, is_series=run is not None)
+        proposals = checkpointed(proposals)
+    if not redoing.resumes_another(pipeline):
+        check = functools.partial(_check_new_run, record, ladder, is_series)
         before_each_run(pipeline, record.store.root, check)
     keyed = proposals | "ToRecord" >> beam.FlatMap(_to_one_key).with_output_types(Keyed)
     start = pipeline | "RecordFromTheStart" >> beam.Impulse()
     start |= "StartRecord" >> beam.Map(lambda _: (b"", _START)).with_output_types(Keyed)
     both = (with_windowing(keyed, Windowing(GlobalWindows())), start) | "Proposed" >> beam.Flatten()
-    closing = _CloseInRecord(record, ladder, run, kinds.is_bundle_based(pipeline))
+    closing = _CloseInRecord(record, ladder, is_series, kinds.is_bundle_based(pipeline))
     return emitting_from_timers(both, "Record", closing, bytes)
 
 
@@ -114,10 +114,11 @@ class _CloseInRecord(beam.DoFn):
     _WRITER = userstate.ReadModifyWriteStateSpec("writer", beam.coders.BytesCoder())
     _LADDER = userstate.TimerSpec("ladder", beam.TimeDomain.WATERMARK)
 
-    def __init__(self, record: Record, ladder: Ladder, run: str | None, gets_timer: bool) -> None:
+    def __init__(self, record: Record, ladder: Ladder, is_series: bool, gets_timer: bool) -> None:
         super().__init__()
         self._gets_timer = gets_timer
-        self._record, self._ladder, self._run = record, ladder, run
+        self._record, self._ladder, self._is_series = record, ladder, is_series
+        self._run: str | None = None
 
     def setup(self) -> None:
         self._closed, self._grant = ClosedTime(self._record), self._record.grant().fields["name"]
@@ -193,6 +194,8 @@ class _CloseInRecord(beam.DoFn):
     def _take_up(self, writer: Any) -> None:
         """A job that resumes goes on as the run that it was saved from, and in the same record."""
         if not (saved := writer.read()):
+            # The name is drawn here, so it lasts exactly as long as the job's state does.
+            self._run = secrets.token_hex(16) if self._is_series else None
             own = state_pb2.RecordWriter(version=STATE_VERSION, grant=self._grant, run=self._run)
             writer.write(own.SerializeToString())
             return

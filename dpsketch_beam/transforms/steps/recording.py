@@ -11,6 +11,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions
 
 from dpsketch_beam.accounts.record import ROWS, WINDOWS, Record
 from dpsketch_beam.errors import DpSketchError, PrivacyError
+from dpsketch_beam.periods import Window
 from dpsketch_beam.release.labels import label_of
 from dpsketch_beam.release.layout import layout_facts
 from dpsketch_beam.release.request import Measure
@@ -49,7 +50,9 @@ def with_record(
     if not os.fspath(folder):
         raise DpSketchError("record is empty. Give a folder, or leave it out.")
     settings = {**_settings(job), **columns}
-    record = Record.opened(files.store_at(os.fspath(folder)), settings, job.plan.listing.span)
+    span, windows = job.plan.listing.span, [each for each in job.plan.listed_windows() if each]
+    hull = Window(min(windows).start, max(each.end for each in windows)) if windows else span
+    record = Record.opened(files.store_at(os.fspath(folder)), settings, span, hull)
     _check_is_unshared(pipeline, record)
     drawn = record.find_grant() and record.journal(WINDOWS if is_stream else ROWS).last()
     if not drawn:
@@ -65,7 +68,7 @@ def with_record(
 def _temporary_folder(pipeline: beam.Pipeline, reason: str) -> str:
     location = pipeline.options.view_as(GoogleCloudOptions).temp_location
     # A new folder knows nothing of an earlier job, and a stored job would share it between runs.
-    is_enough = not redoing.outlives_one_submission(pipeline)
+    is_enough = not redoing.resumes_another(pipeline) and not redoing.is_stored(pipeline)
     if not location or not is_enough:
         raise PrivacyError(
             f"{reason}, and could then show a second draw of the noise. Give the transform "

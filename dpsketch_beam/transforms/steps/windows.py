@@ -1,4 +1,4 @@
-"""Between Beam's windows and a plan's layouts, and which windows are safe."""
+"""Translates between Beam's windows and a plan's layouts, and refuses unsafe windows."""
 
 import datetime
 from typing import Any, TypeAlias
@@ -58,7 +58,7 @@ class DeclaredWindows(beam_window.FixedWindows):
 
 
 def layout_in(window_fn: Any) -> Layout | None:
-    """None for the global window."""
+    """Returns None for the global window."""
     if window_fn.is_merging():
         raise PrivacyError(
             f"{type(window_fn).__name__} windows take their bounds from the data, which would show "
@@ -79,7 +79,7 @@ def layout_in(window_fn: Any) -> Layout | None:
 
 
 def layout_named(window: Any) -> Layout | None:
-    """Of the `window` option: a WindowFn, a Period, or text such as "1d"."""
+    """Reads the `window` option: a WindowFn, a Period, or text such as "1d"."""
     if isinstance(window, beam_window.WindowFn):
         return layout_in(window)
     if window == ALL:
@@ -88,7 +88,7 @@ def layout_named(window: Any) -> Layout | None:
 
 
 def declared(layout: Layout | None, given: Any = None) -> Any:
-    """The WindowFn of output in this layout. `given` is the input's, if the layout is from it."""
+    """Returns the WindowFn of this layout. `given` is the input's, if the layout came from it."""
     if layout is None:
         return beam_window.GlobalWindows()
     if isinstance(layout, Unpatterned) and given is not None:
@@ -106,7 +106,7 @@ def declared(layout: Layout | None, given: Any = None) -> Any:
 
 
 def period_of(layout: Layout | None) -> Period | None:
-    """The calendar period that these windows are, if they are one."""
+    """Returns the calendar period that these windows are, if they are one."""
     if isinstance(layout, Grid):
         for unit in _FIXED_UNITS:
             count, spare = divmod(layout.size, Period(1, unit).length)
@@ -116,7 +116,7 @@ def period_of(layout: Layout | None) -> Period | None:
 
 
 def check_nested(inner: Layout | None, outer: Layout | None) -> None:
-    """Refuse to move sketches into windows that cut through the ones they were built in."""
+    """Refuses to move sketches into windows that cut through the ones they were built in."""
     if inner == outer or outer is None:
         return
     if inner is not None and (isinstance(inner, Unpatterned) or isinstance(outer, Unpatterned)):
@@ -136,7 +136,7 @@ def check_nested(inner: Layout | None, outer: Layout | None) -> None:
 
 
 def check_uncut(layout: Layout, span: Window) -> None:
-    """Refuse a range that ends inside the windows of sketches. Sliding ones have no common edge."""
+    """Refuses a range that ends inside the windows of sketches. Sliding ones share no edge."""
     has_edges = not isinstance(layout, Unpatterned | Rolling) and layout.overlap == 1
     if has_edges and not all(_is_edge(layout, edge) for edge in span):
         raise DpSketchError(
@@ -164,7 +164,7 @@ def bounds_of(window: Any) -> Window | None:
 
 
 def check_stamped(micros: int) -> None:
-    """Of an element's time or its window's start. Any time range would drop such elements."""
+    """Refuses an element that was given no time, since any time range would drop it."""
     if micros < _UNSTAMPED_MICROS:
         raise DpSketchError(
             "an element has no timestamp, so no window or time range holds it. Give each one its "
@@ -190,7 +190,7 @@ def span_between(start: Instant | None, end: Instant | None) -> Window | None:
 
 
 def with_windowing(pcoll: Any, windowing: Any) -> Any:
-    """Declare the windows that a DoFn gave its output, as Beam's own Reshuffle does."""
+    """Declares the windows that a DoFn gave its output, as Beam's own Reshuffle does."""
     pcoll._windowing = windowing
     return pcoll
 
@@ -207,7 +207,7 @@ def micros_of(instant: Instant) -> int:
 
 
 def _layout_of_period(period: Period) -> Layout:
-    """Beam's own windows where they fit."""
+    """Prefers Beam's own windows where they fit."""
     if period.timezone == "UTC" and period.unit in _FIXED_UNITS:
         return Grid(period.length, period.length, _FIRST_MONDAY * (period.unit == "w"))
     return Calendar(period)
