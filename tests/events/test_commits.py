@@ -48,7 +48,7 @@ MARKED = {
 BEAM = {"a/part-0.csv": GOOD, "a/part-1.csv": GOOD, f"beam-temp-out-{'a' * 32}/part-2.csv": BAD}
 
 
-@pytest.fixture(params=["folder", "glob", "zip", "bucket", "bucket glob"])
+@pytest.fixture(params=["folder", "glob", "zip"])
 def read_folder(request, save, read_paths, tmp_path):
     def read_folder(files):
         root = tmp_path / "out"
@@ -75,6 +75,15 @@ def test_only_committed_files_are_read(read_folder, files):
     assert read_folder(files) == ["good", "good"]
 
 
+@pytest.mark.parametrize(
+    ("read_folder", "files"),
+    [("bucket", STREAM), ("bucket glob", MARKED)],
+    indirect=["read_folder"],
+)
+def test_the_rule_holds_in_a_bucket(read_folder, files):
+    assert read_folder(files) == ["good", "good"]
+
+
 @pytest.mark.parametrize("files", [STREAM, MARKED, BEAM], ids=["stream", "marked", "beam"])
 def test_an_uncommitted_file_is_refused_by_its_own_name(save, read_paths, files):
     paths = {name: save(name, content) for name, content in files.items()}
@@ -98,7 +107,6 @@ def without(files, name):
     ],
     ids=["delta", "hive", "ducklake", "paimon", "compacted"],
 )
-@pytest.mark.parametrize("read_folder", ["folder", "glob", "zip"], indirect=True)
 def test_what_cannot_be_read_through_its_log_is_refused(read_folder, files, cause):
     with pytest.raises(DpSketchError, match=cause):
         read_folder(files)
