@@ -13,7 +13,6 @@ from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import Window
 from dpsketch_beam.privacy.shared_noise import SharedNoise
 from dpsketch_beam.release.groups import Group
-from dpsketch_beam.release.new_ids import NewIds
 from dpsketch_beam.release.plan import Plan
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.release.running_total import RunningTotal
@@ -105,7 +104,7 @@ class Gate:
         if windows is not None and (plan.sharing or plan.shape.measure.is_series):
             raise PrivacyError("this plan's windows share their noise, so release them at once.")
         if plan.shape.measure.is_series:
-            series = list(self._totals(found) if plan.tree else self._new_counts(found))
+            series = list(self._totals(found))
             self._drawn.add_windows(None)
             return series
         self._drawn.add_windows(windows)
@@ -119,19 +118,11 @@ class Gate:
 
     def running_total(self, key: Any, saved: state_pb2.TreeNoise | None = None) -> RunningTotal:
         """The series can be released a period at a time. Each key may begin only one."""
-        self._check_series(key, Measure.TOTAL, "a running total")
-        return RunningTotal(self._plan, saved)
-
-    def new_ids(self, key: Any, saved: state_pb2.TreeNoise | None = None) -> NewIds:
-        """As `running_total`, for the ids that each period sees first."""
-        self._check_series(key, Measure.NEW, "a count of new ids")
-        return NewIds(self._plan, saved)
-
-    def _check_series(self, key: Any, measure: Measure, asked: str) -> None:
-        is_planned = self._plan.shape.measure is measure
-        if not is_planned or not self.allows(Group(key, self._plan.listed_windows()[0])):
-            raise PrivacyError(f"{asked} was asked for a key that is not in the plan.")
+        plan = self._plan
+        if plan.tree is None or not self.allows(Group(key, plan.listed_windows()[0])):
+            raise PrivacyError("a running total was asked for a key that is not in the plan.")
         self._drawn.add_series(key)
+        return RunningTotal(plan, saved)
 
     def _allows_window(self, window: Window | None) -> bool:
         layout = self._plan.shape.layout
@@ -204,14 +195,6 @@ class Gate:
         empty._check_matches(reading)
         assert isinstance(reading, RawSketch)
         return reading
-
-    def _new_counts(self, found: dict[Group, Reading]) -> Iterator[Released]:
-        for key in sorted(self._plan.listed_keys(), key=lambda each: Group(each).order()):
-            series, before = self.new_ids(key), 0
-            for group in (Group(key, period) for period in self._plan.listed_windows()):
-                so_far = self._cells(found.get(group, before))
-                yield group, series.draw_next(so_far - before)
-                before = so_far
 
     def _totals(self, found: dict[Group, Reading]) -> Iterator[Released]:
         plan = self._plan

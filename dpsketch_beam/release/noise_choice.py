@@ -24,7 +24,7 @@ def draws_of(request: Request, shape: Shape, reach: Reach, is_thresholded: bool)
         reach.groups * shape.releases,
         measure.moves.counts,
         is_thresholded,
-        windows if measure.has_tree else None,
+        windows if measure.is_series else None,
         None if obstacle else _sharing(request, shape, reach, windows),
     )
 

@@ -259,7 +259,7 @@ def _needs_threshold(request: Request, shape: Shape) -> bool:
             "that a group exists would show that someone is in it. Give delta (such as 1e-8) "
             f"to withhold small groups, or list the public groups with {needed}."
         )
-    if not shape.measure.takes_threshold or (shape.measure.has_tree and request.budget):
+    if not shape.measure.takes_threshold or (shape.measure.is_series and request.budget):
         raise PrivacyError(
             f"this release takes no threshold. List the public groups with {needed}."
         )

@@ -101,9 +101,7 @@ class _MeasureFacts(NamedTuple):
     """Whether numbers are released, and not the sketch."""
     takes_threshold: bool = True
     is_series: bool = False
-    """Whether all of a key's windows cost what one does."""
-    has_tree: bool = False
-    """Whether the noise goes on the nodes of a tree, each level of which moves as `moves` says."""
+    """Whether all of a key's windows cost what one does, through a tree of noise."""
 
 
 class Measure(enum.Enum):
@@ -113,17 +111,13 @@ class Measure(enum.Enum):
     """The sketch's estimate is released."""
     SKETCH = _MeasureFacts(Moves(1, only_up=True), is_count=False)
     """The sketch itself is published."""
-    TOTAL = _MeasureFacts(Moves(2, only_up=False), is_series=True, has_tree=True)
-    """The ids so far are released after each window. They move as the sums of `NEW` do."""
-    NEW = _MeasureFacts(Moves(2, only_up=False), takes_threshold=False, is_series=True)
-    """These ids are first seen in each window. An id can take its cell to an earlier window."""
+    TOTAL = _MeasureFacts(Moves(2, only_up=False), is_series=True)
+    """The ids so far are released. An id can take its cell to an earlier window's new cells."""
     OVERLAP = _MeasureFacts(Moves(2, only_up=False), takes_threshold=False)
     """Two sketches are compared. An id can take its cell from "in one alone" to "in both"."""
 
     def __init__(self, *facts: Any) -> None:
-        self.moves, self.is_count, self.takes_threshold, self.is_series, self.has_tree = (
-            _MeasureFacts(*facts)
-        )
+        self.moves, self.is_count, self.takes_threshold, self.is_series = _MeasureFacts(*facts)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpsketch_beam.privacy.budget import GroupBudget
-from dpsketch_beam.sketches.estimate import Z_95, Estimate
+from dpsketch_beam.sketches.estimate import Z_95
 from dpsketch_beam.sketches.kor.grid import KorGrid
 from dpsketch_beam.sketches.kor.touched_count import (
     Figures,
@@ -14,15 +13,6 @@ from dpsketch_beam.sketches.kor.touched_count import (
     count_spreads,
     finite_ids_for_counts,
 )
-
-
-def new_ids_from_noisy(
-    grid: KorGrid, cells_before: float, draws_before: int, new_cells: float, budget: GroupBudget
-) -> Estimate:
-    """This is `new_figures_from_noisy` for one window."""
-    before, new, noise = np.array([cells_before]), np.array([new_cells]), budget.noise
-    figures = new_figures_from_noisy(grid, before, draws_before, new, noise.variance, noise.reach)
-    return figures.estimates(budget.guarantee)[0]
 
 
 def new_figures_from_noisy(
