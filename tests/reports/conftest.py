@@ -1,8 +1,10 @@
+import datetime
 import os
 
 import pytest
 
 from dpsketch_beam.privacy.integer_noise import IntegerNoise
+from dpsketch_beam.reports import night
 from tests.reports.shop import Shop
 
 
@@ -23,6 +25,18 @@ def shop(new_shop):
     for at in range(5):
         made.write_day(at, [(id, "NO", "web", at) for id in range(5 * at, 5 * at + 10)])
     return made
+
+
+@pytest.fixture
+def _some_years_on(monkeypatch):
+    """A report refuses a day that is not over."""
+
+    class Later(datetime.datetime):
+        @classmethod
+        def now(cls, zone=None):
+            return datetime.datetime(2030, 1, 1, tzinfo=zone)
+
+    monkeypatch.setattr(night, "datetime", Later)
 
 
 @pytest.fixture

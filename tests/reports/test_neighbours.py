@@ -138,7 +138,7 @@ STORIES = {
     "edits that the reserve cannot all pay for": Story(
         ONE_KEY.replace("end = 2025-01-07", 'renew = "6d"') + DAILY + LAST,
         least=0.8,
-        privacy='reserve = 0.2\nnoise = "gaussian"',
+        privacy='reserve = 0.3\nnoise = "gaussian"',
         edits={at: ('"SE"', f'"SE", "{key}"') for at, key in ((3, "DK"), (4, "FI"), (5, "IS"))},
     ),
     "keys that are not listed": Story(
