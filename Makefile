@@ -7,7 +7,7 @@ KERNEL := $(wildcard dpsketch_beam/hashing/kernel/*)
 export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo test lint audit bench bench-flink fuzz stream
-.PHONY: test-browser test-engines test-packaging test-sanitizers
+.PHONY: test-browser test-engines test-long test-packaging test-sanitizers
 
 demo: .venv/has-demo
 	$(BIN)/dpsketch demo
@@ -44,6 +44,9 @@ test-browser: .venv/has-browser .venv/has-test
 test-engines: .venv/has-kafka .venv/has-test
 	$(BIN)/python -m engines install
 	$(BIN)/python -m engines run $(BIN)/python -m pytest -m engine tests/engines $(ARGS)
+
+test-long: .venv/has-test
+	$(BIN)/pytest -n auto -m long
 
 test-packaging: .venv/has-test
 	$(BIN)/pytest -m packaging tests/packaging

@@ -59,13 +59,13 @@ class GrantDesk:
         if self._grants:
             self.counter.draw(self.window, self)
             for grant, _ in self._grants:
-                grant.next_window = grant.windows.index(self.window) + 1
+                grant.drawn.append(self.window)
 
     @property
     def is_fresh(self) -> NDArray[np.bool_]:
         is_fresh = np.zeros(len(self.places), bool)
         for grant, own in self._grants:
-            is_fresh[own[own >= 0]] = not grant.next_window
+            is_fresh[own[own >= 0]] = not grant.drawn
         return is_fresh
 
     def count(self, *sets: Pairs) -> Floats:
@@ -137,7 +137,7 @@ class GrantDesk:
         """Each grant comes with the memory's place of each of its groups, or -1."""
         groups, found = self.memory.groups, []
         for grant in self.term.grants.get(self.counter.name, ()):
-            if self.window not in grant.left:
+            if not grant.has_left(self.window):
                 continue
             if grant.groups is None or grant.groups == groups:
                 found.append((grant, np.arange(len(groups))))

@@ -56,14 +56,17 @@ class Grant:
     """Its noise relies on `assume_keys_per_id`."""
     threshold: float | None = None
     tree: TreeShape | None = None
-    next_window: int = 0
-    """The windows before this place in `windows` have had their turn."""
+    drawn: list[Span] = dataclasses.field(default_factory=list)
     commons: dict[str, list[int]] = dataclasses.field(default_factory=dict, repr=False)
     trees: list[TreeState] = dataclasses.field(default_factory=list, repr=False)
 
     @property
     def left(self) -> list[Span]:
-        return self.windows[self.next_window :]
+        drawn = set(self.drawn)
+        return [each for each in self.windows if each not in drawn]
+
+    def has_left(self, window: Span) -> bool:
+        return window in self.windows and window not in self.drawn
 
 
 @dataclasses.dataclass

@@ -148,7 +148,7 @@ class _Migration:
         claim = Claim(counter, groups, kind.windows(self._span), term.rules.assume_keys_per_id)
         independent = dataclasses.replace(term.rules, noise=GAUSSIAN)
         grant = make_grant(claim, fraction_of(old, kind, 0.0), independent, term.adds_rho)
-        grant.next_window = len(self._steps(kind))
+        grant.drawn = grant.windows[: len(self._steps(kind))]
         if claim.is_promised:
             term.promised_columns = sorted({*term.promised_columns, *metric.by})
         # Two metrics that count the same go on as one, with the lesser noise.
@@ -162,7 +162,7 @@ class _Migration:
         state, metric, steps, groups = (
             self._state,
             kind.metric,
-            grant.next_window,
+            len(grant.drawn),
             grant.groups or [],
         )
         files = SeenFiles(counter.breakdown.name, self._span.start)

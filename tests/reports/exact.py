@@ -62,7 +62,7 @@ class Exact:
             count, whole = self.figures(row)
             assert row["estimate"] == pytest.approx(count, abs=off_by), row
             if "rate" in row:
-                assert row["rate"] == pytest.approx(count / whole, abs=0.002), row
+                assert row["rate"] == pytest.approx(count / whole, abs=off_by / whole + 1e-4), row
             if "cohort_size" in row:
                 assert row["cohort_size"] == pytest.approx(whole, abs=off_by), row
         return collections.Counter(row["metric"] for row in rows)

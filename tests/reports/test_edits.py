@@ -98,7 +98,7 @@ def test_a_metric_starts_once_its_days_are_whole_and_a_series_needs_them_all(sho
     delete_events(shop, range(4))
     add(shop, WEB + metric("Lifecycle", "lifecycle", "1d", by="country"))
     assert last_days(shop.night(7, "--prune"), "Web") == [6, 7]
-    assert set(last_days(shop, "Lifecycle", "NO")) == {6, 7}
+    assert set(last_days(shop, "Lifecycle", "NO")) == {5, 6, 7}
     EXACT.check(shop.rows())
     add(shop, metric("New on the web", "new", "1d", where="device=web"))
     assert "event files are gone" in shop.refused("--through", day(8))

@@ -45,7 +45,11 @@ def test_every_kind_is_exact_through_terms_and_pruning(new_shop, history):
 
 
 def test_metrics_that_need_the_same_count_show_the_same_noisy_value(new_shop):
-    text = HEAD + metric("Active", "active", "1d") + metric("Retained", "retained", "1d")
+    text = (
+        HEAD.replace("country", "#")
+        + metric("Active", "active", "1d")
+        + metric("Retained", "retained", "1d")
+    )
     text += metric("New", "new", "1d") + metric("Lifecycle", "lifecycle", "1d")
     shop = shop_with(new_shop, text + ratio("New", "Active"), visits(3, 2000)).night(1).night(2)
     _, before, active = (row["estimate"] for row in shop.rows("Active"))
@@ -75,7 +79,7 @@ def test_a_ratio_has_rows_where_both_windows_end_and_spends_nothing(new_shop):
 
 @pytest.mark.usefixtures("no_noise")
 def test_a_rate_of_what_may_be_nobody_knows_nothing(shop):
-    shop.file.write_text(shop.file.read_text() + ratio("Retained", "Rolling"))
+    shop.file.write_text(shop.file.read_text() + ratio("New", "Daily"))
     rate, share = shop.night(2).rows("Retained")[-1], shop.rows("Share")[-1]
     assert ("rate" in rate, rate["rate_low"], rate["rate_high"]) == (False, 0, 1)
     assert (share["estimate"], share["low"], share["high"]) == (None, 0, None)

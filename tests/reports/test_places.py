@@ -1,12 +1,13 @@
 """Events where they really live."""
 
+import json
 import shutil
 
 import pyarrow.csv
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from tests.reports.shop import day
+from tests.reports.shop import HEAD, day, metric
 
 pytestmark = pytest.mark.usefixtures("no_noise")
 
@@ -41,3 +42,15 @@ def test_partition_folders_beside_a_report_whose_own_folder_looks_like_a_glob(ne
     assert shop.night(0).counts("Daily", "NO") == [1]
     shutil.move(first, first.with_name("country=SE"))
     assert shop.night(0).err.startswith("Read 1 event in")
+
+
+def test_a_folder_in_a_bucket_serves_workers_that_keep_nothing(new_shop, s3_bucket):
+    text = HEAD.replace('"out"', f'"{s3_bucket.url}/report"') + metric(
+        "New", "new", "1d", by="country"
+    )
+    for at in range(2):
+        worker = new_shop(f"worker-{at}", text)
+        worker.write_day(at, [(id, "NO", "web", at) for id in range(10 + 5 * at)])
+        assert f"{s3_bucket.url}/report/public/results.jsonl" in worker.night(at, "--prune").out
+    rows = map(json.loads, s3_bucket.get("report/public/results.jsonl").splitlines())
+    assert [round(row["estimate"]) for row in rows] == [10, 0, 5, 0]
