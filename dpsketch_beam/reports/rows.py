@@ -74,8 +74,9 @@ def metric_rows(
     is_shown = ~np.isnan(joined("low"))
     key_codes = np.concatenate([codes_of_list[id(groups)] for groups, _ in shown])[is_shown]
     block_codes = np.repeat(np.arange(len(blocks)), [len(groups) for groups, _ in shown])[is_shown]
-    # The names of keys that a threshold withheld must not stay in a column's dictionary.
-    used, key_codes = np.unique(key_codes, return_inverse=True)
+    # A column's dictionary is public, so its keys and their order follow from the shown rows alone.
+    shown_keys = pa.array(key_codes).dictionary_encode()
+    used, key_codes = shown_keys.dictionary.to_pylist(), shown_keys.indices.to_numpy()
     all_keys = list(places)
     is_plain = len(metric.by) == 1 and not metric.rollup
     keys = [all_keys[at][0] if is_plain else all_keys[at] for at in used] if metric.by else [NO_KEY]
