@@ -12,12 +12,13 @@ from datetime import date
 import numpy as np
 
 from dpsketch_beam.metrics.cells import intersection
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Desk, Kind, Moves
+from dpsketch_beam.metrics.kind import Block, Board, Counter, Counts, Desk, Kind, Moves
 from dpsketch_beam.metrics.metric import Breakdown
+from dpsketch_beam.metrics.new import BEFORE, NewCells
 from dpsketch_beam.metrics.timeline import Span, shifted
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.metrics.venn import set_sizes
-from dpsketch_beam.sketches.kor.grid import KorGrid
+from dpsketch_beam.sketches.kor.grid import Floats, KorGrid
 from dpsketch_beam.sketches.kor.touched_count import expected_cells
 
 MAX_PERIODS = 400
@@ -73,6 +74,27 @@ class Triangle(Counter):
             if start < window.start or not self.starts_by_any_event:
                 back = desk.count(intersection(cohort, active))
                 desk.draw(f"{_BACK} {start} {window}", back, window.end)
+
+    def settle(self, window: Span, board: Board) -> None:
+        """A cohort's size is also a count of new ids, so both take the best mean of the two draws.
+
+        The size is not simply taken from there, as it shares its noise with the cohort's other
+        counts, which makes the rates more exact.
+        """
+        new, label = NewCells(self.breakdown, self.rollup, self.size), f"{_SIZE} {window.start}"
+        size, other = board.find(self, label), board.find(new, str(window))
+        if size is None or other is None or (before := board.find(self, _OLDER)) is None:
+            return
+        for periods in range(1, self.periods + 1):
+            if earlier := board.find(self, f"{_SIZE} {shifted(window.start, self.size, -periods)}"):
+                before += earlier
+        own, theirs = (each.reach**2 + 1e-12 for each in (size, other))
+        weight = theirs / (own + theirs)
+        mean = _scaled(size, weight) + _scaled(other, 1 - weight)
+        if not np.isnan(mean.value + before.value).any():
+            board.revise(self, label, mean)
+            board.revise(new, str(window), mean)
+            board.revise(new, f"{BEFORE} {window}", before)
 
     def pool_of(self, label: str) -> str:
         return label if label == _OLDER else label.split()[1]
@@ -163,3 +185,8 @@ class Cohorts(Kind):
             blocks.append(Block(window, columns, cohort=start))
             before = after
         return blocks
+
+
+def _scaled(counts: Uncertain, factor: Floats) -> Uncertain:
+    errors = {source: error * factor for source, error in counts.errors.items()}
+    return Uncertain(counts.value * factor, errors)

@@ -48,6 +48,14 @@ class Counts(Protocol):
     def get(self, counter: "Counter", label: str) -> Uncertain: ...
 
 
+class Board(Protocol):
+    """The noisy counts of all counters. To change them is arithmetic, and spends nothing."""
+
+    def find(self, counter: "Counter", label: str) -> Uncertain | None: ...
+
+    def revise(self, counter: "Counter", label: str, counts: Uncertain) -> None: ...
+
+
 class Desk(Protocol):
     """What a counter draws one window with. Its arrays have an entry for each group."""
 
@@ -120,6 +128,10 @@ class Counter(abc.ABC):
 
         Half of them are retained, a quarter are new, and ten times the new were seen before.
         """
+
+    def settle(self, window: Span, board: Board) -> None:
+        """Runs when all of a day's counts are drawn, and before any of its rows is made."""
+        return
 
     def pool_of(self, label: str) -> str:
         """Within a group, the counts of one pool share a common draw."""

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpsketch_beam.metrics.cells import Pairs
-from dpsketch_beam.metrics.kind import Counter
+from dpsketch_beam.metrics.kind import Counter, Need
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
 from dpsketch_beam.metrics.timeline import Span
@@ -39,6 +39,25 @@ def recalled(counter: Counter, memory: Memory, label: str) -> Uncertain:
         return Uncertain(np.full(len(memory.groups), np.nan))
     errors = {(counter.name, label): kept.own, Pool(counter.name, kept.pool): kept.common}
     return Uncertain(kept.value, errors)
+
+
+def settle(needs: Iterable[Need], memory: dict[str, Memory]) -> None:
+    """Call this once for each day, between its draws and its rows."""
+    for counter, window in dict.fromkeys(needs):
+        counter.settle(window, _Board(memory))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Board:
+    memory: dict[str, Memory]
+
+    def find(self, counter: Counter, label: str) -> Uncertain | None:
+        own = self.memory.get(counter.name)
+        return recalled(counter, own, label) if own and label in own.counts else None
+
+    def revise(self, counter: Counter, label: str, counts: Uncertain) -> None:
+        own = self.memory[counter.name].counts
+        own[label] = _kept(counter, counts, own[label].until)
 
 
 @dataclasses.dataclass
@@ -110,15 +129,7 @@ class GrantDesk:
         return recalled(self.counter, self.memory, label)
 
     def keep(self, label: str, counts: Uncertain, until: date) -> None:
-        """Of the errors that it shares, only one pool's is kept apart."""
-        pools = (at for at, error in counts.errors.items() if isinstance(at, Pool) and error.any())
-        pool = next(pools, None)
-        common = counts.errors[pool] if pool else np.zeros(len(self.places))
-        rest = Uncertain(
-            counts.value, {at: each for at, each in counts.errors.items() if at != pool}
-        )
-        name = pool.name if pool else ""
-        self.memory.counts[label] = KeptCounts(counts.value, rest.reach, common, name, until)
+        self.memory.counts[label] = _kept(self.counter, counts, until)
 
     def draw(self, label: str, exact: Floats, until: date) -> None:
         known, pool = self.recall(label), self.counter.pool_of(label)
@@ -156,6 +167,15 @@ class GrantDesk:
             is_open[places[in_grant]] = False
             if len(in_grant):
                 yield grant, in_grant, places[in_grant]
+
+
+def _kept(counter: Counter, counts: Uncertain, until: date) -> KeptCounts:
+    """Of the errors that the counts share, only that of one of the counter's pools stays apart."""
+    pools = (at for at in counts.errors if isinstance(at, Pool) and at.counter == counter.name)
+    pool = next((each for each in pools if counts.errors[each].any()), None)
+    common = counts.errors[pool] if pool else np.zeros(len(counts.value))
+    rest = Uncertain(counts.value, {at: each for at, each in counts.errors.items() if at != pool})
+    return KeptCounts(counts.value, rest.reach, common, pool.name if pool else "", until)
 
 
 def _commons(grant: Grant, noise: SharedNoise, pool: str) -> NDArray[np.int64]:

@@ -52,14 +52,29 @@ class _Editor:
         if self._has_next_term and self._schedule.next_day >= term.span.end:
             return []  # The next term begins with the file as it is.
         self._check_rules(kinds)
-        self._take_keys()
+        listed = self._report.keys
+        term.keys = listed | {at: term.keys[at] for at in term.keys if at in listed}
+        for kind in self._schedule.running().values():
+            self._check_can_go_on(kind)
         for name, kind in kinds.items():
             if name not in state.running:
                 self._take_metric(kind)
         for name in (each for each in state.running if each not in kinds):
             self._notices.append(f'metric "{name}" stops. Its rows stay, and nothing is refunded.')
         forget_all_but(state, self._schedule.running())
+        self._take_keys()
         return self._notices
+
+    def _check_can_go_on(self, kind: Kind) -> None:
+        """A report that was ended early and pruned may have its old end back."""
+        state, term = self._state, self._term
+        if first_window(self._schedule, kind, term.keys) is None:
+            return
+        for counter, _ in kind.weights():
+            # Its grant has paid for one count of the earlier cells, so it starts anew, as an edit.
+            if counter.is_series and counter.name not in state.seen:
+                state.running.pop(kind.metric.name, None)
+                term.grants.pop(counter.name, None)
 
     def _check_end(self) -> None:
         privacy, span = self._report.privacy, self._term.span
@@ -89,10 +104,6 @@ class _Editor:
     def _take_keys(self) -> None:
         term, listed = self._term, self._report.keys
         running = self._schedule.running()
-        in_use = {column for kind in running.values() for column in kind.metric.by}
-        term.keys = listed | {
-            at: term.keys[at] for at in term.keys if at in in_use and at in listed
-        }
         for column in (each for each in listed if set(term.keys[each]) - set(listed[each])):
             self._put_off(f"keys.{column} {change_text(term.keys[column], listed[column])}")
         keys = {column: sorted({*term.keys[column], *listed[column]}) for column in listed}
@@ -128,6 +139,11 @@ class _Editor:
                 grant.groups = [*(grant.groups or ()), *groups]
             change_keys(self._state, counters_of(running.values()), term.keys, keys)
             term.keys = keys
+            if any(kind.metric.count in ("retained", "lifecycle") for kind in running.values()):
+                self._notices.append(
+                    "Retained counts compare two windows. For a new key, and for the subtotals "
+                    "that it joins, they may have no rows until both windows have the key."
+                )
 
     def _wait_for_days(self, edit: str, running: dict[str, Kind], keys: Keys) -> None:
         """Only days that an earlier release stored can lack a key."""

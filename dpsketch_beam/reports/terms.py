@@ -149,7 +149,7 @@ def start_metric(schedule: Schedule, kind: Kind, keys: Keys) -> None:
     state, name = schedule.state, kind.metric.name
     window = first_window(schedule, kind, keys)
     state.metrics[name] = kind.metric
-    state.running.setdefault(name, window.end - DAY if window else date.max)
+    state.running.setdefault(name, window.end - DAY if window else schedule.next_day)
     for counter, needed in kind.needs(window) if window else ():
         if counter.is_series and counter.name not in state.seen:
             own = SeenFiles(counter.breakdown.name, schedule.report.origin)

@@ -9,10 +9,14 @@ def test_the_demo_shows_private_beside_exact_and_leaves_a_report(tmp_path, monke
     monkeypatch.chdir(tmp_path)
     assert run(["demo"]) == 0
     out, err = capsys.readouterr()
-    assert len((out + err).splitlines()) <= 36
-    pairs = re.findall(r"(\d+) +\((\d+)\)", out.replace(",", ""))
-    assert (len(pairs), pairs[-1][1]) == (47, "4043")
+    assert len((out + err).splitlines()) <= 48
+    pairs = re.findall(r"(\d+) \((\d+)\)", out.replace(",", ""))
+    assert (len(pairs), pairs[0][1], pairs[-1][1]) == (64, "3148", "125")
     assert all(abs(int(private) - int(exact)) < normal_reach(45) for private, exact in pairs)
+    rates = re.findall(r"(\d+\.\d)% \((\d+\.\d)%\)", out)
+    assert (len(rates), rates[0][1]) == (11, "88.8")
+    assert all(abs(float(private) - float(exact)) < normal_reach(1) for private, exact in rates)
+    assert len(re.findall(r"\(\d+%\)", out)) == 20
     year = re.findall(r"^[A-Z]{3} +(\d+) +(\d+)", out.replace(",", ""), re.MULTILINE)
     assert [exact for _, exact in year] == ["3040", "1957", "2944"]
     assert all(abs(int(private) - int(exact)) < normal_reach(20) for private, exact in year)

@@ -205,3 +205,22 @@ def test_the_ledger_is_charged_once_for_each_term_and_can_refuse_one(shop_with, 
     assert run([*estimate, "--epsilon=0.5"]) == 0
     assert json.loads(capsys.readouterr().out)["estimate"] > 0
     assert ledger.spent_per_id().epsilon == 4.5
+
+
+def test_an_end_that_is_put_back_does_not_count_pruned_days_as_empty(shop_with):
+    shop = shop_with(END).night(1)
+    shop.edit(END, "end = 2025-01-05")
+    shop.night(3, "--prune").edit("end = 2025-01-05", END)
+    assert "privacy.reserve is not set" in shop.refused("--through", day(5))
+    delete_events(shop, range(4))
+    assert "event files are gone" in shop.refused("--through", day(5))
+
+
+def test_keys_that_change_with_every_name_keep_their_own_counts(shop_with):
+    kinds = ("total", "retained")
+    metrics = "".join(metric(f"Old {at}", at, "1d", by="country") for at in kinds)
+    shop = shop_with('renew = "5d"\nassume_keys_per_id = 1', metrics).night(1)
+    shop.file.write_text(shop.file.read_text().replace("Old ", "").replace('"SE"', '"DK"'))
+    assert last_days(shop.night(6), "total", "DK") == [2, 3, 4, 5, 6]
+    assert last_days(shop, "total", "SE") == [2, 3, 4]
+    EXACT.check(shop.rows())

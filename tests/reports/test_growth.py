@@ -51,6 +51,7 @@ def test_metrics_that_need_the_same_count_show_the_same_noisy_value(new_shop):
         + metric("Retained", "retained", "1d")
     )
     text += metric("New", "new", "1d") + metric("Lifecycle", "lifecycle", "1d")
+    text += metric("Cohorts", "cohorts", "1d")
     shop = shop_with(new_shop, text + ratio("New", "Active"), visits(3, 2000)).night(1).night(2)
     _, before, active = (row["estimate"] for row in shop.rows("Active"))
     parts = {row["part"]: row.get("unclamped", row["estimate"]) for row in shop.rows("Lifecycle")}
