@@ -7,9 +7,7 @@ only make that step earlier for its one cell. The noise of every series rests on
 import dataclasses
 from datetime import date
 
-import numpy as np
-
-from dpsketch_beam.metrics.cells import Pairs, without
+from dpsketch_beam.metrics.cells import Pairs, union, without
 
 
 @dataclasses.dataclass
@@ -27,7 +25,6 @@ class Seen:
     def add_older(self, unseen: Pairs) -> None:
         """Only sets of like size are merged, so a long backfill costs little more for each day."""
         while self.older and len(self.older[-1]) < 2 * len(unseen):
-            unseen = np.concatenate([self.older.pop(), unseen])
-            unseen.sort()
+            unseen = union([self.older.pop(), unseen])
         if len(unseen):
             self.older.append(unseen)

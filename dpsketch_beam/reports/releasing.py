@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 from typing import Any
 
@@ -15,12 +15,11 @@ from dpsketch_beam.metrics.cells import Pairs, union
 from dpsketch_beam.metrics.kind import Block, Counter, Kind
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
-from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.reports.day_files import Recipe
 from dpsketch_beam.reports.desk import GrantDesk, recalled
 from dpsketch_beam.reports.folder import Folder
-from dpsketch_beam.reports.grants import days_read
 from dpsketch_beam.reports.groups import Groups, listed_groups
 from dpsketch_beam.reports.rows import term_rows
 from dpsketch_beam.reports.schedule import Schedule
@@ -42,6 +41,17 @@ def steps_due(schedule: Schedule, end: date) -> list[Step]:
     return sorted(steps, key=lambda step: step[1].end)
 
 
+def _last_reads(steps: Sequence[Step]) -> dict[tuple[Breakdown, date], date]:
+    """Gives each stored day the end of the last window that reads it."""
+    return {
+        (breakdown, day): window.end
+        for kind, window in steps
+        for counter, needed in kind.needs(window)
+        for breakdown, span in counter.reads(needed)
+        for day in span.days()
+    }
+
+
 class Releaser:
     """Draws into the state. Nothing of it may be shown or stored, but in a journal's entry."""
 
@@ -58,15 +68,17 @@ class Releaser:
         self._groups = functools.cache(self._groups_of)
         self._listed = functools.cache(self._listed_of)
         self._tonight: dict[tuple[Breakdown, bool, Span], Pairs] = {}
+        self._last_reads: dict[tuple[Breakdown, date], date] = {}
+        self._end = date.min
         self._seen: dict[Counter, Seen] = {}
         self._files_of_sets: dict[int, tuple[weakref.ref[Pairs], StoredFile]] = {}
 
     def release(self, steps: Sequence[Step], advance: Callable[[int], None]) -> list[Any]:
         """Returns tables of rows. The steps lie in the current term."""
         shown = collections.defaultdict[str, list[tuple[list[Key], Block]]](list)
-        needs = [need for kind, window in steps for need in kind.needs(window)]
-        longest = max(days_read(*need).length for need in needs) if needs else 0
+        self._last_reads = _last_reads(steps)
         for end, of_day in itertools.groupby(steps, key=lambda step: step[1].end):
+            self._end = end
             for kind, window in of_day:
                 for need in kind.needs(window):
                     self._draw(*need)
@@ -76,7 +88,7 @@ class Releaser:
                 shown[kind.metric.name] += ((counts.groups, at) for at in kind.rows(window, counts))
                 advance(1)
             self._forget(end)
-            self._days.let_go(end - longest * DAY)
+            self._days.let_go(self._is_read_later)
         kinds, report = self._schedule.running(), self._schedule.report
         return [term_rows(report, self._recipe, self._state, kinds[at], shown[at]) for at in shown]
 
@@ -118,17 +130,34 @@ class Releaser:
                 keys = self._cells(False, breakdown, span)
                 pairs = self._groups(breakdown.by, True).with_subtotals(keys)
             else:
-                pairs = union(self._days.day(breakdown, day) for day in span.days())
+                pairs = union(self._pieces(breakdown, span))
             self._tonight[breakdown, rollup, span] = pairs
         return pairs
+
+    def _pieces(self, breakdown: Breakdown, span: Span) -> Iterator[Pairs]:
+        """A shorter window that ends with this one, and is already merged, stands for its days."""
+        starts = (
+            each.start
+            for *kind, each in self._tonight
+            if kind == [breakdown, False] and each.end == span.end and each.start > span.start
+        )
+        if (start := min(starts, default=span.end)) < span.end:
+            yield self._tonight[breakdown, False, Span(start, span.end)]
+        for day in Span(span.start, start).days():
+            yield self._days.day(breakdown, day, hold=self._is_read_later(breakdown, day))
+
+    def _is_read_later(self, breakdown: Breakdown, day: date) -> bool:
+        return self._last_reads.get((breakdown, day), date.min) > self._end
 
     def _catch_up(self, counter: Counter, window: Span) -> tuple[Seen, Pairs, bool]:
         files, breakdown = self._state.seen[counter.name], counter.breakdown
         groups, seen = self._groups(breakdown.by, counter.rollup), self._read_seen(counter)
         first = self._schedule.report.origin if files.needs_history else files.done
+        if files.needs_history:  # Days that were read again for a new key hold no new ids.
+            files.late = []
         history = sorted(set(Span(first, window.start).days()) - set(files.late))
         for day in history:
-            cells = self._days.day(breakdown, day, hold=False)
+            cells = self._days.day(breakdown, day)
             seen.add_older(seen.unseen(groups.with_subtotals(cells)))
         late = (groups.with_subtotals(self._days.day(breakdown, day)) for day in files.late)
         new = seen.unseen(union([self._cells(counter.rollup, breakdown, window), *late]))

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 
 from dpsketch_beam.errors import FormatError
@@ -21,7 +21,7 @@ from dpsketch_beam.storage.cell_files import decode_cells
 
 _MEND = "Restore it, or touch the event files that it came from, so that they are sketched again."
 # Days that rolling windows will read again are held in memory, up to this many bytes.
-_HELD_BYTES = 2**31
+_HELD_BYTES = 2**29
 
 
 class DayWriter:
@@ -85,7 +85,7 @@ class DayReader:
             self._spaces[by] = KeySpace(by, self.keys)
         return self._spaces[by]
 
-    def day(self, breakdown: Breakdown, day: date, hold: bool = True) -> Pairs:
+    def day(self, breakdown: Breakdown, day: date, hold: bool = False) -> Pairs:
         if (pairs := self._held.get((breakdown, day))) is None:
             pairs = union(self._read_day(breakdown, day))
             # A full store keeps what it has. To evict would make every day of a long window miss.
@@ -94,8 +94,8 @@ class DayReader:
                 self._held_bytes += pairs.nbytes
         return pairs
 
-    def let_go(self, before: date) -> None:
-        for place in [each for each in self._held if each[1] < before]:
+    def let_go(self, is_kept: Callable[[Breakdown, date], bool]) -> None:
+        for place in [each for each in self._held if not is_kept(*each)]:
             self._held_bytes -= self._held.pop(place).nbytes
 
     def read_seen(self, by: tuple[str, ...], file: StoredFile) -> Pairs:
