@@ -107,12 +107,30 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+class _PandasHider:
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
+def _load_arrow_without_pandas() -> None:
+    """Arrow's first array imports pandas if it can, which would take a fifth of a night's time."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    import pyarrow
+
+    sys.meta_path.insert(0, hider := _PandasHider())
+    pyarrow.array([])
+    sys.meta_path.remove(hider)
+
+
 def main() -> None:
     # As an interrupt, a termination unwinds and removes unfinished files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Files are UTF-8 whatever the locale.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    if sys.argv[1:2] == ["report"] and "--" not in sys.argv:
+        _load_arrow_without_pandas()
     status = run(sys.argv[1:])
     gc.freeze()  # Spares the collection at exit, which would walk every imported module.
     sys.exit(status)

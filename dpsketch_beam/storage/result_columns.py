@@ -21,6 +21,7 @@ BY = "by"
 as_json = json.JSONEncoder(allow_nan=False).encode
 
 _ROWS_AT_ONCE = 2**12
+_MANY_VALUES = 2**12
 _FLOAT_FIELDS = ("estimate", "low", "high", "epsilon", "delta")
 
 
@@ -144,8 +145,21 @@ def _members(name: str, column: Column, is_first: bool) -> Column:
     """Each value as a member of a JSON object, with the comma before it."""
     start = ", " * (not is_first) + as_json(name) + ": "
     null = (start + "null").encode() if name in RESULT_FIELDS else b""
+    if len(column.values) >= _MANY_VALUES and set(map(type, column.values)) <= {float, type(None)}:
+        return column._replace(values=_float_members(column.values, start.encode(), null))
     text_of = str if name == BY else _json_text
     return column.mapped(lambda value: null if value is None else (start + text_of(value)).encode())
+
+
+def _float_members(values: Sequence[float | None], start: bytes, null: bytes) -> list[bytes]:
+    """One call spells all the numbers. Only its exponents differ from those of `json`."""
+    import msgspec
+
+    texts = msgspec.json.encode(values)[1:-1].replace(b",", b"\n" + start)
+    members, sizes = (start + texts).split(b"\n"), np.abs(np.array(values, float))
+    for at in np.flatnonzero(~((sizes >= 1e-4) & (sizes < 1e15))).tolist():
+        members[at] = null if values[at] is None else start + _json_text(values[at]).encode()
+    return members
 
 
 def _json_text(value: object) -> str:
