@@ -27,7 +27,9 @@ class TestBatch:
         assert {len(shown) for shown in failing.values_shown("failing batch").values()} == {1}
 
     def test_with_a_record_it_may_restart(self, flink, tmp_path):
-        failing.run_batch(flink.pipeline_args(restarts=1), "restarting batch", tmp_path)
+        # The embedded Flink restarts bounded input only if it runs it as a stream.
+        arguments = [*flink.pipeline_args(restarts=1), "--streaming"]
+        failing.run_batch(arguments, "restarting batch", tmp_path)
         shown = failing.values_shown("restarting batch").values()
         assert max(map(len, shown)) == 2
         assert [len(set(each)) for each in shown] == [1] * len(failing.KEYS)
