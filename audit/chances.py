@@ -56,6 +56,16 @@ def sum_passes(
     return Chances(noise.sf(cut - shift) - 0.002, noise.sf(cut) + 0.002)
 
 
+def unshared_sum_passes(epsilon: float, delta: float, rows: int, cut: float) -> Chances:
+    """That the sum of a report's rows passes a cut, if only one of them has the common draw.
+
+    The id is in every row. A term keeps a tenth of its delta for thresholds.
+    """
+    root, unit = math.sqrt(rows), 1 / (2 * _least_rho(epsilon, 0.9 * delta))
+    noise = stats.norm(0, math.sqrt(unit * (rows * (rows + root) + root + 1)) / 2)
+    return Chances(noise.sf(cut - rows) - 0.002, noise.sf(cut) + 0.002)
+
+
 def _least_rho(epsilon: float, delta: float) -> float:
     """This is Canonne, Kamath and Steinke's conversion. A grid of orders can only understate it."""
     orders = 1 + np.geomspace(1e-3, 1e4, 2000)

@@ -13,16 +13,28 @@ from audit.cases import (
     gaussian,
     kor,
     projections,
+    reports,
     secret_hash,
     shared,
     sketch_releases,
     streams,
     whole_id,
 )
-from audit.chances import at_least, both, gaussian_step, step, sum_passes, upper_half
+from audit.chances import (
+    at_least,
+    both,
+    gaussian_step,
+    step,
+    sum_passes,
+    unshared_sum_passes,
+    upper_half,
+)
 from dpsketch_beam.privacy import selection
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, gaussian_noise
 from dpsketch_beam.privacy.shared_noise import SharedNoise
+from dpsketch_beam.reports.desk import _commons
+from dpsketch_beam.reports.grants import make_grant
+from dpsketch_beam.reports.state import Grant
 from dpsketch_beam.tables.sampling import Admissions
 
 
@@ -48,6 +60,10 @@ def _half_the_noise(noise: IntegerNoise, count: int) -> list[int]:
 
 def _no_common_draw(noise: SharedNoise, pools: int, count: int) -> Any:
     return np.reshape(noise.own.draw(pools * count), (pools, count)) / 2
+
+
+def _common_draw_of_one_night(grant: Grant, noise: SharedNoise, pool: str) -> Any:
+    return _commons(grant, noise, pool) * (not grant.drawn)
 
 
 def _unclipped(_owners: Any, _features: Any, values: Any, fixed: Any) -> Any:
@@ -158,5 +174,26 @@ FAULTS = [
     ),
     Fault(
         "no noise", "privacy.selection.draw_bound", _best_bound, whole_id.CHOICE, Chances(1.0, 0.0)
+    ),
+    Fault(
+        "earlier terms forgotten",
+        "reports.terms._sum",
+        lambda _so_far, own: own,
+        reports.TERMS,
+        both(step(reports.EPSILON), step(reports.EPSILON)),
+    ),
+    Fault(
+        "a whole epsilon",
+        "reports.edits.make_grant",
+        lambda claim, _fraction, rules, adds_rho: make_grant(claim, 1.0, rules, adds_rho),
+        reports.EDIT,
+        both(reports.FIRST_METRIC, step(reports.EPSILON)),
+    ),
+    Fault(
+        "lost after one night",
+        "reports.desk._commons",
+        _common_draw_of_one_night,
+        reports.NIGHTS,
+        unshared_sum_passes(*reports.LOOSE, reports.DAYS, reports.CUT),
     ),
 ]

@@ -7,6 +7,7 @@ from audit.cases import (
     gaussian,
     kor,
     projections,
+    reports,
     secret_hash,
     shared,
     sketch_releases,
@@ -28,4 +29,5 @@ CASES = [
     *streams.CASES,
     *sketch_releases.CASES,
     *commands.CASES,
+    *reports.CASES,
 ]
