@@ -1,1 +1,1 @@
-"""Measurements behind docs/benchmarks.md. Run `python -m benchmarks --help`."""
+"""Measurements behind docs/reference/benchmarks.md. Run `python -m benchmarks --help`."""

@@ -1,4 +1,4 @@
-"""Runs the benchmarks, and rewrites their parts of docs/benchmarks.md.
+"""Runs the benchmarks, and rewrites their parts of docs/reference/benchmarks.md.
 
 Targets go to the terminal alone. The exit status is 1 if any is missed.
 """
@@ -16,7 +16,7 @@ from pathlib import Path
 
 from benchmarks.report import Section
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+PAGE = Path(__file__).parent.parent / "docs" / "reference" / "benchmarks.md"
 NEED_ENGINES = ["flink", "kafka"]
 PARTS = [
     "kor",

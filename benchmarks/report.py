@@ -23,7 +23,7 @@ class Target(NamedTuple):
 
 @dataclasses.dataclass
 class Section:
-    """One table of docs/benchmarks.md."""
+    """One table of docs/reference/benchmarks.md."""
 
     title: str
     method: str

@@ -16,7 +16,7 @@ from dpsketch_beam.cli.demo import flights_file
 from dpsketch_beam.cli.main import run
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(
     r"^```(python|sh|toml(?=\n# \S+\.toml\n))\n(.*?)^```(?:\n\n```text\n(.*?)^```)?",
     re.MULTILINE | re.DOTALL,
@@ -80,7 +80,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_check_that_the_privacy_page_names_exists():
-    page = (ROOT / "docs/privacy.md").read_text()
+    page = (ROOT / "docs/reference/privacy.md").read_text()
     source = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     tests, rows = re.findall(r"`(test_\w+)`", page), re.findall(r'"([^"\n]+)"(?=.*\|$)', page, re.M)
     assert tests

@@ -1,4 +1,4 @@
-"""A reader as another language would write it: from docs/format.md and the .proto files alone.
+"""A reader as another language would write it: from docs/reference/format.md and the .proto files alone.
 
 Nothing here may import dpsketch_beam.
 """
@@ -22,7 +22,7 @@ from google.protobuf import descriptor_pb2, message_factory
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures/v1"
-PAGE = (ROOT / "docs/format.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/format.md").read_text(encoding="utf-8")
 IDS = [*range(-500, 500), *(f"é-{number}" for number in range(1000)), "0123", b"\xff", 2**64]
 WORD = 2**64 - 1
 

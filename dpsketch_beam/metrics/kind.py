@@ -179,6 +179,9 @@ class Kind(abc.ABC):
     def needs(self, window: Span) -> list[Need]:
         return [Need(counter, window) for counter, _ in self.weights()]
 
+    def usual_active_for(self, counter: Counter) -> float:
+        return self.usual_active
+
     def rows_of_a_group(self, windows: Sequence[Span]) -> int:
         return len(windows)
 

@@ -26,6 +26,11 @@ class Ratio(Kind):
     def weights(self) -> list[tuple[Counter, float]]:
         return []
 
+    def usual_active_for(self, counter: Counter) -> float:
+        """A dry run takes the ratio to be about a half."""
+        is_above = any(counter == each for each, _ in self.of.weights())
+        return self.of.usual_active if is_above else 2 * self.to.usual_active
+
     def rows(self, window: Span, counts: Counts) -> list[Block]:
         (other,) = self.to.windows(Span(window.end - DAY, window.end))
         (top,), (bottom,) = self.of.rows(window, counts), self.to.rows(other, counts)

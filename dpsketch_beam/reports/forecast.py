@@ -52,7 +52,7 @@ def forecasts(schedule: Schedule, sizes: Sequence[int]) -> Iterator[Forecast]:
         metric, windows = kind.metric, kind.windows(term.span)
         if not windows:
             continue
-        usual = (_Usual(grid, term, size * kind.usual_active) for size in sizes)
+        usual = (_Usual(grid, term, kind, size) for size in sizes)
         blocks = [kind.rows(windows[-1], counts) for counts in usual]
         groups = len(listed_groups(metric.by, metric.rollup, term.keys)) if metric.is_listed else 0
         grants = [each for at, _ in kind.weights() for each in term.grants.get(at.name, ())]
@@ -81,13 +81,16 @@ class _Usual:
 
     grid: KorGrid
     term: Term
-    active: float
+    kind: Kind
+    ids: float
 
     def get(self, counter: Counter, label: str) -> Uncertain:
         grants = self.term.grants.get(counter.name)
         own, common = _reaches(grants[-1]) if grants else (0.0, 0.0)
         errors = {(counter, label): own, (counter, counter.pool_of(label)): common}
-        value = counter.usual_cells(self.grid, self.active, label)
+        value = counter.usual_cells(
+            self.grid, self.ids * self.kind.usual_active_for(counter), label
+        )
         return Uncertain(np.array([value]), {at: np.array([each]) for at, each in errors.items()})
 
 

@@ -1,4 +1,4 @@
-"""Joins several id columns into one, as docs/format.md specifies."""
+"""Joins several id columns into one, as docs/reference/format.md specifies."""
 
 from collections.abc import Sequence
 from functools import reduce

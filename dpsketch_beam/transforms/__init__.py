@@ -1,4 +1,4 @@
-"""Beam transforms, shaped like Beam's own combiners. docs/beam.md is their manual."""
+"""Beam transforms, shaped like Beam's own combiners. docs/reference/beam.md is their manual."""
 
 from dpsketch_beam.transforms.build_sketch import BuildSketch
 from dpsketch_beam.transforms.build_vector_sketch import BuildVectorSketch, SjltCombineFn
