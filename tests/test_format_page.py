@@ -1,4 +1,4 @@
-"""A reader as another language would write it: from docs/reference/format.md and the .proto files alone.
+"""A reader as another language would write it: from the format page and the .proto files alone.
 
 Nothing here may import dpsketch_beam.
 """

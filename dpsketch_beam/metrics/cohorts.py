@@ -60,6 +60,8 @@ class Triangle(Counter):
         return Moves(2 * (1 + later), pools=2)
 
     def draw(self, window: Span, desk: Desk) -> None:
+        if desk.has_lost_cells:
+            self._find_cohorts_again(window, desk)
         seen, cells, _ = desk.catch_up(window)
         oldest = shifted(window.start, self.size, -self.periods)
         for start in [each for each in seen.cohorts if each < oldest]:
@@ -74,6 +76,13 @@ class Triangle(Counter):
             if start < window.start or not self.starts_by_any_event:
                 back = desk.count(intersection(cohort, active))
                 desk.draw(f"{_BACK} {start} {window}", back, window.end)
+
+    def _find_cohorts_again(self, window: Span, desk: Desk) -> None:
+        for periods in range(self.periods + 1, 0, -1):
+            start = shifted(window.start, self.size, -periods)
+            if not np.isnan(desk.recall(f"{_SIZE} {start}").value).all():
+                seen, cells, _ = desk.catch_up(Span(start, shifted(start, self.size)))
+                seen.cohorts[start] = cells
 
     def settle(self, window: Span, board: Board) -> None:
         """A cohort's size is also a count of new ids, so both take the best mean of the two draws.

@@ -63,6 +63,10 @@ class Desk(Protocol):
     def is_fresh(self) -> NDArray[np.bool_]:
         """Whether this is the first window that the group's grant pays for."""
 
+    @property
+    def has_lost_cells(self) -> bool:
+        """Whether the series remembers its counts, but must catch up from the origin."""
+
     def cells(self, breakdown: Breakdown, span: Span) -> Pairs: ...
 
     def count(self, *sets: Pairs) -> Floats:

@@ -11,12 +11,15 @@ import math
 
 import numpy as np
 
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN, IntegerNoise
+from dpsketch_beam.errors import PrivacyError
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN, Z_95, IntegerNoise
 
 # Noise is drawn this many steps before it is used, so that a runner has checkpointed it by then,
 # and a restart repeats the same values instead of drawing a node twice.
 _LOOKAHEAD = 32
 _MOST_LEVELS = 12
+# This many standard deviations hold 95% of one Laplace draw. A sum of several needs fewer.
+_LAPLACE_REACH = 2.12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +78,19 @@ class TreeNoise:
             self.ahead.append(sum(sums))
         self.given += 1
         return self.ahead.pop(0)
+
+    def draw_for(self, period: int) -> int:
+        """Returns the noise of the total after this period. A key that starts late skips some."""
+        if not self.given <= period < self.shape.horizon:
+            raise PrivacyError("this period of a running total has been released already.")
+        while self.given < period:
+            self.draw_next()
+        return self.draw_next()
+
+    def reach(self, prefix: int) -> float:
+        """The prefix's noise lies within this 95% of the time."""
+        deviations = Z_95 if self.node_noise.mechanism == GAUSSIAN else _LAPLACE_REACH
+        return deviations * math.sqrt(self.variance(prefix))
 
     def variance(self, prefix: int) -> float:
         return sum(self.shape.digits(prefix)) * self.node_noise.variance

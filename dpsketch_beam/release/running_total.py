@@ -1,12 +1,10 @@
 """One key's distinct ids so far, released after every period."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from dpsketch_beam.errors import PrivacyError
 from dpsketch_beam.periods import Window
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN, Z_95
+from dpsketch_beam.privacy.integer_noise import GAUSSIAN
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.plan import Plan
@@ -14,9 +12,6 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor import KorSketch
 from dpsketch_beam.sketches.kor.touched_count import estimate_from_noisy
 from dpsketch_beam.wire import state_pb2
-
-# Standard deviations that hold 95% of one Laplace draw. A sum of several needs fewer.
-_LAPLACE_REACH = 2.12
 
 
 class RunningTotal:
@@ -42,30 +37,19 @@ class RunningTotal:
         """The totals that show. A step is a period's index, its window and the cells so far."""
         assert self._span is not None
         for index, period, cells_so_far in steps:
-            self.skip_to(index)
-            if (estimate := self.draw_next(cells_so_far)) is not None:
+            if (estimate := self.draw_next(cells_so_far, index)) is not None:
                 yield Group(key, Window(self._span.start, period.end)), estimate
 
-    def skip_to(self, period: int) -> None:
-        """Under a threshold, a key has no totals before its first event."""
-        if period < self.next_period:
-            raise PrivacyError("this period of a running total has been released already.")
-        while self.next_period < period:
-            self._noise.draw_next()
-
-    def draw_next(self, cells_so_far: int) -> Estimate | None:
-        """The next period's total, from the cells touched up to its end. None if it is withheld."""
+    def draw_next(self, cells_so_far: int, period: int | None = None) -> Estimate | None:
+        """Returns the total of the next period, or of a later one. It is None if withheld."""
         budget, noise = self._budget, self._noise
-        if noise.given >= noise.shape.horizon:
-            raise PrivacyError("every period of this series has been released.")
-        noisy_count = cells_so_far + noise.draw_next()
+        noisy_count = cells_so_far + noise.draw_for(noise.given if period is None else period)
         is_gaussian = budget.noise.mechanism == GAUSSIAN
         # Gaussian noise is accounted for over all of an id's keys at once, Laplace key by key.
         epsilon = budget.guarantee.epsilon if is_gaussian else budget.epsilon
         if budget.delta and noisy_count <= noise.threshold(noise.given, budget.delta, epsilon):
             return None
-        variance = noise.variance(noise.given)
-        reach = (Z_95 if is_gaussian else _LAPLACE_REACH) * math.sqrt(variance)
+        variance, reach = noise.variance(noise.given), noise.reach(noise.given)
         return estimate_from_noisy(self._grid, noisy_count, variance, reach, budget.guarantee)
 
     def saved(self) -> state_pb2.TreeNoise:

@@ -14,16 +14,13 @@ from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
 from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.metrics.uncertain import Uncertain
-from dpsketch_beam.privacy.integer_noise import GAUSSIAN, Z_95
+from dpsketch_beam.privacy.integer_noise import Z_95
 from dpsketch_beam.privacy.shared_noise import SharedNoise
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.reports.grants import noise_of
 from dpsketch_beam.reports.groups import counts_at
 from dpsketch_beam.reports.state import Grant, KeptCounts, Memory, Term, TreeState
 from dpsketch_beam.sketches.kor.grid import Floats
-
-# This many standard deviations hold 95% of one Laplace draw. A sum of several needs fewer.
-_LAPLACE_REACH = 2.12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +76,11 @@ class GrantDesk:
             self.counter.draw(self.window, self)
             for grant, _ in self._grants:
                 grant.drawn.append(self.window)
+            self.memory.has_lost_cells = False
+
+    @property
+    def has_lost_cells(self) -> bool:
+        return self.memory.has_lost_cells
 
     @property
     def is_fresh(self) -> NDArray[np.bool_]:
@@ -111,18 +113,16 @@ class GrantDesk:
         value, reach = np.full(len(exact), np.nan), np.zeros(len(exact))
         for grant, in_grant, here in self._payers(exact):
             assert grant.tree is not None
-            prefix = grant.windows.index(self.window) + 1
+            period = grant.windows.index(self.window)
             grant.trees += [TreeState() for _ in range(len(grant.groups or ()) - len(grant.trees))]
             for place, group in zip(in_grant.tolist(), here.tolist(), strict=True):
                 saved = grant.trees[place]
                 tree = TreeNoise(
                     grant.tree, grant.noise, saved.given, saved.level_sums, saved.ahead
                 )
-                while tree.given < prefix:  # A key that joins late skips the noise that it missed.
-                    value[group] = exact[group] + tree.draw_next()
+                value[group] = exact[group] + tree.draw_for(period)
                 grant.trees[place] = TreeState(tree.given, tree.level_sums, tree.ahead)
-            deviations = Z_95 if grant.noise.mechanism == GAUSSIAN else _LAPLACE_REACH
-            reach[here] = deviations * TreeNoise(grant.tree, grant.noise).variance(prefix) ** 0.5
+            reach[here] = TreeNoise(grant.tree, grant.noise).reach(period + 1)
         return Uncertain(value, {object(): reach})
 
     def recall(self, label: str) -> Uncertain:

@@ -107,6 +107,8 @@ class KeptCounts:
 class Memory:
     groups: list[Key]
     counts: dict[str, KeptCounts] = dataclasses.field(default_factory=dict)
+    has_lost_cells: bool = False
+    """The series' cells were pruned when the report ended, and are to be read again."""
 
 
 @dataclasses.dataclass

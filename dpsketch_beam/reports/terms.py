@@ -157,7 +157,10 @@ def start_metric(schedule: Schedule, kind: Kind, keys: Keys) -> None:
                 older = [*other.older, *other.cohorts.values()]
                 own = dataclasses.replace(other, late=[*other.late], older=older, cohorts={})
             state.seen[counter.name] = own
-            state.memory.pop(counter.name, None)
+            if (memory := state.memory.get(counter.name)) and own.done == schedule.report.origin:
+                memory.has_lost_cells = True
+            else:
+                state.memory.pop(counter.name, None)
 
 
 def forget_all_but(state: State, kinds: Mapping[str, Kind]) -> None:

@@ -149,9 +149,6 @@ class RowLabels:
             self, keys, windows, value, low, high, unclamped, stated, recorded_at, extra or {}
         )
 
-    def row(self, group: Group, estimate: Estimate, **extra: object) -> Row:
-        return self.rows([(group, estimate)], extra).dicts()[0]
-
     def flat_fields(self) -> dict[str, type]:
         """What follows a flat row's keys and window. A key column keeps its name from a mark."""
         marks = (name for name in self.marks if name not in (self.key_columns or ()))

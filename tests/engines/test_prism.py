@@ -41,9 +41,9 @@ def test_slow_timers_beside_new_events_release_each_total_once(prism, monkeypatc
     """Each day half of the keys have events and half only a timer, and they share bundles."""
     keys, days, draw_next = list("abcdef"), 5, RunningTotal.draw_next
 
-    def slowly(total, cells):
+    def slowly(total, *step):
         time.sleep(0.25)  # Prism splits a bundle that has made no progress for a tenth of a second.
-        return draw_next(total, cells)
+        return draw_next(total, *step)
 
     monkeypatch.setattr(RunningTotal, "draw_next", slowly)
     steps = []

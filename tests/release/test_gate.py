@@ -107,4 +107,4 @@ def test_a_running_total_begins_once_and_never_goes_back():
     with pytest.raises(dps.PrivacyError, match="already drawn"):
         gate.running_total(0)
     with pytest.raises(dps.PrivacyError, match="released already"):
-        total.skip_to(0)
+        total.draw_next(5, 0)

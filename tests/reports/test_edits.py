@@ -152,7 +152,9 @@ def test_a_removed_metric_stops_and_refunds_nothing_and_a_new_name_is_free(shop_
 
 def test_a_report_that_has_ended_says_so_and_can_be_renewed(shop_with):
     weekly = "".join(metric(f"Weekly {at}", at, "1w") for at in ("active", "new", "total"))
-    shop = shop_with("end = 2025-01-15", METRICS + weekly)
+    shop = shop_with(
+        "end = 2025-01-15", METRICS + weekly + metric("Cohorts", "cohorts", "3d", periods=2)
+    )
     for told in (shop.night(13).err, shop.command().err, shop.command("--dry-run").out):
         assert "This report has ended. Its last day was 2025-01-14" in told
     assert "has ended" in shop.results.with_name("dashboard.html").read_text()
@@ -165,6 +167,7 @@ def test_a_report_that_has_ended_says_so_and_can_be_renewed(shop_with):
     shutil.copytree(shop.root / "held", shop.root / "events", dirs_exist_ok=True)
     assert shop.night(19).results.read_text().startswith(released)
     assert last_days(shop, "Rolling") == list(range(2, 20))
+    assert last_days(shop, "Cohorts")[-6:] == [16, 16, 16, 19, 19, 19]
     assert last_days(shop, "Weekly new") == last_days(shop, "Weekly active") == [4, 11, 13, 18]
     assert (shop.rows()[-1]["term_start"], shop.rows()[-1]["epsilon_so_far"]) == (day(14), 4)
     EXACT.check(shop.rows())
