@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsketch_beam.metrics.kind import Block, Counter, Kind
+from dpsketch_beam.metrics.timeline import DAY
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.privacy.integer_noise import Z_95
 from dpsketch_beam.privacy.shared_noise import SharedNoise
@@ -15,6 +16,7 @@ from dpsketch_beam.reports.edits import take_edits
 from dpsketch_beam.reports.grants import noise_of
 from dpsketch_beam.reports.groups import listed_groups
 from dpsketch_beam.reports.schedule import Schedule
+from dpsketch_beam.reports.sources import Sources
 from dpsketch_beam.reports.state import Grant, Term
 from dpsketch_beam.reports.terms import begin_term, fraction_of
 from dpsketch_beam.sketches.kor import KorSketch
@@ -34,9 +36,9 @@ class Forecast(NamedTuple):
 
 
 def plan_ahead(schedule: Schedule) -> list[str]:
-    """Does to the state what the next run will, as if the event files could all be read again."""
-    for breakdown in schedule.breakdowns():
-        schedule.index.whole_from.setdefault(breakdown.name, schedule.report.origin)
+    """Does to the state what the next run will. It may list event files, and reads none."""
+    sources = Sources(schedule.report, schedule.index, schedule.next_day - DAY, ())
+    sources.refill(schedule.first_days_needed())
     notices = take_edits(schedule)
     if schedule.needs_term and not schedule.has_ended:
         notices += begin_term(schedule)

@@ -97,6 +97,7 @@ def test_a_metric_starts_once_its_days_are_whole_and_a_series_needs_them_all(sho
     shop = shop_with(f"{END}\nreserve = 0.5").night(4, "--prune")
     delete_events(shop, range(4))
     add(shop, WEB + metric("Lifecycle", "lifecycle", "1d", by="country"))
+    assert f"the window that ends on {day(6)}" in " ".join(shop.command("--dry-run").out.split())
     assert last_days(shop.night(7, "--prune"), "Web") == [6, 7]
     assert set(last_days(shop, "Lifecycle", "NO")) == {5, 6, 7}
     EXACT.check(shop.rows())

@@ -112,3 +112,15 @@ def test_a_version_1_folder_that_lacks_a_file_is_refused(stored, lost, mend):
     shop = stored("report-v1-noisy")
     (shop.raw / lost).unlink()
     assert mend in shop.refused("--through", day(5))
+
+
+def test_a_version_2_folder_goes_on_with_its_grants(stored):
+    shop = stored("report-v2")
+    released = shop.results.read_text()
+    shop.results.unlink()
+    write_days(shop, range(6, 10))
+    assert shop.night(9).results.read_text().startswith(released)
+    later = [row for row in shop.rows()[released.count("\n") :] if row["count"] != "ratio"]
+    # The first term's rows still hold the common draws and the tree's noise that it had saved.
+    assert len(Exact(DAYS).check(later, off_by=12)) == 7
+    assert [len(shop.rows(name)) for name in ("Daily", "Total", "Cohorts")] == [25, 10, 27]
