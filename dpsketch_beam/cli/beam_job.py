@@ -45,7 +45,7 @@ def run_job(
     beam_arguments: Sequence[str],
 ) -> None:
     """Reads the sources as Arrow batches, and applies each step in turn."""
-    pipeline = _new_pipeline(beam_arguments)
+    pipeline = new_pipeline(beam_arguments)
     # A lone worker takes all the sources at once, so that its threads can share them out.
     shares = [list(sources)] if _has_one_worker(pipeline) else [[source] for source in sources]
     read = "ReadEvents" >> beam.ParDo(_ReadEvents(columns, reading))
@@ -55,18 +55,25 @@ def run_job(
     with progress("Reading events", sum(source.size for source in sources)) as advance:
         _progress_bars.append(advance)
         try:
-            result = pipeline.run()
-            result.wait_until_finish()
-        except Exception as error:
-            if (message := _own_message(error)) is None:
-                raise
-            raise DpSketchError(message) from None
+            result = run_to_end(pipeline)
         finally:
             _progress_bars.clear()
     _report_rows(result)
 
 
-def _new_pipeline(beam_arguments: Sequence[str]) -> Any:
+def run_to_end(pipeline: Any) -> Any:
+    """Returns the job's result. A worker's error of this library is raised as one."""
+    try:
+        result = pipeline.run()
+        result.wait_until_finish()
+    except Exception as error:
+        if (message := _own_message(error)) is None:
+            raise
+        raise DpSketchError(message) from None
+    return result
+
+
+def new_pipeline(beam_arguments: Sequence[str]) -> Any:
     try:
         options = PipelineOptions(list(beam_arguments))
         standard = options.view_as(StandardOptions)

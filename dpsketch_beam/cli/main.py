@@ -19,7 +19,7 @@ from dpsketch_beam.errors import DpSketchError
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _COMMANDS = ["report", "count", "sketch", "merge", "estimate", "publish", "compare"]
 _COMMANDS += ["inspect", "plan", "keygen", "ledger", "dashboard", "demo"]
-_BEAM_COMMANDS = ("count", "sketch")
+_BEAM_COMMANDS = ("report", "count", "sketch")
 # The library's messages name these as Python does. In quotes, one is a user's own text.
 _BOUND_NAME = re.compile(r"(?<= )(?:max_keys|max_windows|assume_keys)_per_id\b")
 # Imports and sketches make many objects and few cycles. Python's default is 700.

@@ -1,5 +1,6 @@
 """`dpsketch report`: a report file to tonight's rows and dashboard."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ _DAYS_NAMED = 3
 
 
 def report(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="REPORT.toml", help="The report file.")],
     dry_run: Annotated[
         bool,
@@ -43,6 +45,8 @@ def report(
 
     A run sketches the days that are new or changed, releases the rows that are due, and writes
     results.jsonl and dashboard.html. It is safe to run again: each row is drawn once.
+
+    Arguments after -- go to Beam, whose runner then sketches the event files.
     """
     from dpsketch_beam.reports import night  # Only commands that read events pay for pyarrow.
     from dpsketch_beam.reports.fields import parse_day
@@ -54,10 +58,14 @@ def report(
     loaded = night.load_report(file)
     if dry_run:
         _show_plan(loaded)
-    else:
-        _show_night(
-            loaded, night.run_night(loaded, _Terminal(), last_day, empty_days, prune), prune
-        )
+        return
+    runner = None
+    if context.obj:
+        from dpsketch_beam.cli.report_job import run_report_job  # Beam is slow to import.
+
+        runner = functools.partial(run_report_job, context.obj)
+    done = night.run_night(loaded, _Terminal(), last_day, empty_days, prune, runner)
+    _show_night(loaded, done, prune)
 
 
 class _Terminal:
@@ -69,12 +77,14 @@ class _Terminal:
 
 def _show_plan(report: "Report") -> None:
     from dpsketch_beam.reports.forecast import forecasts, has_shared_noise, plan_ahead
+    from dpsketch_beam.reports.intake import waiting_notices
     from dpsketch_beam.reports.night import read_standing
     from dpsketch_beam.reports.publishing import end_notice
     from dpsketch_beam.reports.report_file import in_fields
     from dpsketch_beam.reports.terms import guarantee_of
 
-    schedule = read_standing(report).schedule
+    standing = read_standing(report)
+    waiting, schedule = waiting_notices(standing), standing.schedule
     with in_fields(report.path):
         notices = plan_ahead(schedule)
     state, found = schedule.state, list(forecasts(schedule, _SIZES))
@@ -100,7 +110,7 @@ def _show_plan(report: "Report") -> None:
         )
     if report.privacy.max_keys_per_id and not any(at.keys_a_day for at in schedule.breakdowns()):
         print_paragraph("max_keys_per_id would lower no metric's noise, so no id is sampled.")
-    for notice in filter(None, [*notices, end_notice(report, state)]):
+    for notice in filter(None, [*notices, *waiting, end_notice(report, state)]):
         print_paragraph(notice)
     if state.through is None:
         print_paragraph("Nothing is released yet, so every field can still be changed.")
@@ -161,7 +171,13 @@ def _about_events(night: "Night") -> Iterator[str]:
         sentences = (f" {count:,} {why}." for why, count in left_out.items() if count)
         yield f"Read {_some(counts['rows'], 'event')}{whose}.{''.join(sentences)}"
         yield from map(with_fields_for_flags, reading_warnings(counts))
+    for pipeline, days in night.delivered.items():
+        yield f"Took in {_days(sorted(days))} from the pipeline {pipeline}."
     final = night.released_before
+    if again := sorted(
+        {at for of in night.delivered.values() for at in of if final and at <= final}
+    ):
+        yield f"The rows of {_days(again)} are final. The new delivery counts in later releases."
     if late := sorted({at for _, days in dated for at in days if final and at <= final}):
         has_strays = any(day not in late and days & set(late) for day, days in dated)
         yield (
@@ -171,7 +187,8 @@ def _about_events(night: "Night") -> Iterator[str]:
     if night.lost_days:
         yield (
             f"Warning: some ids of {_days(sorted(night.lost_days))} are no longer in the event "
-            "files, so later windows will not count them there."
+            f"files{' or deliveries' * bool(night.delivered)}, so later windows will not count "
+            "them there."
         )
     if night.quiet_days:
         yield (

@@ -11,7 +11,7 @@ import collections
 import dataclasses
 import functools
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
 
@@ -24,12 +24,12 @@ from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.periods import Period, Window, format_instant, parse_instant
 from dpsketch_beam.release.groups import Listing
-from dpsketch_beam.release.labels import key_of
+from dpsketch_beam.release.labels import key_of, label_of
 from dpsketch_beam.release.layout import Calendar
 from dpsketch_beam.release.reach import Bounds
 from dpsketch_beam.reports.report_file import Report
 from dpsketch_beam.sketches.kor import KorSketch
-from dpsketch_beam.storage.cell_files import encode_cells
+from dpsketch_beam.storage.cell_files import decode_cells, encode_cells
 from dpsketch_beam.storage.cuts import filter_texts
 from dpsketch_beam.storage.enforced import Enforced
 from dpsketch_beam.storage.file_header import FileHeader
@@ -43,10 +43,12 @@ from dpsketch_beam.tables.part_bytes import decode_part, encode_part
 from dpsketch_beam.tables.sampling import IdHash, IdRows
 from dpsketch_beam.tables.tally import Tally
 
-_SHARDS = 16
+SHARDS = 16
 _ID_BYTES_A_FRAME = 2**24
 # This many hashed rows of a day may wait, beside its distinct cells, before repeats are dropped.
 _MOST_WAITING = 2**22
+# Tiny batches are joined after this many, since each new one looks over those that wait.
+_MOST_RUNS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +109,7 @@ def suffix_of(breakdown: Breakdown) -> str:
 
 
 class DaySketcher:
-    """Takes the batches of `read_events`, for one breakdown."""
+    """Takes the batches of `read_events`, or other sketchers' files, for one breakdown."""
 
     def __init__(self, recipe: Recipe, breakdown: Breakdown, span: Span, secret: bytes) -> None:
         self._recipe, self.breakdown, self.tally = recipe, breakdown, Tally()
@@ -115,11 +117,12 @@ class DaySketcher:
         listing = Listing(span=recipe.window_of(span))
         self._grouping = Grouping(columns, Calendar(recipe.period), listing)
         id_hash = IdHash(secret)
-        self._hasher = Hasher(recipe.template, events.ID_COLUMN, id_hash=id_hash, shards=_SHARDS)
+        self._hasher = Hasher(recipe.template, events.ID_COLUMN, id_hash=id_hash, shards=SHARDS)
         self._places: dict[bytes, int] = {}
         self._rows = collections.Counter[int]()
         self._pairs: dict[date, list[Pairs]] = collections.defaultdict(list)
-        self._ids: dict[date, list[tuple[int, Part]]] = collections.defaultdict(list)
+        self._ids: dict[date, dict[int, list[Part]]] = collections.defaultdict(dict)
+        self._waiting_ids = collections.Counter[tuple[date, int]]()
 
     def add(self, batch: Any) -> None:
         if where := self.breakdown.where:
@@ -133,34 +136,82 @@ class DaySketcher:
             for window, of_day in part.by_window():
                 assert window is not None
                 day, labels = self._recipe.day_of(window), of_day.groups.labels.to_pylist()
-                places = [self._places.setdefault(each, len(self._places)) for each in labels]
+                places = self._places_of(labels)
                 self._rows.update(dict(zip(places, of_day.sizes.tolist(), strict=True)))
                 if is_bounded:
-                    self._ids[day].append((shard, of_day))
+                    self._add_ids(day, shard, of_day)
                 else:
                     self._add_pairs(day, _pairs_of(of_day, places))
+
+    def add_file(self, day: date, data: bytes) -> None:
+        """Merges in what `take` gave for other rows of the day."""
+        if self.breakdown.keys_a_day:
+            for shard, parts in _shards([data]).items():
+                for part in parts:
+                    self._places_of(part.groups.labels.to_pylist())
+                    self._add_ids(day, shard, part)
+        elif len((table := decode_cells(data, f"the day {day}")[2]).pairs):
+            places = np.array(self._places_of(map(label_of, table.keys)), np.uint64)
+            self._add_pairs(
+                day, places.repeat(np.diff(table.edges())) << PLACE_SHIFT | table.cells()
+            )
+
+    @property
+    def is_full(self) -> bool:
+        """A worker that holds this much should pass it on."""
+        ids = (part.rows for day in self._ids.values() for parts in day.values() for part in parts)
+        pairs = (each for held in self._pairs.values() for each in held)
+        return sum(map(len, ids)) + sum(map(len, pairs)) > 2 * _MOST_WAITING
 
     def days(self) -> set[date]:
         """Lists the days that had events."""
         return {*self._pairs, *self._ids}
 
-    def rows_by_key(self) -> dict[Any, int]:
-        """This is exact, and so for the operator alone."""
-        return {key_of(label): self._rows[place] for label, place in self._places.items()}
+    def values_of(self, column: str) -> set[str]:
+        """Lists the values that one of the key columns has had."""
+        at = self.breakdown.by.index(column)
+        return {_values(label)[at] for label in self._places}
+
+    def unlisted_rows(self, keys: Mapping[str, Sequence[str]]) -> int:
+        """Counts the rows outside the span or the keys. This is exact, and so for the operator."""
+        lists = [(at, set(keys[by])) for at, by in enumerate(self.breakdown.by) if by in keys]
+        return self.tally.dropped_unlisted + sum(
+            self._rows[place]
+            for label, place in self._places.items()
+            if any(_values(label)[at] not in listed for at, listed in lists)
+        )
 
     def take(self, day: date) -> bytes:
         """Returns the day's file, and forgets the day."""
         if self.breakdown.keys_a_day:
-            write_frames(file := io.BytesIO(), _id_frames(self._ids.pop(day, [])))
-            return file.getvalue()
+            return _ids_file(self._ids.pop(day, {}))
         pairs = distinct(np.concatenate(self._pairs.pop(day, [np.empty(0, np.uint64)])))
         table = CellTable(list(map(key_of, self._places)), pairs)
         return self._recipe.encode(self.breakdown, Span(day, day + DAY), table)
 
+    def take_by_shard(self, day: date) -> Iterator[tuple[int | None, bytes]]:
+        """Gives hashed ids as one file for each shard. Sketches have no shards."""
+        if self.breakdown.keys_a_day:
+            for shard, parts in self._ids.pop(day, {}).items():
+                yield shard, _ids_file({shard: parts})
+        else:
+            yield None, self.take(day)
+
+    def _places_of(self, labels: Iterable[bytes]) -> list[int]:
+        return [self._places.setdefault(each, len(self._places)) for each in labels]
+
+    def _add_ids(self, day: date, shard: int, part: Part) -> None:
+        held = self._ids[day].setdefault(shard, [])
+        held.append(part)
+        self._waiting_ids[day, shard] += len(part.rows)
+        most = max(_MOST_WAITING // SHARDS, 2 * len(held[0].rows))
+        if len(held) > _MOST_RUNS or self._waiting_ids[day, shard] > most:
+            held[:], self._waiting_ids[day, shard] = [IdRows.of(held).part()], 0
+
     def _add_pairs(self, day: date, pairs: Pairs) -> None:
         held = self._pairs[day]
         held.append(pairs)
-        if sum(map(len, held[1:])) > max(_MOST_WAITING, len(held[0])):
+        if len(held) > _MOST_RUNS or sum(map(len, held[1:])) > max(_MOST_WAITING, len(held[0])):
             held[:] = [distinct(np.concatenate(held))]
 
 
@@ -200,10 +251,20 @@ def _shards(files: Sequence[bytes]) -> dict[int, list[Part]]:
     return shards
 
 
-def _id_frames(parts: list[tuple[int, Part]]) -> Iterator[bytes]:
+def _values(label: bytes) -> tuple[str, ...]:
+    key = key_of(label)
+    return key if isinstance(key, tuple) else (key,)
+
+
+def _ids_file(shards: Mapping[int, list[Part]]) -> bytes:
+    write_frames(file := io.BytesIO(), _id_frames(shards))
+    return file.getvalue()
+
+
+def _id_frames(shards: Mapping[int, list[Part]]) -> Iterator[bytes]:
     """Each frame is a byte for the shard, and some of that shard's distinct rows, in order."""
-    for shard in sorted({shard for shard, _ in parts}):
-        rows = IdRows.of(part for each, part in parts if each == shard)
+    for shard in sorted(shards):
+        rows = IdRows.of(shards[shard])
         by_label = pc.sort_indices(rows.groups.labels).to_numpy().astype(np.int64)
         codes, who = np.argsort(by_label).astype(np.int32)[rows.codes], rows.who
         order = np.lexsort((who[:, 1], who[:, 0], codes))

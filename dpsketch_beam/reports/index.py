@@ -14,17 +14,19 @@ from dpsketch_beam.reports.state import StoredFile
 
 @dataclasses.dataclass
 class Batch:
-    """Event files that were read together: those that one pattern matched for one date.
+    """The event files that one pattern matched for one date, or one pipeline's delivery of a day.
 
-    Their events may be of any day. Each counts on the day of its own time.
+    The events of files may be of any day. Each counts on the day of its own time.
     """
 
     dated: date | None
     """This is None if the pattern has no date, and its files hold every day."""
     pattern: int
+    """Pipelines have the negative numbers."""
     names: list[str] | None
     """These are digests of the files' names. A version 1 folder did not keep them."""
     version: str
+    """For a delivery, this is the name of its manifest."""
     size: int
     until: date
     """Events of this day and later ones were left out."""
@@ -47,6 +49,14 @@ class OldDays:
 
 
 @dataclasses.dataclass
+class Streamed:
+    """A pipeline's stream delivered these breakdowns with its latest day."""
+
+    day: date
+    breakdowns: list[str]
+
+
+@dataclasses.dataclass
 class Index:
     patterns: dict[int, str] = dataclasses.field(default_factory=dict)
     batches: list[Batch] = dataclasses.field(default_factory=list)
@@ -57,6 +67,20 @@ class Index:
     """Some file has had each of these columns."""
     spellings: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """Each key column has had these values, of those that resemble a listed one."""
+    pipelines: list[str] = dataclasses.field(default_factory=list)
+    """The batches of the first have the pattern -1, those of the second -2, and so on."""
+    streamed: dict[str, Streamed] = dataclasses.field(default_factory=dict)
+
+    def number_of(self, pipeline: str) -> int:
+        """A pipeline that is new gets the next number."""
+        if pipeline not in self.pipelines:
+            self.pipelines.append(pipeline)
+        return ~self.pipelines.index(pipeline)
+
+    def deliveries(self) -> dict[tuple[str, date], Batch]:
+        """Lists each pipeline's batch of each day."""
+        batches = (each for each in self.batches if each.pattern < 0)
+        return {(self.pipelines[~at.pattern], at.dated): at for at in batches if at.dated}
 
     def first_whole_day(self, breakdown: Breakdown, keys: Keys) -> date:
         """Returns the day from which the stored days can serve these keys."""

@@ -42,7 +42,8 @@ class Listing:
 
 
 def is_dated(report: Report) -> bool:
-    return any(map(_DATE.search, report.events.files))
+    """Pipelines deliver by date, so a report with no files counts as dated."""
+    return not report.events.files or any(map(_DATE.search, report.events.files))
 
 
 def check_patterns(report: Report) -> None:
@@ -62,7 +63,7 @@ def check_patterns(report: Report) -> None:
                 "in every path, or in none."
             )
     for field in ("wait_days", "ready"):
-        if getattr(events, field) and not is_dated(report):
+        if getattr(events, field) and not (events.files and is_dated(report)):
             raise DpSketchError(
                 f"events.{field} needs {{date}} in events.files. Add it, or leave {field} out."
             )

@@ -13,8 +13,10 @@ from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.events import FileChangedError
 from dpsketch_beam.metrics.timeline import DAY
 from dpsketch_beam.periods import find_zone
+from dpsketch_beam.reports.deliveries import Inbox
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.listing import check_patterns, is_dated
+from dpsketch_beam.reports.on_a_runner import Runner
 from dpsketch_beam.reports.publishing import end_notice, publish
 from dpsketch_beam.reports.report_file import Report, in_fields, read_report
 from dpsketch_beam.reports.schedule import check_windows
@@ -45,15 +47,43 @@ def read_standing(report: Report) -> Standing:
     return standing
 
 
+def begun_standing(report: Report) -> Standing:
+    """Gives the report's journal its first entry, if it has none. That fixes the secret."""
+    folder = Folder(report.folder)
+    if not folder.has_entry(1):
+        with folder.taking_turns(lambda: None):
+            standing = read_standing(report)
+            if standing.last is None and standing.state.term:
+                raise DpSketchError(
+                    f"{report.folder} was last used by an earlier version. Run dpsketch report "
+                    "once, before you add events.pipelines."
+                )
+            if standing.last is None:  # Whoever loses this race takes the winner's secret.
+                folder.journal.append(None, standing.draft([], "begin"))
+    number = 0
+    while True:
+        try:
+            return read_standing(report)
+        except FormatError:
+            # A run may have swept the index that this was about to read.
+            if number == (number := _last_number(folder)):
+                raise
+
+
 def run_night(
     report: Report,
     operator: Operator,
     through: date | None = None,
     empty_days: Collection[date] = (),
     prune: bool = False,
+    runner: Runner | None = None,
 ) -> Night:
-    """`through` is the last day whose files are read. By default that is yesterday."""
-    order = Order(_checked_through(report, through, empty_days), empty_days, prune, operator)
+    """`through` is the last day whose files are read. By default that is yesterday.
+
+    Without it, the run ends early at a day that some pipeline has not delivered.
+    """
+    last_day = _checked_through(report, through, empty_days)
+    order = Order(last_day, empty_days, prune, operator, runner, insists=through is not None)
     folder, night = Folder(report.folder), Night()
     if not folder.is_begun:  # Bad input must not leave even a folder behind.
         try:
@@ -78,6 +108,9 @@ def run_night(
             _publish(report, folder, entry)
         if entry:
             night.deleted_days = folder.sweep(step.standing.files(), entry.number)
+        # Until a row is out, an edit may clear the index, and the deliveries are then taken again.
+        if entry and state.term and step.standing.index.pipelines:
+            Inbox(folder).sweep(step.standing.index, step.intake.refused)
     night.through = state.through
     night.notices += misspelled_keys(report.keys, step.standing.index)
     night.notices += filter(None, [end_notice(report, state)])
@@ -106,11 +139,15 @@ def _next_entry(report: Report, folder: Folder, order: Order) -> tuple[Step, Ent
         except FileChangedError:
             if (readings := readings + 1) >= _MOST_READINGS_OF_CHANGING_FILES:
                 raise
-        except FormatError:
+        except DpSketchError:
             # A run that has won a race deletes files which this one was about to read.
-            latest = folder.journal.last()
-            if (latest.number if latest else 0) == numbers[0]:
+            if _last_number(folder) == numbers[0]:
                 raise
+
+
+def _last_number(folder: Folder) -> int:
+    last = folder.journal.last()
+    return last.number if last else 0
 
 
 def _publish(report: Report, folder: Folder, entry: Entry) -> None:

@@ -31,7 +31,7 @@ _LOOK_BACK_DAYS = 60
 _READING = {field.name: field.type is bool for field in dataclasses.fields(ReadOptions)}
 _TOP = ("title", "folder", "buckets", "events", "privacy", "keys", "metric")
 _EVENTS = ["files", "id", "time", "where", "wait_days", "ready", "history_from", "id_means"]
-_EVENTS += ["new_files", "look_back_days", *_READING]
+_EVENTS += ["new_files", "look_back_days", "pipelines", *_READING]
 _PRIVACY = ["epsilon", "delta", "start", "end", "renew", "reserve", "ledger", "noise"]
 _PRIVACY += ["max_keys_per_id", "assume_keys_per_id"]
 _HOMES: Homes = {
@@ -40,6 +40,7 @@ _HOMES: Homes = {
     "under [privacy]": _PRIVACY,
     "under a [[metric]]": METRIC_FIELDS,
 }
+_PIPELINE = re.compile(r"[a-z0-9][a-z0-9_-]{0,62}")
 _FLAG = re.compile(r"(?<![\w/-])--([a-z]+(?:-[a-z]+)*)")
 _FIELD_OF_FLAG = {name: f"events.{name}" for name in _EVENTS} | {"key": "keys"}
 
@@ -82,6 +83,8 @@ class Events:
     new_files: str | None
     look_back_days: int | None
     """Only so many dates are listed again. None stands for all of them."""
+    pipelines: tuple[str, ...] = ()
+    """A day is complete only when each of these has delivered it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,6 +154,8 @@ def _place(given: str, report_file: Path, field: str) -> str:
 def _events(fields: Fields, privacy: Privacy) -> Events:
     fields.allow_only(_EVENTS, _HOMES)
     required = {"files": '"events/{date}/*.parquet"', "time": '"seen_at"', "id": '"user"'}
+    if pipelines := _pipelines(fields):
+        del required["files"]
     for field, example in required.items():
         fields.value(field, example)
         if not fields.texts(field):
@@ -178,7 +183,18 @@ def _events(fields: Fields, privacy: Privacy) -> Events:
         " ".join((fields.optional_text("id_means") or "").split()) or None,
         fields.choice("new_files", (REPLACE, ADD)),
         _look_back_days(fields, privacy, wait_days),
+        pipelines,
     )
+
+
+def _pipelines(fields: Fields) -> tuple[str, ...]:
+    names = fields.texts("pipelines")
+    for name in (each for each in names if not _PIPELINE.fullmatch(each)):
+        raise DpSketchError(
+            f"events.pipelines has the name {name!r}, and each names a folder. Use up to 63 "
+            'lower-case letters, digits, - and _, as in pipelines = ["web", "app"].'
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def _history_from(fields: Fields, start: date) -> date | None:

@@ -4,12 +4,11 @@ import collections
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
-from typing import Any
 
 from dpsketch_beam import events
-from dpsketch_beam.events.declared import check_listed_booleans, id_forms_of
+from dpsketch_beam.events.declared import check_listed_booleans
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.reports.day_files import DaySketcher, Recipe
@@ -19,6 +18,7 @@ from dpsketch_beam.reports.sources import Task
 from dpsketch_beam.storage.provenance import check_id_forms
 
 Parts = list[events.EventSource]
+_UNLISTED_IN = "unlisted in "
 
 
 @dataclasses.dataclass
@@ -42,10 +42,15 @@ def plan_tasks(report: Report, recipe: Recipe, index: Index, tasks: Sequence[Tas
     if any(not part.is_empty for part in parts):
         index.columns = sorted(events.check_columns(parts, known=index.columns))
     check_listed_booleans(parts, report.keys)
-    replaced = {id(task.earlier) for task in tasks if not task.is_added}
-    kept = (batch.id_forms for batch in index.batches if id(batch) not in replaced)
-    check_id_forms(id_forms_of(parts).union(*kept))
     return planned
+
+
+def check_forms_agree(index: Index, tasks: Iterable[tuple[Task, set[int]]]) -> None:
+    """Refuses tasks whose ids have another form than those of the batches that will stay."""
+    new = list(tasks)
+    replaced = {id(task.earlier) for task, _ in new if not task.is_added}
+    kept = (batch.id_forms for batch in index.batches if id(batch) not in replaced)
+    check_id_forms(set[int]().union(*kept, *(forms for _, forms in new)))
 
 
 def sketch_task(
@@ -63,17 +68,28 @@ def sketch_task(
             for sketcher in sketchers:
                 sketcher.add(batch)
         advance(part.size)
+    counts = vars(read) | unlisted_counts(sketchers, report.keys)
+    return sketched_from(report, task, sketchers, counts)
 
-    counts, spellings = collections.Counter(vars(read)), collections.defaultdict[str, set[str]](set)
+
+def unlisted_counts(sketchers: Iterable[DaySketcher], keys: Keys) -> dict[str, int]:
+    """Each breakdown has a count of its own, so that those of many workers add up."""
+    return {_UNLISTED_IN + each.breakdown.name: each.unlisted_rows(keys) for each in sketchers}
+
+
+def sketched_from(
+    report: Report, task: Task, sketchers: Sequence[DaySketcher], read: Mapping[str, int]
+) -> Sketched:
+    """The sketchers have taken all of the task's events, and `read` has the counts of that."""
+    span, counts = Span(report.origin, task.until), collections.Counter[str]()
+    for name, count in read.items():
+        name = "unlisted" if name.startswith(_UNLISTED_IN) else name
+        counts[name] = max(counts[name], count)
+    spellings = collections.defaultdict[str, set[str]](set)
     for sketcher in sketchers:
-        by, rows = sketcher.breakdown.by, sketcher.rows_by_key()
-        unlisted = sketcher.tally.dropped_unlisted
-        for at, column in (each for each in enumerate(by) if each[1] in report.keys):
-            listed = set(report.keys[column])
-            values = {_value(key, at) for key in rows}
+        for column in (each for each in sketcher.breakdown.by if each in report.keys):
+            values, listed = sketcher.values_of(column), set(report.keys[column])
             spellings[column] |= (values & listed) | _resembling(values - listed, listed)
-            unlisted += sum(rows.pop(key) for key in list(rows) if _value(key, at) not in listed)
-        counts["unlisted"] = max(counts["unlisted"], unlisted)
 
     def files() -> Iterator[tuple[Breakdown, date, bytes]]:
         # A date's own file is written even if it is empty, to show that the day is covered.
@@ -108,11 +124,6 @@ def _plan_reads(report: Report, recipe: Recipe, task: Task) -> Parts:
         if report.events.ready is None:
             raise
         return []
-
-
-def _value(key: Any, place: int) -> str:
-    value: str = key[place] if isinstance(key, tuple) else key
-    return value
 
 
 def _resembling(values: set[str], listed: set[str]) -> set[str]:

@@ -45,7 +45,7 @@ class Sources:
         self._report, self._index, self._through, self._empty = report, index, through, empty
         self._patterns = _numbered(index, report.events.files)
         self._batches = collections.defaultdict[date | None, list[Batch]](list)
-        for batch in index.batches:
+        for batch in (each for each in index.batches if each.pattern >= 0):
             self._batches[batch.dated].append(batch)
         self._listings = functools.cache(self._list)
         self._tasks: dict[date | None, list[Task]] = {}
@@ -54,8 +54,12 @@ class Sources:
     def tasks(self) -> list[Task]:
         return [task for day in sorted(self._tasks, key=str) for task in self._tasks[day]]
 
-    def find_new_and_changed(self) -> None:
+    def find_new_and_changed(self, released: date | None = None) -> None:
+        """A day up to `released` that pipelines have delivered needs no files."""
         report, through = self._report, self._through
+        if not self._patterns:
+            return
+        delivered = {day for _, day in self._index.deliveries() if released and day <= released}
         if not is_dated(report):
             for number, listing in self._listings(None).items():
                 if not listing.paths:
@@ -73,6 +77,9 @@ class Sources:
                     self._visit(day)
             elif day == eve:
                 if day > oldest or not self._index.batches:
+                    self._visit(day)
+            elif day in delivered:
+                if day > oldest:
                     self._visit(day)
             elif self._absent(day):
                 missing.append(day)
@@ -115,7 +122,7 @@ class Sources:
     def _can_read(self, day: date | None) -> bool:
         """Whether all the events that were ever read for this date are still in its files."""
         batches = [each for each in self._batches[day] if each.names != []]
-        if not batches or any(each.is_closed for each in batches):
+        if not batches or not self._patterns or any(each.is_closed for each in batches):
             return not batches
         self._visit(day)
         if any(task.is_added for task in self._tasks[day]) or not is_ready(self._report, day):
@@ -128,6 +135,8 @@ class Sources:
             self._tasks[day] = [dataclasses.replace(each, is_refill=is_forced) for each in tasks]
 
     def _tasks_of(self, day: date | None, is_forced: bool) -> Iterator[Task]:
+        if not self._patterns:
+            return
         if day and day not in self._empty and not is_ready(self._report, day):
             return  # Its files may be half rewritten.
         listings, until = self._listings(day), self._until(day)

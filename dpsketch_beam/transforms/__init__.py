@@ -16,6 +16,7 @@ from dpsketch_beam.transforms.read_kafka_batches import ReadKafkaBatches
 from dpsketch_beam.transforms.read_sketches import ReadSketches
 from dpsketch_beam.transforms.release_sketches import PublishSketches, ReleaseEstimates
 from dpsketch_beam.transforms.running_distinct import RunningDistinct
+from dpsketch_beam.transforms.sketch_for_report import SketchForReport
 from dpsketch_beam.transforms.write_estimates import WriteEstimates
 from dpsketch_beam.transforms.write_sketches import WriteSketches
 
@@ -36,6 +37,7 @@ __all__ = [
     "RunningDistinct",
     "SjltCombineFn",
     "SketchCoder",
+    "SketchForReport",
     "WriteEstimates",
     "WriteSketches",
 ]
