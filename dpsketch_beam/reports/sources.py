@@ -1,6 +1,6 @@
 """Which event files a run must read, and what becomes of those that it read before.
 
-Every choice here rests on the files' names and sizes, and never on their rows.
+Every choice that can change a count rests on the files' names and sizes, and never on their rows.
 """
 
 import collections
@@ -49,10 +49,12 @@ class Sources:
             self._batches[batch.dated].append(batch)
         self._listings = functools.cache(self._list)
         self._tasks: dict[date | None, list[Task]] = {}
+        self._ahead: list[Task] = []
         self.notices: list[str] = []
 
     def tasks(self) -> list[Task]:
-        return [task for day in sorted(self._tasks, key=str) for task in self._tasks[day]]
+        tasks = [task for of_date in self._tasks.values() for task in of_date]
+        return sorted([*tasks, *self._ahead], key=lambda task: str(task.dated))
 
     def find_new_and_changed(self, released: date | None = None) -> None:
         """A day up to `released` that pipelines have delivered needs no files."""
@@ -90,16 +92,43 @@ class Sources:
 
     def refill(self, needed: dict[Breakdown, date]) -> None:
         """Reads again, as far back as the files go, the days that a breakdown needs and lacks."""
-        index, keys = self._index, self._report.keys
+        index, keys, filled = self._index, self._report.keys, {}
         for breakdown, first in needed.items():
             have = index.first_whole_day(breakdown, keys)
             if not index.batches:
                 index.whole_from[breakdown.name] = self._report.origin
             elif first < have and (reached := self._read_again(first, have)) < have:
                 name = breakdown.name
+                filled[name] = reached
                 index.whole_from[name] = min(reached, index.whole_from.get(name, reached))
                 if old := index.old_days.get(name):
                     old.until = min(old.until, reached)
+        for batch in (each for of_date in self._batches.values() for each in of_date):
+            last = max(batch.days_with_events, default=date.min)
+            lacked = (day for name, day in filled.items() if name not in batch.days)
+            if batch.dated and any(batch.dated < day <= last for day in lacked):
+                self._read_events_ahead(batch)
+
+    def _read_events_ahead(self, batch: Batch) -> None:
+        """Reads an earlier date again for its events of later days.
+
+        Rows choose these dates, so only unchanged files are read, which changes no other count.
+        """
+        tasks = self._tasks.get(batch.dated, [])
+        own = next((at for at, each in enumerate(tasks) if each.earlier is batch), None)
+        if own is not None and not tasks[own].is_added:
+            tasks[own] = dataclasses.replace(tasks[own], is_refill=True)
+            return
+        listing = self._listings(batch.dated).get(batch.pattern)
+        if listing and listing.version == batch.version and not batch.is_closed:
+            task = Task(batch.dated, batch.pattern, listing, batch.until, batch, is_refill=True)
+            self._ahead.append(task)
+            return
+        self.notices.append(
+            f"Warning: the files of {batch.dated} held events of days up to "
+            f"{max(batch.days_with_events)}, and have since changed or gone. A metric that starts "
+            "now does not count those events."
+        )
 
     def _read_again(self, first: date, have: date) -> date:
         """Returns the day from which the events are then whole."""

@@ -32,6 +32,7 @@ from dpsketch_beam.reports.standing import Standing
 from dpsketch_beam.reports.state import Term, packed, unpacked
 from dpsketch_beam.reports.stored_days import DayWriter, days_with_events, prune
 from dpsketch_beam.reports.terms import begin_term
+from dpsketch_beam.storage import places
 
 # A long backfill commits its sketches this often, so that a kill loses little.
 _SECONDS_BETWEEN_ENTRIES = 120
@@ -257,6 +258,9 @@ class Step:
     def _charge(self, term: Term) -> None:
         if self._ledger and term.ledger != self._ledger:
             name = f"report {self.standing.state.name}, the term from {term.span.start}"
+            # A copy of the folder has the same name, and draws the term anew.
+            folder = places.canonical(self.standing.folder.root)
+            request = {"command": "report", "name": name, "folder": folder}
             with naming("privacy.ledger"):
-                charge_once(self._ledger, {"command": "report", "name": name}, spend_of(term))
+                charge_once(self._ledger, request, spend_of(term))
             term.ledger = self._ledger
