@@ -44,6 +44,7 @@ from dpsketch_beam.tables.sampling import IdHash, IdRows
 from dpsketch_beam.tables.tally import Tally
 
 SHARDS = 16
+_FEWEST_SHARDED_PAIRS = 2**17
 _ID_BYTES_A_FRAME = 2**24
 # This many hashed rows of a day may wait, beside its distinct cells, before repeats are dropped.
 _MOST_WAITING = 2**22
@@ -185,17 +186,25 @@ class DaySketcher:
         """Returns the day's file, and forgets the day."""
         if self.breakdown.keys_a_day:
             return _ids_file(self._ids.pop(day, {}))
-        pairs = distinct(np.concatenate(self._pairs.pop(day, [np.empty(0, np.uint64)])))
-        table = CellTable(list(map(key_of, self._places)), pairs)
-        return self._recipe.encode(self.breakdown, Span(day, day + DAY), table)
+        return self._sketch_file(day, self._take_pairs(day))
 
     def take_by_shard(self, day: date) -> Iterator[tuple[int | None, bytes]]:
-        """Gives hashed ids as one file for each shard. Sketches have no shards."""
+        """Splits the day's file by id or by cell. A few cells are left whole, in no shard."""
         if self.breakdown.keys_a_day:
             for shard, parts in self._ids.pop(day, {}).items():
                 yield shard, _ids_file({shard: parts})
+        elif len(pairs := self._take_pairs(day)) < _FEWEST_SHARDED_PAIRS:
+            yield None, self._sketch_file(day, pairs)
         else:
-            yield None, self.take(day)
+            shards = pairs.astype(np.uint8) % SHARDS
+            yield from ((at, self._sketch_file(day, pairs[shards == at])) for at in range(SHARDS))
+
+    def _take_pairs(self, day: date) -> Pairs:
+        return distinct(np.concatenate(self._pairs.pop(day, [np.empty(0, np.uint64)])))
+
+    def _sketch_file(self, day: date, pairs: Pairs) -> bytes:
+        table = CellTable(list(map(key_of, self._places)), pairs)
+        return self._recipe.encode(self.breakdown, Span(day, day + DAY), table)
 
     def _places_of(self, labels: Iterable[bytes]) -> list[int]:
         return [self._places.setdefault(each, len(self._places)) for each in labels]

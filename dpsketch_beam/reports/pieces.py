@@ -123,7 +123,7 @@ class Workshop:
 
 
 def take_pieces(sketchers: Iterable[DaySketcher], id_forms: Iterable[int] = ()) -> Iterator[Piece]:
-    """Empties the sketchers. Hashed ids keep to their shard, so no id is in two lanes."""
+    """Empties the sketchers. A shard keeps to its lane, so lanes have little in common."""
     forms = frozenset(id_forms)
     for breakdown, sketcher in enumerate(sketchers):
         for day in sorted(sketcher.days()):

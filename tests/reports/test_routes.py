@@ -16,6 +16,7 @@ import dpsketch_beam as dps
 from dpsketch_beam import events, transforms
 from dpsketch_beam.cli import report_job
 from dpsketch_beam.events.given_rows import GivenRows
+from dpsketch_beam.reports import day_files
 from dpsketch_beam.transforms.steps import report_stream
 from tests import beam_runs
 from tests.reports import routes
@@ -34,7 +35,8 @@ def check_same_as_one_process(shop, new_shop):
     return reference
 
 
-def test_files_on_a_runner(new_shop):
+def test_files_on_a_runner(new_shop, monkeypatch):
+    monkeypatch.setattr(day_files, "_FEWEST_SHARDED_PAIRS", 100)
     shop = routes.with_files(new_shop("shop", routes.TEXT)).night(DAYS - 1, *ON_BEAM)
     assert shop.err == check_same_as_one_process(shop, new_shop).err
     assert not list(shop.raw.glob("work/*"))
