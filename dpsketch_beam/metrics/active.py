@@ -42,7 +42,7 @@ class ActiveCells(Counter):
         until = shifted(window.end, self.size) if self.is_listed else window.end
         desk.draw(str(window), desk.count(cells), until)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         return expected_cells(grid, active)
 
 
@@ -75,7 +75,7 @@ class CellsInBoth(Counter):
         both = intersection(*(desk.cells(*each) for each in self.reads(window)))
         desk.draw(str(window), desk.count(both), window.end)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         return 2 * expected_cells(grid, active) - expected_cells(grid, 1.5 * active)
 
 

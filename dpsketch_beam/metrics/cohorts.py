@@ -5,6 +5,7 @@ With U(i) the ids seen by window i, and A those active in a later window, cohort
 the triangle draws anyway. Unlike a ratio of cells, the result stays unbiased when ids collide.
 """
 
+import bisect
 import dataclasses
 from collections.abc import Sequence
 from datetime import date
@@ -108,11 +109,23 @@ class Triangle(Counter):
     def pool_of(self, label: str) -> str:
         return label if label == _OLDER else label.split()[1]
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         """Here `active` is the size of a cohort, of which half comes back."""
-        older = expected_cells(grid, 10 * active)
-        size = expected_cells(grid, 11 * active) - older
-        return older if label == _OLDER else size if label.startswith(_SIZE) else size / 2
+        older = max(10 - self.periods, 0)
+        if label == _OLDER:
+            return expected_cells(grid, older * active)
+        start = date.fromisoformat(self.pool_of(label))
+        age = bisect.bisect_left(
+            range(self.periods), window.start, key=lambda at: shifted(start, self.size, at)
+        )
+        before, active_later = older + self.periods - age, (age + 1) / 2 if age else 0
+
+        def gained(cohorts: float, more: float) -> float:
+            fewer = expected_cells(grid, cohorts * active)
+            return expected_cells(grid, (cohorts + more) * active) - fewer
+
+        away = gained(before + active_later + 0.5, 0.5) if label.startswith(_BACK) else 0.0
+        return gained(before, 1) - away
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +149,7 @@ class CellsOutside(Counter):
         outside = seen.unseen(desk.cells(self.activity, window))
         desk.draw(str(window), desk.count(outside), window.end)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         return expected_cells(grid, 12 * active) - expected_cells(grid, 11 * active)
 
 

@@ -114,7 +114,7 @@ class Counter(abc.ABC):
 
     @functools.cached_property
     def name(self) -> str:
-        return f"{self.word} {json.dumps(dataclasses.astuple(self))}"
+        return _name_of(self)
 
     def reads(self, window: Span) -> list[tuple[Breakdown, Span]]:
         return [(self.breakdown, window)]
@@ -127,7 +127,7 @@ class Counter(abc.ABC):
     def draw(self, window: Span, desk: Desk) -> None: ...
 
     @abc.abstractmethod
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         """For a dry run: the count under this label, in a product with so many active ids.
 
         Half of them are retained, a quarter are new, and ten times the new were seen before.
@@ -140,6 +140,11 @@ class Counter(abc.ABC):
     def pool_of(self, label: str) -> str:
         """Within a group, the counts of one pool share a common draw."""
         return ""
+
+
+@functools.lru_cache(maxsize=1024)  # Each step makes its counters anew.
+def _name_of(counter: Counter) -> str:
+    return f"{counter.word} {json.dumps(dataclasses.astuple(counter))}"
 
 
 class Need(NamedTuple):

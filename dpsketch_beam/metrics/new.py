@@ -54,7 +54,7 @@ class NewCells(Counter):
         desk.keep(SO_FAR, before + noisy, date.max)
         desk.keep(COUNTED, Uncertain(older + new), date.max)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         before = expected_cells(grid, 2.5 * active)
         return before if label.startswith(BEFORE) else expected_cells(grid, 2.75 * active) - before
 

@@ -28,8 +28,8 @@ class ThreeCounts(CellsInBoth):
         for label, counts in zip(_THREE, exact, strict=True):
             desk.draw(f"{label} {window}", counts, window.end)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
-        both = super().usual_cells(grid, active, label)
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
+        both = super().usual_cells(grid, active, label, window)
         return both if label.startswith("both") else expected_cells(grid, active) - both
 
 

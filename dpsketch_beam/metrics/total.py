@@ -24,7 +24,7 @@ class CellsSoFar(Counter):
         seen.add_older(cells)
         desk.keep(str(window), desk.noised_by_tree(desk.count(*seen.older)), window.end)
 
-    def usual_cells(self, grid: KorGrid, active: float, label: str) -> float:
+    def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
         return expected_cells(grid, active)
 
 

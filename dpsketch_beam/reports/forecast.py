@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpsketch_beam.metrics.kind import Block, Counter, Kind
-from dpsketch_beam.metrics.timeline import DAY
+from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.privacy.integer_noise import Z_95
 from dpsketch_beam.privacy.shared_noise import SharedNoise
@@ -54,7 +54,7 @@ def forecasts(schedule: Schedule, sizes: Sequence[int]) -> Iterator[Forecast]:
         metric, windows = kind.metric, kind.windows(term.span)
         if not windows:
             continue
-        usual = (_Usual(grid, term, kind, size) for size in sizes)
+        usual = (_Usual(grid, term, kind, windows[-1], size) for size in sizes)
         blocks = [kind.rows(windows[-1], counts) for counts in usual]
         groups = len(listed_groups(metric.by, metric.rollup, term.keys)) if metric.is_listed else 0
         grants = [each for at, _ in kind.weights() for each in term.grants.get(at.name, ())]
@@ -84,15 +84,15 @@ class _Usual:
     grid: KorGrid
     term: Term
     kind: Kind
+    window: Span
     ids: float
 
     def get(self, counter: Counter, label: str) -> Uncertain:
         grants = self.term.grants.get(counter.name)
         own, common = _reaches(grants[-1]) if grants else (0.0, 0.0)
         errors = {(counter, label): own, (counter, counter.pool_of(label)): common}
-        value = counter.usual_cells(
-            self.grid, self.ids * self.kind.usual_active_for(counter), label
-        )
+        active = self.ids * self.kind.usual_active_for(counter)
+        value = counter.usual_cells(self.grid, active, label, self.window)
         return Uncertain(np.array([value]), {at: np.array([each]) for at, each in errors.items()})
 
 
