@@ -90,15 +90,19 @@ def is_multiple(size: str, every: str) -> bool:
     return (whole.unit == "mo") == (step.unit == "mo") and not whole.length % step.length
 
 
-def _calendar(size: str, due: Span) -> list[Span]:
-    return list(map(_span, _period(size).windows_between(*_window(due))))
+@functools.lru_cache(maxsize=256)  # A run asks for the same windows many times.
+def _calendar(size: str, due: Span) -> tuple[Span, ...]:
+    return tuple(map(_span, _period(size).windows_between(*_window(due))))
 
 
-def _rolling(size: str, every: str, due: Span) -> list[Span]:
+@functools.lru_cache(maxsize=256)
+def _rolling(size: str, every: str, due: Span) -> tuple[Span, ...]:
     # The layout refuses a range that holds no window, so this one has room for some.
     start = shifted(shifted(due.start, size, -1), every, -2)
     layout = Rolling(_period(size), _period(every), _window(Span(start, max(due))))
-    return list(itertools.dropwhile(lambda each: each.end <= due.start, map(_span, layout.windows)))
+    return tuple(
+        itertools.dropwhile(lambda each: each.end <= due.start, map(_span, layout.windows))
+    )
 
 
 def _window(span: Span) -> Window:

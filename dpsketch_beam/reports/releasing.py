@@ -15,10 +15,10 @@ from dpsketch_beam.metrics.cells import Pairs, union
 from dpsketch_beam.metrics.kind import Block, Counter, Kind
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
-from dpsketch_beam.metrics.timeline import Span
+from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.reports.day_files import Recipe
-from dpsketch_beam.reports.desk import GrantDesk, recalled
+from dpsketch_beam.reports.desk import GrantDesk, recalled, settle
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.groups import Groups, listed_groups
 from dpsketch_beam.reports.rows import term_rows
@@ -78,10 +78,15 @@ class Releaser:
         shown = collections.defaultdict[str, list[tuple[list[Key], Block]]](list)
         self._last_reads = _last_reads(steps)
         for end, of_day in itertools.groupby(steps, key=lambda step: step[1].end):
-            self._end = end
-            for kind, window in of_day:
-                for need in kind.needs(window):
-                    self._draw(*need)
+            self._end, due = end, list(of_day)
+            needs = [need for kind, window in due for need in kind.needs(window)]
+            reads = (each for counter, window in needs for each in counter.reads(window))
+            for breakdown, span in sorted(reads, key=lambda each: each[1].length):
+                self._cells(False, breakdown, span)  # Longer windows are built from shorter ones.
+            for need in needs:
+                self._draw(*need)
+            settle(needs, self._state.memory)
+            for kind, window in due:
                 counts = _Counts(
                     self._recipe.template._grid, self._state.memory, self._rows_of(kind)
                 )
@@ -135,16 +140,16 @@ class Releaser:
         return pairs
 
     def _pieces(self, breakdown: Breakdown, span: Span) -> Iterator[Pairs]:
-        """A shorter window that ends with this one, and is already merged, stands for its days."""
-        starts = (
-            each.start
-            for *kind, each in self._tonight
-            if kind == [breakdown, False] and each.end == span.end and each.start > span.start
-        )
-        if (start := min(starts, default=span.end)) < span.end:
-            yield self._tonight[breakdown, False, Span(start, span.end)]
-        for day in Span(span.start, start).days():
-            yield self._days.day(breakdown, day, hold=self._is_read_later(breakdown, day))
+        """A shorter window that is already merged stands for its days."""
+        merged = [each for *kind, each in self._tonight if kind == [breakdown, False]]
+        end = span.end
+        while end > span.start:
+            if inside := [at for at in merged if at.end == end and at.start >= span.start]:
+                yield self._tonight[breakdown, False, min(inside)]
+                end = min(inside).start
+            else:
+                end -= DAY
+                yield self._days.day(breakdown, end, hold=self._is_read_later(breakdown, end))
 
     def _is_read_later(self, breakdown: Breakdown, day: date) -> bool:
         return self._last_reads.get((breakdown, day), date.min) > self._end

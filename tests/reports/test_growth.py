@@ -61,6 +61,7 @@ def test_metrics_that_need_the_same_count_show_the_same_noisy_value(new_shop):
     assert parts["retained"] + parts["churned"] == pytest.approx(before, abs=0.1)
     assert retained["rate"] == pytest.approx(retained["estimate"] / before, abs=1e-3)
     assert shop.rows("Share")[-1]["estimate"] == pytest.approx(new / active, abs=1e-3)
+    assert shop.rows("Cohorts")[-1]["cohort_size"] == pytest.approx(new, abs=0.1)
 
 
 @pytest.mark.usefixtures("no_noise")
