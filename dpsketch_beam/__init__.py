@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 else:
 
     def _load() -> None:
-        """On first use, so that a command imports only what it needs."""
+        """Loads the public names on first use, so that a command imports only what it needs."""
         public = importlib.import_module("dpsketch_beam._public")
         globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
 

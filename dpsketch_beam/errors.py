@@ -2,20 +2,20 @@
 
 
 class DpSketchError(ValueError):
-    """Bad input or usage. The message names the cause and the mend."""
+    """The input or the usage is bad. The message names the cause and the mend."""
 
 
 class InvalidIdError(DpSketchError, TypeError):
-    """A value that cannot be an id."""
+    """A value cannot be an id."""
 
 
 class MismatchError(DpSketchError):
-    """Sketches that cannot be combined."""
+    """Some sketches cannot be combined."""
 
 
 class FormatError(DpSketchError):
-    """Bytes or a file that are truncated, corrupt, past a limit or of a newer version."""
+    """Some bytes or a file are truncated, corrupt, past a limit or of a newer version."""
 
 
 class PrivacyError(DpSketchError):
-    """A request whose guarantee would not hold."""
+    """A request's guarantee would not hold."""

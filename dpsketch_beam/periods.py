@@ -37,20 +37,20 @@ _UNIT_LENGTHS = {
     "h": _HOUR,
     "d": _DAY,
     "w": 7 * _DAY,
-    "mo": 2_629_746 * _SECOND,  # The mean Gregorian month; used only to size things.
+    "mo": 2_629_746 * _SECOND,  # This mean Gregorian month is used only to size things.
 }
 _LONGEST_PERIOD = 10_000 * 12 * _UNIT_LENGTHS["mo"]
 _FIRST_MONDAY = 4 * _DAY
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-# What `datetime` can show in every zone.
+# `datetime` can show these times in every zone.
 _EARLIEST = (datetime(1, 1, 3, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 _LATEST = (datetime(9999, 12, 29, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 _TABLE_SLOTS = 1 << 16
 
 
 class Window(NamedTuple):
-    """The times from `start` up to, and not including, `end`."""
+    """A window holds the times from `start` up to, and not including, `end`."""
 
     start: int
     end: int
@@ -58,7 +58,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Period:
-    """A way to cut time into windows by a zone's wall clock, with no gap or overlap.
+    """A period cuts time into windows by a zone's wall clock, with no gap or overlap.
 
     Multiples count from 1970: `3mo` is the quarters and `12mo` the calendar years. When clocks
     go back, periods of up to an hour give the repeated time windows of its own; longer ones
@@ -69,7 +69,7 @@ class Period:
     unit: str
     timezone: str = "UTC"
     zone_rules: bytes = field(default=b"", repr=False)
-    """They travel with the period, so every worker cuts time as the submitting program does."""
+    """The zone's rules travel with the period, so every worker cuts time as the submitter does."""
 
     def __post_init__(self) -> None:
         if self.unit not in _UNIT_LENGTHS or not 0 < self.length <= _LONGEST_PERIOD:
@@ -88,11 +88,11 @@ class Period:
         return f"{self.count}{self.unit}"
 
     def with_length(self, count: int, unit: str | None = None) -> "Period":
-        """A period of another length, by the same clocks."""
+        """Returns a period of another length, by the same clocks."""
         return Period(count, unit or self.unit, self.timezone, self.zone_rules)
 
     def window_at(self, micros: int) -> Window:
-        """The window that holds this time."""
+        """Returns the window that holds this time."""
         micros = int(micros)  # NumPy integers would overflow.
         zone = _zone_with(self.zone_rules)
         offset = _offset_at(micros, zone)
@@ -105,7 +105,10 @@ class Period:
         return Window(_first_instant_from(self._wall_start(index), zone), end)
 
     def windows_between(self, start: int, end: int) -> list[Window]:
-        """The windows that overlap the range, in order. More than `MAX_WINDOWS` are refused."""
+        """Lists in order the windows that overlap the range.
+
+        More than `MAX_WINDOWS` are refused.
+        """
         if end - start > MAX_WINDOWS * self.length:
             raise DpSketchError(
                 f"the time range holds more than {MAX_WINDOWS:,} windows of {self}. "
@@ -118,7 +121,7 @@ class Period:
         return windows
 
     def assign(self, times: NDArray[np.int64]) -> tuple[NDArray[np.int32], list[Window]]:
-        """Each time's index into the windows that hold at least one of the times, in order."""
+        """Returns each time's index into the sorted windows that hold at least one of the times."""
         if len(times) == 0:
             return np.zeros(0, np.int32), []
         first = self.window_at(times.min())
@@ -153,7 +156,7 @@ class Period:
 
     @property
     def length(self) -> int:
-        """In microseconds. Months vary, and so do days when the clocks change."""
+        """The length is in microseconds. Months vary, and so do days when the clocks change."""
         return self.count * _UNIT_LENGTHS[self.unit]
 
     @property
@@ -183,13 +186,13 @@ class Period:
 
 
 def find_zone(timezone: str) -> tzinfo:
-    """The zone with this IANA name, from the `tzdata` package and never from the system."""
+    """Finds the zone with this IANA name, from the `tzdata` package and never from the system."""
     return _zone_with(_zone_rules(timezone))
 
 
 @cache
 def zone_name(timezone: str) -> str:
-    """As the IANA database spells it, which other libraries need."""
+    """Spells a zone's name as the IANA database does, which other libraries need."""
     listed = resources.files("tzdata").joinpath("zones").read_text().split()
     names = {name.lower(): name for name in listed}
     if (name := names.get(str(timezone).lower().removeprefix("posix/"))) is None:
@@ -202,7 +205,7 @@ def zone_name(timezone: str) -> str:
 
 @cache
 def _zone_rules(timezone: str) -> bytes:
-    """A TZif file, or nothing for UTC."""
+    """Returns a TZif file, or nothing for UTC."""
     if timezone == "UTC":
         return b""
     parts = zone_name(timezone).split("/")
@@ -215,7 +218,7 @@ def _zone_with(rules: bytes) -> tzinfo:
 
 
 def format_instant(micros: int, timezone: str = "UTC") -> str:
-    """ISO 8601 with the zone's offset; in UTC beyond the years 1 to 9999."""
+    """Writes ISO 8601 with the zone's offset, or in UTC beyond the years 1 to 9999."""
     zone = find_zone(timezone)
     if not _EARLIEST <= micros <= _LATEST:
         seconds, fraction = divmod(int(micros), _SECOND)
@@ -263,7 +266,7 @@ def _bad_period(text: str) -> DpSketchError:
     )
 
 
-@lru_cache(maxsize=1 << 15)  # A year of hours; one batch's cells recur in the next.
+@lru_cache(maxsize=1 << 15)  # It holds a year of hours, since one batch's cells recur in the next.
 def _windows_of_cell(period: Period, cell: int, shift: int) -> list[Window]:
     return period.windows_between(cell << shift, (cell + 1) << shift)
 
@@ -282,7 +285,7 @@ def _offset_at(micros: int, zone: tzinfo) -> int:
 
 
 def _clock_change_between(before: int, after: int, zone: tzinfo) -> int:
-    """The first instant past `before` with another offset, given that `after` has one."""
+    """Finds the first instant past `before` with another offset, given that `after` has one."""
     offset = _offset_at(before, zone)
     while after - before > 1:
         middle = (before + after) // 2
@@ -294,7 +297,7 @@ def _clock_change_between(before: int, after: int, zone: tzinfo) -> int:
 
 
 def _clock_change_near(walls: Window, zone: tzinfo) -> tuple[int, int, int]:
-    """When the offset changes around these wall times, and the offsets before and after.
+    """Finds when the offset changes around these wall times, and the offsets before and after.
 
     No offset is as long as a day, and no zone has changed its clocks twice in three days.
     """
@@ -305,7 +308,7 @@ def _clock_change_near(walls: Window, zone: tzinfo) -> tuple[int, int, int]:
 
 
 def _first_instant_from(wall: int, zone: tzinfo) -> int:
-    """The first instant at which the zone's clocks show `wall` or later."""
+    """Finds the first instant at which the zone's clocks show `wall` or later."""
     change, old_offset, new_offset = _clock_change_near(Window(wall, wall), zone)
     return wall - old_offset if wall - old_offset < change else max(wall - new_offset, change)
 
@@ -313,7 +316,7 @@ def _first_instant_from(wall: int, zone: tzinfo) -> int:
 def parse_span(
     start: str | date | None, end: str | date | None, timezone: str = "UTC"
 ) -> Window | None:
-    """The range between two ISO 8601 times, or None if neither is given."""
+    """Returns the range between two ISO 8601 times, or None if neither is given."""
     if start is None and end is None:
         return None
     if start is None or end is None:

@@ -10,7 +10,7 @@ _URL = re.compile(r"([a-z][a-z0-9+.-]+)://|(s3a?|gs):/", re.IGNORECASE)
 
 
 def is_remote(path: str | os.PathLike[str]) -> bool:
-    """Also true of a URL that cannot be used."""
+    """This is also true of a URL that cannot be used."""
     return bool(_URL.match(os.fspath(path)))
 
 

@@ -22,7 +22,7 @@ _DIGEST_BYTES = 32
 
 @dataclasses.dataclass(frozen=True)
 class Draft:
-    """What a writer wants to append. `fields` must be JSON."""
+    """A draft is what a writer wants to append. `fields` must be JSON."""
 
     fields: dict[str, Any] = dataclasses.field(repr=False)
     parts: Mapping[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
@@ -30,7 +30,7 @@ class Draft:
 
 @dataclasses.dataclass(frozen=True)
 class Head:
-    """An entry without its parts. The repr omits the fields, which may hold secrets."""
+    """A head is an entry without its parts. Its repr omits the fields, which may hold secrets."""
 
     number: int
     made_at: str

@@ -39,7 +39,7 @@ UNBOUNDED = Guarantee(
 
 
 class Limit(NamedTuple):
-    """The most that one id may spend over all of a ledger's releases."""
+    """A limit is the most that one id may spend over all of a ledger's releases."""
 
     epsilon: float
     delta: float
@@ -49,7 +49,7 @@ class Limit(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A limit, and what adds up toward it where the plain sums would charge more."""
+    """A rule holds a limit, and says what adds up toward it where plain sums would charge more."""
 
     limit: Limit
     order: float | None
@@ -57,7 +57,7 @@ class Rule(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """Releases measured against a limit, by the rule that the first of them chose."""
+    """Holds releases measured against a limit, by the rule that the first of them chose."""
 
     fraction: Fraction
     """The releases take this much of the limit, and fit if it is at most 1."""
@@ -111,7 +111,7 @@ def spent_in_all(spends: Sequence[IdSpend] | None, rule: Rule | None) -> Guarant
 
 
 def spend_of_repeats(epsilon: float, delta: float, repeats: int) -> IdSpend:
-    """For an id that is in this many parts, each released with this epsilon and delta."""
+    """Returns what an id spends in this many parts, each released with this epsilon and delta."""
     epsilons, deltas = (float(as_written(each) * repeats) for each in (epsilon, delta))
     return IdSpend(epsilons, deltas, concentrated.rho_of_pure(epsilon, repeats), deltas)
 
@@ -170,5 +170,5 @@ def _sum(amounts: Iterable[float]) -> Fraction:
 
 @functools.lru_cache(maxsize=64)
 def _epsilon_of(rho: float, delta: float) -> float:
-    """Rounded up to four decimals."""
+    """The result is rounded up to four decimals."""
     return math.ceil(concentrated.epsilon_for(rho, delta) * 10**4) / 10**4

@@ -112,16 +112,19 @@ class Ledger:
         account([self._path], entry, bytes, self._budget, refresh=True)
 
     def spent(self, key: str | None = None, start: _Time = None, end: _Time = None) -> float:
-        """The most epsilon spent on any one of these groups."""
+        """Returns the most epsilon spent on any one of these groups."""
         return spent_on(self._book().entries, _covering(key, start, end))
 
     def spent_per_id(self) -> Guarantee:
-        """What one id can have spent in all the releases. Its epsilon is infinite if unbounded."""
+        """Returns what one id can have spent in all the releases.
+
+        Its epsilon is infinite if unbounded.
+        """
         return spent_per_id(self._book())
 
     @property
     def limit(self) -> Limit | None:
-        """The (epsilon, delta) that `set_limit` stored, if any."""
+        """This is the (epsilon, delta) that `set_limit` stored, if any."""
         return self._book().limit
 
     def set_limit(self, epsilon: float, delta: float = 0.0) -> None:

@@ -126,7 +126,7 @@ class Record:
 
 
 class ClosedTime:
-    """A stream's draws. Each entry closes all the time up to its `through`, for every key.
+    """Holds a stream's draws. Each entry closes all the time up to its `through`, for every key.
 
     A value belongs to the time at which its release closes, in microseconds. Time that an entry
     has closed with no value stays so, and nothing tells whether any event fell in it.

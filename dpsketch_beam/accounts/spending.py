@@ -12,7 +12,7 @@ _ALL_TIME = Window(-(2**63), 2**63 - 1)
 
 @dataclasses.dataclass(frozen=True)
 class Coverage:
-    """The groups that a release could tell of. None means all keys, or all time.
+    """Names the groups that a release could tell of. None means all keys, or all time.
 
     This comes from the request and never from the sketches: which groups hold data is private,
     and so must not decide whether a later request is refused.
@@ -23,11 +23,11 @@ class Coverage:
     key_column: str = ""
     """Keys of different columns do not tell rows apart, so they always overlap."""
     clock: str = ""
-    """What placed the rows in time. Nor do spans by different clocks tell rows apart."""
+    """A clock names what placed the rows in time. Spans by different clocks always overlap too."""
 
 
 def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> Fraction:
-    """The highest total on any one key at any one time within `wanted`."""
+    """Returns the highest total on any one key at any one time within `wanted`."""
     by_clock: dict[str, list[tuple[Coverage, float]]] = {}
     taken_for = _identified([*(covered.clock for covered, _ in releases), wanted.clock])
     for release in releases:
@@ -41,7 +41,7 @@ def most_spent(wanted: Coverage, releases: Sequence[tuple[Coverage, float]]) -> 
 
 
 def as_written(amount: float) -> Fraction:
-    """Three releases at 0.1 fit a budget of 0.3."""
+    """Reads a number as it was written, so that three releases at 0.1 fit a budget of 0.3."""
     return Fraction(repr(float(amount)))
 
 

@@ -22,7 +22,7 @@ class _Group(NamedTuple):
 
 
 def spend_of_old_entry(entry: LedgerEntry, result: bytes) -> IdSpend | None:
-    """None unless the request and its result show a bound."""
+    """Returns None unless the request and its result show a bound."""
     try:
         request = json.loads(entry.request)
         # From Python a ledger released one sketch at a time.
@@ -44,7 +44,7 @@ def _groups(request: dict[str, Any], result: bytes) -> list[_Group]:
 
 
 def _parts(entry: LedgerEntry, request: dict[str, Any], groups: list[_Group]) -> int | None:
-    """How many of the guarantee's units one id can be in."""
+    """Counts how many of the guarantee's units one id can be in."""
     if not groups:  # Every group was withheld, so the unit is not on record.
         return None
     keys = len(request.get("keys") or ()) if groups[0].has_key else 1
@@ -59,7 +59,7 @@ def _parts(entry: LedgerEntry, request: dict[str, Any], groups: list[_Group]) ->
 
 
 def _windows(entry: LedgerEntry, request: dict[str, Any], groups: list[_Group]) -> int:
-    """0 if nothing lists them."""
+    """Counts the listed windows, or returns 0 if nothing lists them."""
     span, window = entry.coverage.span, request.get("window")
     if span is None:
         return 0

@@ -181,7 +181,8 @@ def _template(
         if settings["buckets"] is None:
             settings = settings | {"buckets": counting_template().parameters["buckets"]}
         return make_template(family, key_file=key_file, **settings)
-    if key_file is None:  # A throwaway key, in a file so that other worker processes can read it.
+    # The throwaway key goes in a file, so that other worker processes can read it.
+    if key_file is None:
         key_file = scratch / "key"
         SecretKey.generate().save(key_file)
     # Each group is built for its own share of epsilon; this one only turns downsampling on.

@@ -28,7 +28,7 @@ from dpsketch_beam.storage.result_columns import Column
 from dpsketch_beam.storage.results import ResultRows, RowLabels
 
 _Measured = tuple[Group, Estimate, str | None]
-"""A group, its estimate, and what that measures if it is no plain count."""
+"""Holds a group, its estimate, and what that measures if it is no plain count."""
 
 
 def estimate(

@@ -19,7 +19,7 @@ from dpsketch_beam.storage.clocks import clock_of
 from dpsketch_beam.storage.provenance import Provenance
 from dpsketch_beam.storage.regrouping import ALL
 
-# Keys that no reader respells, for which an offline command need not import pyarrow.
+# No reader respells these keys, so an offline command need not import pyarrow for them.
 _PLAIN_KEY = re.compile(r"(?!(?:nan|nat|null)$)[\w-]+", re.ASCII | re.IGNORECASE)
 # Ledgers hold requests that have no such fields, and the same command must still match them.
 _DESCRIBED_ONLY_IF_GIVEN = ("where", "column_names", "quoting", "uuid_bytes")

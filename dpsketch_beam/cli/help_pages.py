@@ -9,7 +9,7 @@ class HelpPage(NamedTuple):
     examples: list[str]
     """Each is the arguments after the command's name. A line break continues the command."""
     everyday: str = ""
-    """The options that are listed first, in this order. With none, all are in one list."""
+    """These options are listed first, in this order. With none, all are in one list."""
 
 
 HELP_PAGES = {

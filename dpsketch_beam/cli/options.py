@@ -159,7 +159,10 @@ def reads_events(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def parse_keys(lines: Sequence[str] | None, columns: int = 1) -> list[list[str]]:
-    """The keys of each column, from one CSV line each. Empty if none are listed."""
+    """Reads the keys of each column from one CSV line each.
+
+    The list is empty if none are listed.
+    """
     if lines and len(lines) != columns:
         given, needed = (f"{n} time{'s' * (n != 1)}" for n in (len(lines), columns))
         raise DpSketchError(

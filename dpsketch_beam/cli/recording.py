@@ -116,7 +116,7 @@ def _default_ledgers(paths: Sequence[str]) -> list[str]:
 
 
 def _described(stored: StoredSketches) -> dict[str, Any]:
-    """What a ledger knows a selection by. Ranges are public, so they may take part."""
+    """Describes a selection for a ledger. Ranges are public, so they may take part."""
     described, lists = dataclasses.asdict(stored.selection), stored.selection.keys
     del described["spellings"]  # They follow from the keys.
     return {
@@ -140,13 +140,13 @@ def _coverage(stored: StoredSketches, files: list[str]) -> Coverage:
     # Only a period says by which zone's clocks a stated range was enforced.
     span = stored.span if stored.stored_period else stored.selection.span
     named = finest(stored.header.provenance.clocks)
-    # Files that mix several clocks are as if by another.
+    # Files that mix several clocks count as having a clock of their own.
     detail = json.dumps(named) if len(named) > 1 else "".join(named)
     return Coverage(keys, span, key_column, refined(stored.built_in_zone, detail))
 
 
 def _joined(coverages: list[Coverage]) -> Coverage:
-    """One that holds them all."""
+    """Returns one coverage that holds all of these."""
     first, spans = coverages[0], [each.span for each in coverages if each.span]
     keys = span = None
     if all(each.keys and each.key_column == first.key_column for each in coverages):

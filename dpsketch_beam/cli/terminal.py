@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 
 def printable(text: str) -> str:
-    """Users' text with nothing in it that a terminal would obey."""
+    """Returns users' text with nothing in it that a terminal would obey."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
@@ -22,7 +22,7 @@ def progress(doing: str, total: int) -> Iterator[Callable[[int], None]]:
     if not sys.stderr.isatty():
         yield lambda amount: None
         return
-    from rich.console import Console  # Slow to import.
+    from rich.console import Console  # It is slow to import.
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True) as bar:

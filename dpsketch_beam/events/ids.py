@@ -22,7 +22,7 @@ from dpsketch_beam.tables.text_cells import (
     wrong_type,
 )
 
-# How a float prints a whole number. Hexadecimal ids such as 12e45 have no point and no plus.
+# A float prints a whole number so. Hexadecimal ids such as 12e45 have no point and no plus.
 _FLOAT_TEXT = r"^-?(?:(?:0|[1-9][0-9]*)\.0+|[0-9](?:\.[0-9]+[eE]\+?|[eE]\+)[0-9]{1,3})$"
 _EXACT_IN_DOUBLE = 2**53
 _MEND = "Export the column again as text or integers, or give --verbatim-ids to count it as it is."

@@ -54,7 +54,7 @@ def read_ahead(
             ready.put(_Finished(None))
 
     running = min(cores, len(sources), _MOST_THREADS)
-    # As daemons, so that a caller that fails and keeps this generator can still exit.
+    # They are daemons, so that a caller that fails and keeps this generator can still exit.
     for _ in range(running):
         threading.Thread(target=work, name="dpsketch-read", daemon=True).start()
     try:

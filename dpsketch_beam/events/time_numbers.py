@@ -3,9 +3,9 @@
 from dpsketch_beam.events.options import NANOSECONDS_PER_UNIT
 from dpsketch_beam.tables.text_cells import UnreadableTextError
 
-# Seconds from 1990 to 2100. Within these, a number's size tells its unit.
+# These are the seconds from 1990 to 2100, within which a number's size tells its unit.
 LIKELY_EPOCH_SECONDS = range(631_152_000, 4_102_444_800)
-# Likely times since 1970 that are as likely something else: what else, the unit, and the years.
+# Some numbers are as likely to be something else. Each entry says what, the unit and the years.
 LOOKALIKES = {
     range(1_970_010_100, 2_100_000_000): ("YYYYMMDDHH", "s", "2032 to 2036"),
     range(631 * 10**15, 663 * 10**15): (".NET ticks", "ns", "1990"),

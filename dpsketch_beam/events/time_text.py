@@ -31,7 +31,7 @@ _ROUNDED = re.compile(r"\d(\.\d{1,5})?E\+\d\d")
 _COMPACT = re.compile(
     r"(\d{4})(\d\d)(\d\d)(?:[t _-]?(\d\d)(\d\d)(\d\d)?([.,]\d+)?(z|[-+]\d\d:?(?:\d\d)?)?)?", _FLAGS
 )
-# A year, and then as many of month, day, hour, minute and second as there are columns.
+# This matches a year, and then as many of month, day, hour, minute and second as there are columns.
 _PARTS = re.compile(r"\d{4}(?: \d\d?){0,5}|\d{4}-\d\d", _FLAGS)
 _CLOCK = r"""
     (?P<hour>\d\d?) (?::(?P<minute>\d\d) (?::(?P<second>\d\d) (?:[.,](?P<fraction>\d+))? )? )?
@@ -49,7 +49,7 @@ _CLOCK_ALONE = re.compile("t?" + _CLOCK, _FLAGS | re.VERBOSE)
 _DATE_AND_CLOCK = re.compile(
     r"(?P<date>.{6,40}?) (?:t|,?\ (?:at|@|-)\ |,?\ |[:_])" + _CLOCK, _FLAGS | re.VERBOSE
 )
-# As C, `date`, Java and git print it: Tue Jan 2 03:04:05 UTC 2024, or with the zone last.
+# C, `date`, Java and git print Tue Jan 2 03:04:05 UTC 2024, or put the zone last.
 _YEAR_AFTER_CLOCK = re.compile(
     r"([a-z]+ \d\d?|\d\d? [a-z]+) (\d\d?:\d\d.{0,60}?) (\d{4})( .+)?", _FLAGS
 )
@@ -62,7 +62,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)([-/. ])(\d\d?)\2(\d{4}|\d\d)", _FLAGS)
 
 class Moment(NamedTuple):
     micros: int
-    zone: str  # Whose clocks show `micros`. It is UTC once an offset has been taken off.
+    zone: str  # This zone's clocks show `micros`. It is UTC once an offset has been taken off.
 
 
 class TimeParser:

@@ -168,7 +168,7 @@ def _to_micros(counts: NDArray[np.int64], nanoseconds: int) -> NDArray[np.int64]
 
 def _find_date_order(columns: Iterable[pa.Array]) -> str | None:
     for column in columns:
-        # Bytes, since text that is not UTF-8 is reported when its turn comes.
+        # They are read as bytes, since text that is not UTF-8 is reported when its turn comes.
         cells = as_text(column).view(pa.binary())
         dates = pc.extract_regex(cells, r"^\D{0,16}(?P<date>\d\d?[-/. ]\d\d?[-/. ]\d\d)")
         for text in pc.struct_field(dates, "date").drop_null().unique().to_pylist():

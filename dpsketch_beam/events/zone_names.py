@@ -5,8 +5,9 @@ from datetime import datetime, timedelta
 from dpsketch_beam.periods import find_zone
 from dpsketch_beam.tables.text_cells import UnreadableTextError
 
-# Hours ahead of UTC, for the common abbreviations that have one meaning. Others have several:
-# CST is Chicago, Havana and Beijing, PST is also Manila, and IST is Dublin, Delhi and Jerusalem.
+# These are the hours ahead of UTC, for the common abbreviations that have one meaning. Others have
+# several: CST is Chicago, Havana and Beijing, PST is also Manila, and IST is Dublin, Delhi and
+# Jerusalem.
 _HOURS_AHEAD = {
     **dict.fromkeys(["Z", "UT", "UTC", "GMT", "WET"], 0),
     **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "SAST": 2},

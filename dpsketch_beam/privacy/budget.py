@@ -26,29 +26,29 @@ _SPENDING = threading.Lock()
 
 @dataclasses.dataclass(frozen=True)
 class IdSpend:
-    """The most that one id can spend in a whole release, stated in two ways that both hold."""
+    """Holds the most that one id can spend in a release, stated in two ways that both hold."""
 
     epsilon: float
     delta: float
     rho: float | None
-    """The noise's cost under zCDP. None if the release has no such description."""
+    """This is the noise's cost under zCDP, or None if the release has no such description."""
     threshold_delta: float = 0.0
     """Beside rho, a group in which this id is alone shows with at most this chance."""
 
 
 @dataclasses.dataclass(frozen=True)
 class GroupBudget:
-    """What one draw for one group may spend, and the guarantee of the release as a whole."""
+    """Holds what one draw for one group may spend, and the guarantee of the release as a whole."""
 
     epsilon: float
     """A mechanism that spends no delta may spend this."""
     delta: float
-    """The most often that a group of one id may show. 0 if the group is public: it always shows."""
+    """A group of one id shows with at most this chance. It is 0 for a public group, which shows."""
     guarantee: Guarantee
     noise: Noise
     """On a count of KOR cells, this spends what `epsilon` does. A draw uses one or the other."""
     groups_vary: bool = False
-    """Whether the release can hold more than one group."""
+    """This says whether the release can hold more than one group."""
     releases: int = 1
     per_id: IdSpend | None = None
     """This is None if nothing bounds the groups that an id can be in."""
@@ -77,13 +77,13 @@ class GaussianTerms(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Allowance:
-    """What a release may spend: `fraction` of a guarantee's epsilon and delta."""
+    """An allowance is what a release may spend: `fraction` of a guarantee's epsilon and delta."""
 
     epsilon: float
     delta: float
     fraction: float = 1.0
     is_shared: bool = False
-    """Whether the rest goes to other releases. With a delta, shares are then shares of rho."""
+    """If this is set, the rest goes to other releases. With a delta, shares are shares of rho."""
 
     @property
     def is_of_rho(self) -> bool:
@@ -134,7 +134,7 @@ class Allowance:
 
 
 class Share:
-    """Part of a `Budget`, good for one release."""
+    """A share is part of a `Budget`, and is good for one release."""
 
     covers = (
         "every release under this budget together, if each keeps the assumptions that it states"
@@ -207,13 +207,13 @@ def lone_budget(epsilon: float | None, share: Share | None = None) -> GroupBudge
 
 
 def divide_down(total: float, parts: int) -> float:
-    """The largest float whose `parts` copies add up to no more than `total`."""
+    """Returns the largest float whose `parts` copies add up to no more than `total`."""
     part = total / parts
     return part if Fraction(part) * parts <= Fraction(total) else math.nextafter(part, 0)
 
 
 def split_epsilon(epsilon: float, share: float) -> tuple[float, float]:
-    """(that share of epsilon, the rest), rounded so that they add up to no more than epsilon."""
+    """Returns that share of epsilon and the rest, rounded so that their sum is no more."""
     part = epsilon * share
     rest = epsilon - part
     fits = Fraction(part) + Fraction(rest) <= Fraction(epsilon)

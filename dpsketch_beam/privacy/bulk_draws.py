@@ -80,7 +80,7 @@ def _coins(exponents: NDArray[np.float64], exactly: Callable[[int], Fraction]) -
 
 
 def _is_below(start: int, exponent: Fraction) -> bool:
-    """Whether the uniform number whose first bits are `start` is below exp(-exponent)."""
+    """Tells whether the uniform number whose first bits are `start` is below exp(-exponent)."""
     bits = _BITS
     while True:
         start, bits = start << 64 | secrets.randbits(64), bits + 64

@@ -18,7 +18,7 @@ _SEARCH_STEPS = 24
 
 @functools.lru_cache(maxsize=256)
 def rho_for(epsilon: float, delta: float) -> float:
-    """A rho that gives (epsilon, delta), within a millionth of the largest."""
+    """Returns a rho that gives (epsilon, delta), within a millionth of the largest."""
     epsilon, log_inverse = min(epsilon, _MOST_EPSILON), -math.log(delta)
     # Bun and Steinke's simpler conversion is always safe, so the search starts from it.
     low = (epsilon / (math.sqrt(log_inverse + epsilon) + math.sqrt(log_inverse))) ** 2
@@ -43,12 +43,12 @@ def epsilon_for(rho: float, delta: float) -> float:
 
 
 def rho_of_pure(epsilon: float, draws: int = 1) -> float:
-    """What this many draws spend, if each has this epsilon and no delta."""
+    """Returns what this many draws spend, if each has this epsilon and no delta."""
     return draws * epsilon * epsilon / 2 * (1 + _ROUNDING)
 
 
 def pure_epsilon_for(rho: float, draws: int = 1) -> float:
-    """The epsilon for each of this many draws, so that they spend no more than rho."""
+    """Returns the epsilon for each of this many draws, so that they spend no more than rho."""
     return math.sqrt(2 * rho / draws) * (1 - 2 * _ROUNDING)
 
 
@@ -59,7 +59,7 @@ def _profile(rho: float) -> Any:
 @functools.cache
 def _unit_gaussian() -> Any:
     """At scale 1, a sensitivity of s spends rho = s^2 / 2."""
-    from opendp import combinators, domains, measurements, metrics  # Slow to import.
+    from opendp import combinators, domains, measurements, metrics  # It is slow to import.
 
     with contrib_enabled():
         vectors = domains.vector_domain(domains.atom_domain(T="i64"))

@@ -10,7 +10,7 @@ _SWITCH_LOCK = threading.RLock()
 @contextlib.contextmanager
 def contrib_enabled() -> Iterator[None]:
     """Leaves the switch as the user had it. A measurement that was built inside works outside."""
-    from opendp import mod  # Slow to import.
+    from opendp import mod  # It is slow to import.
 
     with _SWITCH_LOCK:
         was_on = "contrib" in mod.GLOBAL_FEATURES

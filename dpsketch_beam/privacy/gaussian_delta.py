@@ -31,7 +31,7 @@ def delta_for_moves(rho: float, moves: int, epsilon: float) -> float:
     if not rho or epsilon > _MOST_EPSILON or general < _LEAST_DELTA:
         return general
     mu, scale = math.sqrt(2 * rho), math.sqrt(moves / (2 * rho))
-    first = epsilon / mu - mu / 2  # The z from which the loss passes epsilon.
+    first = epsilon / mu - mu / 2  # From this z on, the loss passes epsilon.
     if scale < _LEAST_SCALE or first <= 0:
         return general
     integral = _tail(first) * (1 + _ROUNDING) - math.exp(epsilon) * _tail(first + mu)
@@ -42,7 +42,7 @@ def delta_for_moves(rho: float, moves: int, epsilon: float) -> float:
 
 @functools.lru_cache(maxsize=256)
 def rho_for_moves(epsilon: float, delta: float, moves: int) -> float:
-    """A rho that gives (epsilon, delta) on this many moved counts, close to the largest."""
+    """Returns a rho that gives (epsilon, delta) on this many moved counts, close to the largest."""
     return _largest_rho(epsilon, delta, lambda rho: delta_for_moves(rho, moves, epsilon))
 
 
@@ -68,12 +68,12 @@ def delta_for_pools(rho: float, counts: int, pools: int, epsilon: float) -> floa
 
 @functools.lru_cache(maxsize=256)
 def rho_for_pools(epsilon: float, delta: float, counts: int, pools: int) -> float:
-    """A rho that gives (epsilon, delta) with shared noise, close to the largest."""
+    """Returns a rho that gives (epsilon, delta) with shared noise, close to the largest."""
     return _largest_rho(epsilon, delta, lambda rho: delta_for_pools(rho, counts, pools, epsilon))
 
 
 def rho_out_of_reach(epsilon: float, delta: float) -> float | None:
-    """A rho that even continuous noise cannot spend, so no calibration here gives as much.
+    """Returns a rho that even continuous noise cannot spend, so no calibration here gives as much.
 
     It takes no call to OpenDP. None where floats could not tell.
     """

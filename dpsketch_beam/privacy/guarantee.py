@@ -27,7 +27,7 @@ _SCOPES = {
 
 @dataclasses.dataclass(frozen=True)
 class GuaranteeFacts:
-    """A guarantee as data. To change a guarantee, change these and state them again."""
+    """Holds a guarantee as data. To change a guarantee, change these and state them again."""
 
     epsilon: float
     delta: float = 0.0
@@ -39,7 +39,7 @@ class GuaranteeFacts:
     bounds: tuple[str, ...] = ()
     """Each completes "An id counts in at most ..."."""
     sampled: bool = False
-    """Whether a bound may have left ids out of the counts."""
+    """This says whether a bound may have left ids out of the counts."""
     who: str | None = None
     """This stands for "id" in "protects each id", as in "customer (user)"."""
     covers: str | None = None
@@ -98,7 +98,7 @@ class Guarantee(_WithFacts):
 
     @property
     def sampled(self) -> bool:
-        """Whether a bound may have left ids out, so that counts are of the ids that were kept."""
+        """Tells whether a bound may have left ids out of the counts."""
         if hasattr(self, "_facts"):
             return self._facts.sampled
         return SAMPLED in self.statement  # The stored form records it by this sentence alone.

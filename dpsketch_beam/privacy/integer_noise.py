@@ -12,7 +12,7 @@ from dpsketch_beam.privacy import bulk_draws
 from dpsketch_beam.privacy.contrib import contrib_enabled
 
 LAPLACE, GAUSSIAN = "laplace", "gaussian"
-# The 97.5% quantile of the standard normal distribution.
+# This is the 97.5% quantile of the standard normal distribution.
 Z_95 = 1.959963984540054
 _LARGEST_LOT = 256
 # OpenDP makes smaller numbers of draws. This many would take it a hundredth of a second.
@@ -21,7 +21,7 @@ _LEAST_IN_BULK = 1000
 
 @dataclasses.dataclass(frozen=True)
 class IntegerNoise:
-    """Noise of mean 0.
+    """This noise is a whole number, and has mean 0.
 
     The chance of z is proportional to exp(-|z| / scale) for Laplace noise, and to
     exp(-z^2 / (2 scale^2)) for Gaussian noise.
@@ -48,7 +48,7 @@ class IntegerNoise:
         return Z_95 * math.sqrt(self.variance)
 
     def rarely_reached(self, chance: float) -> int:
-        """The least t, 1 or more, such that a draw is t or more with at most this chance."""
+        """Finds the least t, 1 or more, such that a draw is t or more with at most this chance."""
         if self.mechanism == GAUSSIAN:
             return _gaussian_rarely_reached(self.scale, chance)
         # That tail is exp(-t / scale) / (1 + exp(-1 / scale)).
@@ -56,7 +56,7 @@ class IntegerNoise:
         return max(1, math.ceil(exact * (1 + 1e-12)))
 
     def draw(self, count: int) -> list[int]:
-        """Independent draws. All noise on counts and coordinates comes from here."""
+        """Makes independent draws. All noise on counts and coordinates comes from here."""
         if count >= _LEAST_IN_BULK and bulk_draws.LEAST_SCALE < self.scale < bulk_draws.MOST_SCALE:
             is_gaussian = self.mechanism == GAUSSIAN
             draw = bulk_draws.draw_gaussian if is_gaussian else bulk_draws.draw_laplace
@@ -79,10 +79,10 @@ def gaussian_noise(rho: float, squared_sensitivity: int = 1) -> IntegerNoise:
 
 
 class _Supply:
-    """Draws ahead in growing lots, since a call to OpenDP costs twenty times what a draw does."""
+    """Draws ever more ahead, since a call to OpenDP costs twenty times what a draw does."""
 
     def __init__(self, mechanism: str, scale: float) -> None:
-        from opendp import domains, measurements, metrics  # Slow to import.
+        from opendp import domains, measurements, metrics  # It is slow to import.
 
         with contrib_enabled():
             vectors = domains.vector_domain(domains.atom_domain(T="i64"))
@@ -100,7 +100,7 @@ class _Supply:
     def take(self) -> int:
         while True:
             try:
-                return self._unused.pop()  # Atomic, so no two threads get one draw.
+                return self._unused.pop()  # A pop is atomic, so no two threads get one draw.
             except IndexError:
                 self._unused.extend(self.fresh(self._lot))
                 self._lot = min(2 * self._lot, _LARGEST_LOT)
@@ -113,8 +113,8 @@ if hasattr(os, "register_at_fork"):  # A child must not repeat its parent's draw
 
 @functools.lru_cache(maxsize=64)
 def _gaussian_rarely_reached(scale: float, chance: float) -> int:
-    """By the privacy map of OpenDP's Gaussian threshold, which shows counts above a limit."""
-    from opendp import domains, measurements, metrics  # Slow to import.
+    """Asks the privacy map of OpenDP's Gaussian threshold, which shows counts above a limit."""
+    from opendp import domains, measurements, metrics  # It is slow to import.
 
     counts = domains.map_domain(domains.atom_domain(T=str), domains.atom_domain(T="i64"))
     distance = metrics.l02inf_distance(metrics.absolute_distance(T="i64"))

@@ -11,7 +11,7 @@ COIN_SIDES = 2**32
 
 
 def presampled_flip_probability(epsilon: float) -> float:
-    """Chance that an untouched cell is published as 1.
+    """Returns the chance that an untouched cell is published as 1.
 
     A touched cell is a fair coin, so the worst likelihood ratio is (1/2) / p.
     """
@@ -24,7 +24,7 @@ def symmetric_flip_probability(epsilon: float) -> float:
 
 
 def draw_bits(cases: NDArray[np.uint8], chances: list[float]) -> NDArray[np.uint8]:
-    """An independent bit for each entry of `cases`, 1 with chance `chances[case]`."""
+    """Draws a bit for each entry of `cases`, independently 1 with chance `chances[case]`."""
     limits = np.array([round(chance * COIN_SIDES) for chance in chances], np.int64)
     draws = np.frombuffer(os.urandom(4 * cases.size), np.uint32).reshape(cases.shape)
     return (draws < limits.take(cases)).view(np.uint8)

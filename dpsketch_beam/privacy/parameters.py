@@ -48,7 +48,7 @@ def check_integer(number: object, name: str, least: int = 1, most: int = 2**63 -
 
 
 def _real(number: object) -> float:
-    """NaN, which fails every comparison, for whatever is not a number."""
+    """Returns NaN, which fails every comparison, for whatever is not a number."""
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         return math.nan
     return float(number)

@@ -12,7 +12,7 @@ _COST_OF_A_STEP = 1.5
 
 
 def candidate_bounds(least: int, most: int) -> list[int]:
-    """1, 2, 3, 4, 6, 8, 12 and so on, within the limits, and the limits themselves."""
+    """Lists 1, 2, 3, 4, 6, 8, 12 and so on, within the limits, and the limits themselves."""
     steps = (start << doubling for doubling in range(most.bit_length()) for start in (1, 3))
     return sorted({least, most, *(step for step in steps if least < step < most)})
 
@@ -23,7 +23,7 @@ def draw_bound(candidates: Sequence[int], ids: int, cut: Sequence[int], epsilon:
     This is the exponential mechanism, in its permute-and-flip form. One more id lowers each score
     by `_ONE_IN` at most and raises none, so the scores are monotonic.
     """
-    from opendp import domains, measurements, measures, metrics  # Slow to import.
+    from opendp import domains, measurements, measures, metrics  # It is slow to import.
 
     scale = _ONE_IN / epsilon * (1 + 1e-12)
     scores = [

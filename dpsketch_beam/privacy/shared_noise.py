@@ -21,7 +21,7 @@ SHARED = "shared"
 
 @dataclasses.dataclass(frozen=True)
 class SharedNoise:
-    """The distributions of Z[j], which is `own`, and of Z0, which is `common`."""
+    """Holds the distributions of Z[j], which is `own`, and of Z0, which is `common`."""
 
     own: IntegerNoise
     common: IntegerNoise
@@ -65,12 +65,12 @@ Noise = IntegerNoise | SharedNoise
 
 
 def shared_noise(rho: float, counts: int, pools: int = 1) -> SharedNoise:
-    """The least noise that spends rho on an id that is in `pools` pools of this many counts."""
+    """Returns the least noise that spends rho on an id in `pools` pools of this many counts."""
     own, common = (scale * (1 + 1e-12) for scale in shared_scales(rho, counts, pools))
     return SharedNoise(IntegerNoise(GAUSSIAN, own), IntegerNoise(GAUSSIAN, common))
 
 
 def shared_scales(rho: float, counts: int, pools: int) -> tuple[float, float]:
-    """The scales of Z[j] and of Z0 whose squares have the least sum at this cost."""
+    """Returns the scales of Z[j] and of Z0 whose squares have the least sum at this cost."""
     root, unit = math.sqrt(counts), pools / (2 * rho)
     return math.sqrt((counts + root) * unit), math.sqrt((root + 1) * unit)

@@ -5,7 +5,7 @@ import math
 from dpsketch_beam.privacy.budget import GroupBudget, split_epsilon
 from dpsketch_beam.privacy.integer_noise import IntegerNoise, laplace_noise
 
-# Of a published sketch's epsilon, when its group must first pass a threshold.
+# A threshold takes this part of a published sketch's epsilon, if its group must pass one.
 THRESHOLD_SHARE = 0.2
 
 
@@ -18,7 +18,7 @@ def count_threshold(noise: IntegerNoise, delta: float) -> float:
 
 
 def spend_on_threshold(count: int, budget: GroupBudget) -> float | None:
-    """The epsilon left for the sketch itself, or None if the group is withheld.
+    """Returns the epsilon left for the sketch itself, or None if the group is withheld.
 
     One id must change `count` by at most 1, and a group of one id must have a count of at most 1.
     """

@@ -24,7 +24,7 @@ _LAPLACE_REACH = 2.12
 
 @dataclasses.dataclass(frozen=True)
 class TreeShape:
-    """A tree over `horizon` periods, in which each node sums `branching` of the level below."""
+    """The tree spans `horizon` periods, and each node sums `branching` of the level below."""
 
     horizon: int
     height: int
@@ -44,7 +44,7 @@ class TreeShape:
         return max(1.0, self.height * (self.branching - 1) / 2)
 
     def digits(self, prefix: int) -> list[int]:
-        """How many nodes of each level make up the prefix, narrowest first."""
+        """Counts how many nodes of each level make up the prefix, narrowest first."""
         whole = [prefix // self.branching**level for level in range(self.height)]
         return [count % self.branching for count in whole[:-1]] + whole[-1:]
 

@@ -8,14 +8,14 @@ from dpsketch_beam.privacy import selection
 from dpsketch_beam.release.reach import listed_windows
 from dpsketch_beam.release.request import AUTO, Request, Shape
 
-# Of the budget, for choosing the bounds that are "auto".
+# This part of the budget goes to choosing the bounds that are "auto".
 CHOOSING_PART = 0.1
 _HIGHEST_AUTO_BOUND = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidates:
-    """What the bounds that are "auto" may become. Empty for one that is not."""
+    """Lists what each bound that is "auto" may become. Any other bound has an empty list."""
 
     keys: Sequence[int] = ()
     windows: Sequence[int] = ()
@@ -26,7 +26,7 @@ class Candidates:
 
 @dataclasses.dataclass(frozen=True)
 class Census:
-    """Exact, and so raw: the number of ids, and how many of them each candidate would cut."""
+    """Counts the ids, and how many each candidate would cut. The counts are exact, and so raw."""
 
     ids: int
     cut_by_keys: Sequence[int]
@@ -61,7 +61,7 @@ def candidates_of(request: Request, shape: Shape) -> Candidates:
 
 
 def draw_bounds(request: Request, candidates: Candidates, census: Census) -> tuple[int, int]:
-    """(Keys, windows). A bound that is not "auto" is 0."""
+    """Draws the bounds on keys and on windows. A bound that is not "auto" is 0."""
     choices = [(candidates.keys, census.cut_by_keys), (candidates.windows, census.cut_by_windows)]
     epsilon = request.allowance.part(CHOOSING_PART).epsilon_each(sum(bool(x) for x, _ in choices))
     keys, windows = (

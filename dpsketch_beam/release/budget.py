@@ -14,7 +14,7 @@ _SHARING = threading.Lock()
 
 
 class Budget:
-    """What one id may spend over everything that takes a `share`.
+    """A budget is what one id may spend over everything that takes a `share`.
 
     With a delta, shares are shares of rho, the cost of Gaussian noise: a quarter of the budget
     doubles the error. Without one they are shares of epsilon, and a quarter quadruples it.
@@ -38,13 +38,16 @@ class Budget:
 
     @property
     def spend(self) -> IdSpend:
-        """What an id has spent once every share is used."""
+        """An id has spent this once every share is used."""
         if not self.delta:
             return IdSpend(self.epsilon, 0.0, concentrated.rho_of_pure(self.epsilon))
         return IdSpend(self.epsilon, self.delta, *self._whole.split_terms())
 
     def share(self, fraction: float) -> Share:
-        """This fraction of the budget, for one transform or call. In all they cannot pass 1."""
+        """Takes this fraction of the budget for one transform or call.
+
+        Shares cannot pass 1 in all.
+        """
         fraction = check_positive(fraction, "a share")
         if self._maker != os.getpid():  # A fork copies a budget without pickling it.
             raise PrivacyError(

@@ -20,7 +20,7 @@ from dpsketch_beam.privacy.tree_noise import TreeShape, tree_shapes
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """How counts are put in pools, each with one common draw, Z0.
+    """Says how counts are put in pools, each with one common draw, Z0.
 
     Give it only if an id moves each count of a pool by at most 1, and all in one direction.
     """
@@ -35,12 +35,12 @@ class Sharing:
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """The draws of noise that one unit can reach."""
+    """Describes the draws of noise that one unit can reach."""
 
     count: int
     """One unit reaches this many groups, or series."""
     moved: int = 1
-    """It moves this many counts of each, by 1. A running total's tree has a number of its own."""
+    """The unit moves this many counts of each, by 1. A running total's tree has its own number."""
     is_thresholded: bool = False
     horizon: int | None = None
     """A running total has this many periods. Other releases have None."""
@@ -65,7 +65,7 @@ class Calibration:
 
 
 def calibrate(allowance: Allowance, draws: Draws, mechanisms: list[str]) -> Calibration:
-    """The noise of least variance among these mechanisms. Laplace wins a tie, then Gaussian.
+    """Picks the mechanism whose noise has the least variance. Laplace wins a tie, then Gaussian.
 
     Shared noise takes part only if the draws have `sharing`, no threshold and no tree.
     """

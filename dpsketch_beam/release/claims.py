@@ -18,11 +18,11 @@ from dpsketch_beam.release.request import Request, Shape
 
 @dataclasses.dataclass(frozen=True)
 class Spending:
-    """What a release as a whole may spend, beyond what its options say."""
+    """Says what a release as a whole may spend, beyond what its options say."""
 
     delta: float
     is_chosen: bool
-    """Whether a bound is "auto"."""
+    """This says whether a bound is "auto"."""
     earlier_assumptions: tuple[str, ...]
     """Earlier releases under the same `Budget` made these."""
 
@@ -70,7 +70,7 @@ def guarantee_of(
 def spend_of_id(
     request: Request, reach: Reach, draws: Draws, found: Calibration, spending: Spending
 ) -> IdSpend | None:
-    """A share has None too, since its `Budget` says what an id spends."""
+    """Returns the most that one id can spend, or None. A share leaves that to its `Budget`."""
     if reach.groups_of_id is None or request.budget is not None:
         return None
     whole, rho, threshold_delta = request.allowance, found.rho, found.threshold_delta
@@ -94,7 +94,7 @@ def spend_of_id(
 
 
 def costlier(first: IdSpend | None, second: IdSpend | None) -> IdSpend | None:
-    """A spend that covers both."""
+    """Returns a spend that covers both."""
     if first is None or second is None:
         return None
     return IdSpend(

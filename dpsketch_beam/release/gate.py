@@ -23,18 +23,21 @@ from dpsketch_beam.sketches.kor.touched_count import draw_estimates, shown_estim
 from dpsketch_beam.wire import state_pb2
 
 Reading = int | SharedCells | RawSketch
-"""What the gate needs of a group: its counts of touched KOR cells, or else its whole sketch."""
+"""The gate reads a group's counts of touched KOR cells, or else its whole sketch."""
 Released = tuple[Group, Any]
-"""A group with its `Estimate`, its `SetComparison` or its published sketch."""
+"""Pairs a group with its `Estimate`, its `SetComparison` or its published sketch."""
 
 
 def reads_counts(plan: Plan) -> bool:
-    """Whether a count of cells is all that the release needs of a sketch."""
+    """Tells whether a count of cells is all that the release needs of a sketch."""
     return plan.shape.counts_cells
 
 
 class _Drawn:
-    """What a gate has drawn. A window closes for all keys, or a refusal would tell which it had."""
+    """Notes what a gate drew.
+
+    A window closes for all keys, or a refusal would tell which it had.
+    """
 
     def __init__(self, most: int) -> None:
         self._most, self._wholes = most, 0
@@ -80,7 +83,7 @@ class Gate:
         self._drawn = _Drawn(plan.shape.releases)
 
     def for_attempt(self) -> "Gate":
-        """This gate with nothing drawn, for a runner that keeps only one attempt at each step."""
+        """Copies this gate with nothing drawn, for a runner that keeps one attempt at each step."""
         gate = copy.copy(self)
         gate._drawn = _Drawn(self._plan.shape.releases)
         return gate
@@ -95,7 +98,7 @@ class Gate:
     def release(
         self, readings: Iterable[tuple[Group, Reading]], windows: Sequence[Window] | None = None
     ) -> list[Released]:
-        """One draw for each group, in an order that the data has no say in.
+        """Makes one draw for each group, in an order that the data has no say in.
 
         Each group comes once, after its last merge. In a series, its reading counts the cells so
         far. `windows` are the only ones to release, for a release that comes in parts.

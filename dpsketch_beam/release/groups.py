@@ -21,11 +21,11 @@ class _Missing(enum.Enum):
 
 
 NO_KEY = _Missing.KEY
-"""The key of a release that has none. None is a key like any other."""
+"""This is the key of a release that has no keys. None is a key like any other."""
 
 
 class Group(NamedTuple):
-    """A key in a window, which gets one draw of noise. A window of None is all time."""
+    """A group is a key in a window, and gets one draw of noise. A window of None is all time."""
 
     key: Any = NO_KEY
     window: Window | None = None

@@ -15,7 +15,7 @@ from dpsketch_beam.periods import MAX_WINDOWS, Period, Window
 # Beam's shuffles keep times in milliseconds.
 TICK = 1000
 MAX_OVERLAP = 20_000
-"""The most windows that one event may be in. The work and the noise both grow with that number."""
+"""One event may be in at most this many windows. The work and the noise both grow with that."""
 _LISTED_TO_COUNT = 100_000
 
 

@@ -57,7 +57,7 @@ def choose_noise(
 
 
 def _obstacle_to_sharing(shape: Shape, reach: Reach, is_thresholded: bool) -> str | None:
-    """This completes "shared noise ...", and gives the mend."""
+    """Completes the sentence "shared noise ..." with any obstacle, and gives the mend."""
     if not shape.counts_cells:
         return "is for estimates from KOR sketches. Release those"
     if not shape.measure.moves.only_up:

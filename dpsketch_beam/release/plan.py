@@ -65,12 +65,12 @@ class Plan:
 
     @property
     def is_public(self) -> bool:
-        """Whether exactly the listed groups show. If not, each must pass a threshold."""
+        """Tells whether exactly the listed groups show. If not, each must pass a threshold."""
         return not self.budget.delta
 
     @property
     def derives_keys(self) -> bool:
-        """Whether each group's sketch gets a secret key of its own, for this run alone."""
+        """Tells whether each group's sketch gets a secret key of its own, for this run alone."""
         template = self.shape.template
         return self.shape.has_ids and isinstance(template, IdSketch) and template._has_secret_hash
 
@@ -141,7 +141,7 @@ class Plan:
         return auto_bounds.draw_bounds(self.request, self.candidates, census)
 
     def with_bounds(self, keys: int, windows: int) -> "Plan":
-        """The plan once `draw_bounds` has given these."""
+        """Returns the plan once `draw_bounds` has given these."""
         earlier = self.budget.guarantee.assumptions[len(self.reach.assumptions) :]
         bounds = (keys or None, windows or None)
         plan = _plan_for(
@@ -232,7 +232,7 @@ def _plan_for(
 
 
 def _costliest_choice(highest: Plan) -> IdSpend | None:
-    """The most that an id can spend, whichever bounds are chosen."""
+    """Returns the most that an id can spend, whichever bounds are chosen."""
     request, candidates, most = highest.request, highest.candidates, highest.budget.per_id
     keys: Sequence[int | None] = candidates.keys or [None]
     windows: Sequence[int | None] = candidates.windows or [None]

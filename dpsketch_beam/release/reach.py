@@ -10,14 +10,14 @@ from dpsketch_beam.release.request import Request, Shape
 
 @dataclasses.dataclass(frozen=True)
 class Bounds:
-    """What sampling must enforce: at most `windows` windows for an id, and `keys` keys in each."""
+    """Sampling must keep an id to at most `windows` windows, and to `keys` keys in each."""
 
     keys: int | None = None
     windows: int | None = None
     keys_span_windows: bool = False
-    """Whether `keys` bounds an id over all windows together."""
+    """This says whether `keys` bounds an id over all windows together."""
     windows_by_key: bool = False
-    """Whether each key's windows are sampled apart, so that keys stay independent."""
+    """If this is set, each key's windows are sampled apart, so that keys stay independent."""
 
     def __bool__(self) -> bool:
         return self.keys is not None or self.windows is not None
@@ -27,9 +27,9 @@ class Bounds:
 class Reach:
     unit: str
     groups: int
-    """The most groups that one unit is in. A series counts as one."""
+    """One unit is in at most this many groups. A series counts as one."""
     groups_of_id: int | None
-    """The most that a whole id is in, or None if nothing bounds that."""
+    """A whole id is in at most this many groups. It is None if nothing bounds that."""
     bounds: Bounds
     stated_bounds: tuple[str, ...]
     """Each completes "An id counts in at most ..."."""
@@ -40,7 +40,7 @@ class Reach:
 
 
 def listed_windows(request: Request, shape: Shape) -> int | None:
-    """How many windows can show, if that is public."""
+    """This many windows can show. It is None unless that is public."""
     span, layout = request.listing.span, shape.layout
     if layout is None:
         return 1
@@ -121,7 +121,7 @@ def _binds(limit: int | None, listed: int | None) -> bool:
 
 
 def with_subtotals(keys: int, request: Request, shape: Shape) -> int:
-    """The groups of one window that an id with this many keys is in."""
+    """Counts the groups of one window that an id with this many keys is in."""
     listed = request.listing.keys
     levels = range(shape.subtotal_levels)
     if listed is None:

@@ -24,7 +24,7 @@ _BOUNDS = ("max_keys_per_id", "max_windows_per_id")
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """A release's privacy options, checked as far as they can be alone."""
+    """Holds a release's privacy options, checked as far as they can be alone."""
 
     epsilon: float | None = None
     delta: float | None = None
@@ -88,7 +88,7 @@ class Request:
 
 
 class Moves(NamedTuple):
-    """How one more id can move the counts of a group, or of a series. Each moves by 1 at most."""
+    """Says how one more id can move the counts of a group or a series. Each moves by 1 at most."""
 
     counts: int
     only_up: bool
@@ -98,14 +98,14 @@ class Moves(NamedTuple):
 class _MeasureFacts(NamedTuple):
     moves: Moves
     is_count: bool = True
-    """Whether numbers are released, and not the sketch."""
+    """If this is set, numbers are released, and not the sketch."""
     takes_threshold: bool = True
     is_series: bool = False
-    """Whether all of a key's windows cost what one does, through a tree of noise."""
+    """If this is set, all of a key's windows cost what one does, through a tree of noise."""
 
 
 class Measure(enum.Enum):
-    """What is released of each group's sketch. A plan reads a member's facts, not its name."""
+    """Says what is released of each group's sketch. A plan reads a member's facts, not its name."""
 
     ESTIMATE = _MeasureFacts(Moves(1, only_up=True))
     """The sketch's estimate is released."""
@@ -122,31 +122,31 @@ class Measure(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """What is public about a release's input. It never comes from the rows."""
+    """Holds what is public about a release's input. It never comes from the rows."""
 
     template: RawSketch
     keyed: bool = False
     layout: Layout | None = None
     measure: Measure = Measure.ESTIMATE
     key_columns: tuple[str, ...] | None = None
-    """The names of a key's parts, if they are known."""
+    """These are the names of a key's parts, if they are known."""
     rollup: bool = False
-    """Whether each shorter start of a key is a group too. Keys are then tuples."""
+    """If this is set, each shorter start of a key is a group too. Keys are then tuples."""
     is_stream: bool = False
     has_ids: bool = False
-    """Whether the input is ids, on which bounds can be enforced, and not sketches."""
+    """If this is set, the input is ids, on which bounds can be enforced, and not sketches."""
     is_stored: bool = False
     """Stored sketches take a list of one key, or of one window, as a bound."""
     stated_keys_per_id: int | None = None
-    """A bound that was enforced while sketching: for each window, or for a whole series."""
+    """This bound was enforced while sketching, for each window or for a whole series."""
     is_sampled: bool = False
-    """Whether such a bound has left ids out, though it may not hold for these groups."""
+    """If this is set, such a bound has left ids out, though it may not hold for these groups."""
     releases: int = 1
-    """How many times each group is released."""
+    """Each group is released this many times."""
     publishing: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    """The options of the sketch's `publish`."""
+    """These are the options of the sketch's `publish`."""
     is_drawn_at_once: bool = False
-    """Whether one call of one gate draws every group. Only such a route may have shared noise."""
+    """If this is set, one call of one gate draws every group. Shared noise needs that."""
 
     def __post_init__(self) -> None:
         if self.rollup and not self.key_columns:
@@ -154,7 +154,7 @@ class Shape:
 
     @property
     def counts_cells(self) -> bool:
-        """Whether counts of touched KOR cells are all that the release needs of a sketch."""
+        """Tells whether counts of touched KOR cells are all that the release needs of a sketch."""
         return isinstance(self.template, KorSketch) and self.measure.is_count
 
     @property

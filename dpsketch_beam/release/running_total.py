@@ -15,7 +15,10 @@ from dpsketch_beam.wire import state_pb2
 
 
 class RunningTotal:
-    """The noise of one key's series. It comes from `Gate.running_total`, and is as raw as ids."""
+    """Holds the noise of one key's series.
+
+    It comes from `Gate.running_total`, and is as raw as ids.
+    """
 
     def __init__(self, plan: Plan, saved: state_pb2.TreeNoise | None = None) -> None:
         assert plan.tree is not None
@@ -34,7 +37,10 @@ class RunningTotal:
     def release(
         self, key: Any, steps: Iterable[tuple[int, Window, int]]
     ) -> Iterator[tuple[Group, Estimate]]:
-        """The totals that show. A step is a period's index, its window and the cells so far."""
+        """Gives the totals that show.
+
+        A step is a period's index, its window and the cells so far.
+        """
         assert self._span is not None
         for index, period, cells_so_far in steps:
             if (estimate := self.draw_next(cells_so_far, index)) is not None:

@@ -23,17 +23,17 @@ _Published = TypeVar("_Published", bound="PublishedSketch")
 
 
 class Sketch(abc.ABC):
-    """A raw or published sketch."""
+    """Every raw or published sketch has these verbs."""
 
     _family: ClassVar[str]
-    """Its field in the `family` of the wire messages."""
+    """This names the sketch's field in the `family` of the wire messages."""
     _measure: ClassVar[str | None] = None
-    """What its estimate is of, unless that is a count."""
+    """This names what the sketch estimates, unless that is a count."""
 
     @property
     @abc.abstractmethod
     def parameters(self) -> dict[str, Any]:
-        """The public settings, on which two sketches must agree to be combined."""
+        """Two sketches must agree on these public settings to be combined."""
 
     @abc.abstractmethod
     def merge(self, other: Self) -> None:
@@ -44,11 +44,11 @@ class Sketch(abc.ABC):
 
     @abc.abstractmethod
     def to_bytes(self) -> bytes:
-        """A protobuf `Sketch` message, which `from_bytes` reads."""
+        """Returns a protobuf `Sketch` message, which `from_bytes` reads."""
 
     @abc.abstractmethod
     def _contents(self) -> object:
-        """What, beside the parameters, makes two sketches equal."""
+        """Returns what, beside the parameters, makes two sketches equal."""
 
     @abc.abstractmethod
     def _write(self, message: Any) -> None:
@@ -89,10 +89,10 @@ class Sketch(abc.ABC):
 
 
 class RawSketch(Sketch):
-    """A sketch with no noise: as sensitive as the ids, and merged without loss."""
+    """A raw sketch has no noise. It is as sensitive as the ids, and merges without loss."""
 
     _origins: set[int] | None = None
-    """None if merging twice is harmless. Otherwise tags for the parts that hold data."""
+    """These tags stand for the parts that hold data. It is None if merging twice is harmless."""
 
     def merge(self, other: Self) -> None:
         self._check_matches(other)
@@ -135,25 +135,25 @@ class RawSketch(Sketch):
     @classmethod
     @abc.abstractmethod
     def _read(cls, message: Any) -> "RawSketch":
-        """From the family's message, which may hold anything: check every size first."""
+        """Reads the family's message, which may hold anything, so every size is checked first."""
 
     @abc.abstractmethod
     def _empty(self) -> Self:
-        """A sketch with these parameters and no data."""
+        """Returns a sketch with these parameters and no data."""
 
     @abc.abstractmethod
     def _absorb(self, other: Self) -> None:
         """Merge a sketch that is known to match, keeping no reference to its state."""
 
     def _unvouched(self) -> Self:
-        """This template, for sketches of which nothing more is known than its parameters."""
+        """Returns this template for sketches of which only the parameters are known."""
         return self
 
     def _check_budget(self, budget: GroupBudget) -> None:
         """Refuse, from the parameters alone, a release whose guarantee would not hold."""
 
     def _stated_delta(self, budget: GroupBudget) -> float:
-        """The delta that a release under this budget will state."""
+        """Returns the delta that a release under this budget will state."""
         return budget.guarantee.delta
 
     def _claim_release(self) -> None:
@@ -164,18 +164,18 @@ class RawSketch(Sketch):
 
     @abc.abstractmethod
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:
-        """Spend the budget on an estimate. None if the group's threshold withholds it."""
+        """Spend the budget on an estimate. Return None if the group's threshold withholds it."""
 
     @abc.abstractmethod
     def _draw_published(self, budget: GroupBudget) -> "PublishedSketch | None":
-        """Spend the budget on a published sketch. None if the group's threshold withholds it."""
+        """Spend the budget on a published sketch. Return None if a threshold withholds it."""
 
 
 class PublishedSketch(Sketch):
-    """A sketch with noise. Whatever is computed from it costs no more privacy."""
+    """A published sketch has its noise. Whatever is computed from it costs no more privacy."""
 
     recorded_at: str | None = None
-    """When a ledger recorded this sketch, if it was recalled from there."""
+    """A ledger recorded this sketch at this time, if it was recalled from there."""
 
     def __init__(self, guarantee: Guarantee) -> None:
         self.guarantee = guarantee
@@ -216,7 +216,7 @@ class PublishedSketch(Sketch):
     @classmethod
     @abc.abstractmethod
     def _read(cls, message: Any, guarantee: Guarantee) -> "PublishedSketch":
-        """From the family's message, which may hold anything: check every size first."""
+        """Reads the family's message, which may hold anything, so every size is checked first."""
 
     def _check_mergeable(self, other: Self) -> None:
         """Refuse a merge that equal parameters do not make sound."""
@@ -231,7 +231,7 @@ def _revive(kind: type[RawSketch], data: bytes) -> RawSketch:
 
 
 def merged_template(templates: Iterable[RawSketch | None]) -> RawSketch | None:
-    """An empty sketch to merge their sketches into, or None if none is known.
+    """Returns an empty sketch to merge their sketches into, or None if none is known.
 
     A merge can weaken a guarantee. Starting every group from this one keeps the guarantee from
     showing how many parts a group had, and from where.
@@ -245,13 +245,13 @@ def merged_template(templates: Iterable[RawSketch | None]) -> RawSketch | None:
 
 
 def always_shown(released: _Released | None) -> _Released:
-    """For a draw under a budget with no threshold."""
+    """Returns the result of a draw whose budget has no threshold, which is never None."""
     assert released is not None
     return released
 
 
 def check_combinable(sketches: list[Any], kind: type[_Published]) -> list[_Published]:
-    """Published sketches of one kind and one set of parameters, none of them given twice."""
+    """Refuses published sketches of different kinds or parameters, or one that is given twice."""
     seen: set[int] = set()
     for sketch in sketches:
         if isinstance(sketch, RawSketch):

@@ -23,7 +23,7 @@ _FIRST_RUN = 4096
 
 
 class CellSet:
-    """Cells numbered below `size`: a bitmap of the first ones, and a list of those past it.
+    """Holds cells below `size`, in a bitmap of the first ones and a list of those past it.
 
     Each level of a grid holds half the ids of the one before, so the dense levels come first and
     one boundary gives every level the container that suits it.
@@ -104,7 +104,7 @@ class CellSet:
         return kernel.count_bits(self._bitmap) + len(self._ascending())
 
     def shared_count(self, other: "CellSet") -> int:
-        """The number of cells that are in both."""
+        """Counts the cells that are in both sets."""
         mine, theirs, either = len(self), len(other), CellSet(self.size)
         either.merge(self)
         either.merge(other)
@@ -116,13 +116,13 @@ class CellSet:
         return self.size == other.size and len(self) == len(other) == self.shared_count(other)
 
     def cells(self) -> Cells:
-        """A new array of the cells, ascending."""
+        """Returns a new array of the cells, ascending."""
         bits = packing.unpack_bits(self._bitmap, 8 * len(self._bitmap)).view(bool)
         listed = np.frombuffer(self._ascending(), np.uint32)
         return np.concatenate([np.flatnonzero(bits).astype(np.uint32), listed])
 
     def bits(self) -> NDArray[np.uint8]:
-        """A byte for every cell of the grid."""
+        """Returns a byte for every cell of the grid."""
         bitmap = self._bitmap.ljust(packing.bitmap_bytes(self.size), b"\0")
         kernel.set_bits(bitmap, self._listed)
         return packing.unpack_bits(bitmap, self.size)
@@ -181,7 +181,7 @@ class CellSet:
             self._tidy()
 
     def _ascending(self) -> "array.array[int]":
-        """The list, without repeats. It is replaced whole, so threads may read one set at once."""
+        """Returns the list without repeats. It is replaced whole, so threads may share one set."""
         if self._ordered == len(self._listed):
             return self._listed
         if len(self._listed) <= _FEW:

@@ -9,7 +9,7 @@ from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.sketches.base import Sketch
 from dpsketch_beam.wire.envelope import corrupt, unseal
 
-# By name, so that a command loads only the families that it reads.
+# Families are listed by name, so that a command loads only those that it reads.
 _RAW = {
     "kor": "kor.sketch:KorSketch",
     "linear_kor": "kor.linear:LinearKorSketch",
@@ -25,7 +25,7 @@ _PUBLISHED = {
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Sketch:
-    """The raw or published sketch that `to_bytes` wrote. Anything else raises FormatError."""
+    """Reads the raw or published sketch that `to_bytes` wrote. Anything else raises FormatError."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise FormatError(f"expected the bytes of a sketch, not {type(data).__name__}.")
     message = unseal(bytes(data))

@@ -10,7 +10,7 @@ from dpsketch_beam.privacy.integer_noise import Z_95 as Z_95
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A private value with its 95% interval, which covers both sketch error and noise.
+    """Holds a private value with its 95% interval, which covers both sketch error and noise.
 
     `high` is infinite when the sketch cannot bound the value from above.
     """
@@ -21,9 +21,12 @@ class Estimate:
     std_error: float
     guarantee: Guarantee = dataclasses.field(repr=False)
     recorded_at: str | None = dataclasses.field(default=None, compare=False, repr=False)
-    """When a ledger recorded this answer, if it was recalled from there. None for a fresh draw."""
+    """A ledger recorded this answer at this time, if it was recalled. A fresh draw has None."""
     unclamped: float | None = dataclasses.field(default=None, compare=False, repr=False)
-    """The negative value that was raised to 0, or None. Use it in sums, which 0 would bias."""
+    """This is the negative value that was raised to 0, or None.
+
+    Use it in sums, which 0 would bias.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Beam pickles each estimate several times, and the default is slow for nested classes.
@@ -48,7 +51,7 @@ def _revive(value: float, low: float, high: float, std_error: float, *stated: An
 
 
 def rounded_text(number: float, std_error: float) -> str:
-    """Whole numbers, unless the error is small enough for decimals to mean something."""
+    """Writes whole numbers, unless the error is small enough for decimals to mean something."""
     return f"{number:,.0f}" if std_error >= 0.5 else f"{number:,.6g}"
 
 
@@ -58,7 +61,10 @@ def count_estimate(
     guarantee: Guarantee,
     margins: tuple[float, float] | None = None,
 ) -> Estimate:
-    """For something that cannot be negative. `margins` lie below and above; by default, normal."""
+    """Makes an estimate that cannot be negative.
+
+    `margins` lie below and above; by default, normal.
+    """
     below, above = margins or (Z_95 * std_error, Z_95 * std_error)
     # A value far below 0 is the noise's doing, and must not shrink the interval to nothing.
     high = max(value + above, std_error)

@@ -16,12 +16,12 @@ _Word = TypeVar("_Word", np.uint32, np.uint64)
 
 
 class IdSketch(RawSketch):
-    """A raw sketch of a set of ids."""
+    """This raw sketch stands for a set of ids."""
 
     _repeats_cancel: ClassVar[bool] = False
-    """Whether each id may be given only once."""
+    """If this is set, each id may be given only once."""
     _has_secret_hash: ClassVar[bool] = False
-    """Whether groups that are released side by side each need a hash of their own."""
+    """If this is set, groups that are released side by side each need a hash of their own."""
 
     @abc.abstractmethod
     def add(self, value: Id, /) -> None:
@@ -33,22 +33,25 @@ class IdSketch(RawSketch):
 
     @abc.abstractmethod
     def _hash_rows(self, ids: Ids, weights: ArrayLike | None = None) -> NDArray[Any]:
-        """A row for each id. A batch is hashed once, then dealt to its groups' `_add_rows`."""
+        """Gives a row for each id.
+
+        A batch is hashed once, then dealt to its groups' `_add_rows`.
+        """
 
     @abc.abstractmethod
     def _add_rows(self, rows: NDArray[Any]) -> None: ...
 
     def _rows_from_bytes(self, rows: NDArray[np.void]) -> NDArray[Any]:
-        """Rows of `_hash_rows` that have travelled as opaque bytes: a cell, or 64-bit words."""
+        """Restores rows of `_hash_rows` that travelled as opaque bytes: a cell, or 64-bit words."""
         words = rows.view(np.uint32 if rows.itemsize == 4 else np.uint64)
         return words.reshape(len(rows), -1) if rows.itemsize > 8 else words
 
     @abc.abstractmethod
     def _memory_bytes(self) -> int:
-        """Roughly what the state occupies."""
+        """Returns roughly how many bytes the state occupies."""
 
     def _for_group(self, label: bytes, epsilon: float) -> Self:
-        """An empty sketch for one group, which is to be released at this epsilon."""
+        """Returns an empty sketch for one group, which is to be released at this epsilon."""
         return self._empty()
 
     def _check_weighted(self, has_weights: bool) -> None:
@@ -59,7 +62,7 @@ class IdSketch(RawSketch):
 
 
 def checked_weights(weights: ArrayLike | None, count: int) -> NDArray[np.float64]:
-    """One weight an id, each in (0, 1]. Without weights, all are 1."""
+    """Returns one weight for each id, in (0, 1]. Without weights, all are 1."""
     if weights is None:
         return np.ones(count)
     try:
@@ -76,7 +79,7 @@ def checked_weights(weights: ArrayLike | None, count: int) -> NDArray[np.float64
 
 
 def sorted_distinct(words: NDArray[_Word]) -> NDArray[_Word]:
-    """As `np.unique`, which is several times slower on random words."""
+    """Does what `np.unique` does, which is several times slower on random words."""
     ordered, is_new = np.sort(words), np.ones(len(words), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
     return ordered.compress(is_new)

@@ -48,7 +48,7 @@ def block_frames(table: CellTable, grid_cells: int) -> Iterator[bytes]:
 
 
 def read_blocks(frames: Iterable[bytes], grid_cells: int) -> Iterator[CellTable]:
-    """A table for each frame. In a file without keys, the one key is None."""
+    """Yields a table for each frame. In a file without keys, the one key is None."""
     seen: set[Any] = set()
     for frame in frames:
         message = parsed(sketch_pb2.CellBlock(), frame)
@@ -60,7 +60,7 @@ def read_blocks(frames: Iterable[bytes], grid_cells: int) -> Iterator[CellTable]
 
 
 def _texts_per_key(keys: Sequence[Any]) -> int | None:
-    """0 if all keys are texts, n if all are tuples of n texts, and otherwise None."""
+    """Returns 0 if all keys are texts, n if all are tuples of n texts, and otherwise None."""
     kinds = set(map(type, keys))
     if kinds == {tuple} and len(set(map(len, keys))) == 1:
         is_text = set(map(type, itertools.chain.from_iterable(keys))) == {str}

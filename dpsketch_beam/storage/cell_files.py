@@ -18,7 +18,7 @@ from dpsketch_beam.tables.cell_table import PLACE_SHIFT, CellTable
 
 
 def encode_cells(header: FileHeader, window: Window, table: CellTable) -> bytes:
-    """A sketch file of version 3. `header` is raw and windowed, and has a KOR template.
+    """Writes a sketch file of version 3. `header` is raw and windowed, and has a KOR template.
 
     Equal cells give equal bytes, whatever the order of the keys. A key with no cell is left out.
     """

@@ -24,12 +24,12 @@ _BOOLEANS = {"true": "1", "false": "0"}
 
 
 def cut_columns(key_columns: Sequence[str] | None) -> tuple[str, ...]:
-    """The names that a cut gives to key columns. A file need not name its one key column."""
+    """Lists the names that a cut gives to key columns. A file need not name its one key column."""
     return tuple(key_columns or ("key",))
 
 
 def cut_to(keys: Collection[Any] | None, key_columns: Sequence[str] | None) -> Cut | None:
-    """The values that a list of keys has in each column. Several columns make tuples."""
+    """Gives the values that a list of keys has in each column. Several columns make tuples."""
     if keys is None:
         return None
     names = cut_columns(key_columns)
@@ -39,7 +39,7 @@ def cut_to(keys: Collection[Any] | None, key_columns: Sequence[str] | None) -> C
 
 
 def filter_texts(filters: Iterable["Filter"], id_columns: str | Iterable[str]) -> tuple[str, ...]:
-    """Filters as headers and result rows state them. Those are shown, so they name no id."""
+    """Words filters as headers and result rows state them. Those are shown, so they name no id."""
     secret = {id_columns} if isinstance(id_columns, str) else set(id_columns)
     texts = {
         each.column
@@ -51,7 +51,7 @@ def filter_texts(filters: Iterable["Filter"], id_columns: str | Iterable[str]) -
 
 
 def cut_texts(cut: Cut | None) -> tuple[str, ...]:
-    """A cut in the words of filters. A long list is given by its length."""
+    """Words a cut as filters. A long list is given by its length."""
     return tuple(
         f"{column}=({len(values):,} listed values)"
         if len(values) > _MOST_NAMED
@@ -61,7 +61,7 @@ def cut_texts(cut: Cut | None) -> tuple[str, ...]:
 
 
 def joined_filters(stated: Iterable[Iterable[str]]) -> tuple[str, ...]:
-    """The filters that all of the files state, and then one text that tells how they differ."""
+    """Lists the filters that all the files state, and then a text that tells how they differ."""
     distinct = set(map(frozenset, stated))
     common = frozenset.intersection(*distinct) if distinct else frozenset()
     if len(distinct) < 2:
@@ -74,7 +74,7 @@ def joined_filters(stated: Iterable[Iterable[str]]) -> tuple[str, ...]:
 def joined_cut(
     cuts: Sequence[Cut], concurrent: Iterable[Collection[int]], wanted: Cut | None
 ) -> Cut | None:
-    """The cut of files together, within `wanted`. Refuses a key whose count would be too low.
+    """Joins the files' cuts within `wanted`, and refuses a key whose count would be too low.
 
     An empty cut leaves nothing out. `concurrent` has, for each stretch of time, the places in
     `cuts` of the files that cover it. Those must all hold a key, unless they share no key at all:
@@ -99,7 +99,10 @@ def joined_cut(
 def _by_holders(
     column: str, values: Iterable[str | None], held: Sequence[Mapping[str, frozenset[str]]]
 ) -> dict[frozenset[int], str | None]:
-    """One value for each set of cuts that hold some. None stands for a value that none lists."""
+    """Picks a value for each set of cuts that hold some.
+
+    None stands for a value that none lists.
+    """
     found: dict[frozenset[int], str | None] = {}
     for value in values:
         text = value and _plain(value)

@@ -88,7 +88,7 @@ class Enforced(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SketchSource:
-    """A file or a pipeline's step, whose sketches share one layout and one set of rules."""
+    """Stands for a file or a pipeline's step, whose sketches share a layout and rules."""
 
     layout: Layout | None
     enforced: Enforced

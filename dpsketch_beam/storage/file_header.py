@@ -17,11 +17,11 @@ from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import FORMAT_VERSION, check_version
 
 CELLS_VERSION = 3
-"""The version of a file whose body is blocks of cells. Other files stay readable as version 2."""
+"""A file whose body is blocks of cells has this version. Other files stay at version 2."""
 
 
 class FileHeader(NamedTuple):
-    """What is public about a file's records. It is the same however many there are."""
+    """Holds what is public about a file's records. It is the same however many there are."""
 
     published: bool
     keyed: bool
@@ -65,7 +65,7 @@ class FileHeader(NamedTuple):
 
 
 BLANK_HEADER = FileHeader(published=False, keyed=False, windowed=False)
-"""The header from a writer that was given no records and knew nothing of them."""
+"""A writer that was given no records, and knew nothing of them, writes this header."""
 
 
 def header_frame(header: FileHeader, window_of_cells: Window | None = None) -> bytes:
@@ -98,7 +98,7 @@ def header_frame(header: FileHeader, window_of_cells: Window | None = None) -> b
 
 
 def read_header_frame(frame: bytes) -> tuple[FileHeader, Window | None]:
-    """The header, and the window of the blocks of cells that follow it, if that is its body."""
+    """Reads the header, and the window of its blocks of cells if the file's body is those."""
     message = parsed(sketch_pb2.FileHeader(), frame)
     check_version(message.format_version, CELLS_VERSION)
     template = from_bytes(message.template) if message.template else None

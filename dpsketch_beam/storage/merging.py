@@ -33,7 +33,7 @@ _MOST_WINDOWS_CHECKED = 100_000
 
 
 class StoredSketches:
-    """Sketch files whose headers have been read and found to match.
+    """Holds sketch files whose headers have been read and found to match.
 
     `paths` leaves out the files whose stated range lies outside the selection's. `header` is that
     of their merge, and `layout` is that of a release: with rolling windows, the merge is of panes.

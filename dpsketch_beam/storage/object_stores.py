@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 
 class StoreError(DpSketchError):
-    """A bucket or object that cannot be used. The message names its path."""
+    """A bucket or object cannot be used. The message names its path."""
 
 
 class AccessDeniedError(StoreError):
@@ -260,7 +260,7 @@ class GcsStore:
 
 
 class ObjectReader(io.RawIOBase):
-    """One version of an object, read by ranges."""
+    """Reads one version of an object, by ranges."""
 
     def __init__(self, store: ObjectStore, address: Address, found: StoredObject) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ from dpsketch_beam.errors import MismatchError
 
 
 class IdForm(enum.IntEnum):
-    """How ids were hashed. A UUID's text and its 16 bytes are two ids."""
+    """Says how ids were hashed. A UUID's text and its 16 bytes are two ids."""
 
     TEXT = 1
     UUID_AS_TEXT = 2

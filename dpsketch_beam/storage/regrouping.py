@@ -13,7 +13,7 @@ from dpsketch_beam.storage.provenance import joined_provenance
 from dpsketch_beam.storage.sketch_files import BLANK_HEADER, FileHeader
 
 ALL = "all"
-# Enough to meet every length of month, change of the clocks and first weekday of a year.
+# This many windows meet every length of month, change of clocks and first weekday of a year.
 _SAMPLE_YEARS = Window(parse_instant("2023-01-01"), parse_instant("2063-01-01"))
 _SAMPLE_WINDOWS = 1000
 

@@ -12,7 +12,7 @@ _IN_A_REPORT = re.compile(r"(.*[/\\]raw[/\\])(?:days|seen)[/\\][^/\\]+[/\\][^/\\
 
 
 def with_report_settings(header: FileHeader, path: places.Place) -> FileHeader:
-    """The header, with the keys and filters of the report whose folder the file lies in.
+    """Adds to the header the keys and filters of the report whose folder the file lies in.
 
     The first reports cut their days to both and stated neither, but their index has the settings.
     """
@@ -39,7 +39,7 @@ def with_report_settings(header: FileHeader, path: places.Place) -> FileHeader:
 
 
 def hashed_ids_error() -> FormatError:
-    """For a file named `.ids` that does not start as a sketch file does."""
+    """Makes the error for a file named `.ids` that does not start as a sketch file does."""
     return FormatError(
         "an .ids file holds a report's hashed ids, which the report samples under its "
         "max_keys_per_id, and no sketches. Only `dpsketch report` reads it. Take the .sketch files."

@@ -57,7 +57,7 @@ Columns = Mapping[str, Column]
 
 
 def json_chunks(columns: Columns) -> Iterator[bytes]:
-    """The rows as JSON Lines, some thousands at a time."""
+    """Yields the rows as JSON Lines, some thousands at a time."""
     rows, runs = _size(columns), [Column([b"{"], np.zeros(0, np.intp))]
     for place, (name, column) in enumerate(columns.items()):
         _append(runs, _members(name, column, is_first=not place))
@@ -92,7 +92,7 @@ def columns_of_dicts(rows: Sequence[Row], fields: Sequence[str]) -> Columns:
 
 
 def as_table(columns: Columns) -> Any:
-    """An Arrow table with the rows' JSON values. Its text is dictionary-encoded."""
+    """Makes an Arrow table with the rows' JSON values. Its text is dictionary-encoded."""
     import pyarrow as pa  # Commands that print their rows start sooner without it.
 
     arrays = {}
@@ -108,7 +108,7 @@ def as_table(columns: Columns) -> Any:
 
 
 def columns_of_table(table: Any) -> Columns:
-    """From `as_table`, or from several of those joined. Text may be plain."""
+    """Reads a table from `as_table`, or several of those joined. Its text may be plain."""
     import pyarrow as pa
 
     columns = {}
@@ -125,12 +125,12 @@ def columns_of_table(table: Any) -> Columns:
 
 
 def table_json_chunks(table: Any) -> Iterator[bytes]:
-    """An Arrow table of result rows as JSON Lines, some thousands of rows at a time."""
+    """Yields an Arrow table of result rows as JSON Lines, some thousands of rows at a time."""
     return json_chunks(columns_of_table(table))
 
 
 def joined_tables(tables: Iterable[Any]) -> Any:
-    """Tables of result rows as one. A column is null in the rows of a table that lacks it."""
+    """Joins tables of result rows. A column is null in the rows of a table that lacks it."""
     import pyarrow as pa
 
     none = as_table({name: Column.of([]) for name in RESULT_FIELDS})
@@ -142,7 +142,7 @@ def _size(columns: Columns) -> int:
 
 
 def _members(name: str, column: Column, is_first: bool) -> Column:
-    """Each value as a member of a JSON object, with the comma before it."""
+    """Writes each value as a member of a JSON object, with the comma before it."""
     start = ", " * (not is_first) + as_json(name) + ": "
     null = (start + "null").encode() if name in RESULT_FIELDS else b""
     if len(column.values) >= _MANY_VALUES and set(map(type, column.values)) <= {float, type(None)}:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:  # Commands that release nothing start sooner without these.
     from dpsketch_beam.sketches.kor.touched_count import Figures
 
 ROLLED_UP = "rolled_up"
-"""In a flat row, how many of the last key columns it sums over. Their nulls are no null key."""
+"""This field says how many of the last key columns a flat row sums over. They are null there."""
 FLAT_FIELDS: dict[str, type] = {
     "estimate": float,
     "low": float,
@@ -55,20 +55,20 @@ _ALL_KEYS = "(all)"
 
 @dataclasses.dataclass(frozen=True)
 class RowLabels:
-    """What a release's rows say beside their figures."""
+    """Holds what a release's rows say beside their figures."""
 
     timezone: str = "UTC"
     key_columns: tuple[str, ...] | None = None
     rollup: bool = False
     covered: Window | None = None
-    """The range outside which events were left out."""
+    """Events outside this range were left out."""
     every: str | None = None
     running: bool = False
     measure: str | None = None
     where: tuple[str, ...] = ()
-    """The filters that the counted events passed."""
+    """The counted events passed these filters."""
     marks: tuple[str, ...] = ()
-    """Those of `FLAT_MARKS` that flat rows have."""
+    """Flat rows have these fields of `FLAT_MARKS`."""
 
     @classmethod
     def of(
@@ -98,7 +98,7 @@ class RowLabels:
 
     @classmethod
     def common_to(cls, several: Sequence["RowLabels"]) -> "RowLabels":
-        """The labels that hold for the rows of all these releases."""
+        """Returns the labels that hold for the rows of all these releases."""
         bare = {dataclasses.replace(each, where=(), marks=()) for each in several}
         if len(bare) > 1:
             return cls()
@@ -108,7 +108,7 @@ class RowLabels:
     def rows(
         self, entries: Iterable[tuple[Group, Estimate]], extra: Mapping[str, Any] | None = None
     ) -> "ResultRows":
-        """A row for each entry, in their order. `extra` is as for `rows_of_figures`."""
+        """Makes a row for each entry, in their order. `extra` is as for `rows_of_figures`."""
         listed = list(entries)
         groups, given = (list(map(operator.itemgetter(side), listed)) for side in (0, 1))
         # The gate gives one object to all the groups whose noisy counts are equal.
@@ -134,7 +134,7 @@ class RowLabels:
         guarantee: Guarantee,
         extra: Mapping[str, Any] | None = None,
     ) -> "ResultRows":
-        """Rows from arrays, with no Python object for each.
+        """Makes rows from arrays, with no Python object for each.
 
         Each `extra` field is one value, a `Column` or an array. An array of floats is rounded as
         estimates are, and NaN there is null.
@@ -150,17 +150,20 @@ class RowLabels:
         )
 
     def flat_fields(self) -> dict[str, type]:
-        """What follows a flat row's keys and window. A key column keeps its name from a mark."""
+        """Lists the fields after a flat row's keys and window.
+
+        A key column displaces a mark of its name.
+        """
         marks = (name for name in self.marks if name not in (self.key_columns or ()))
         return FLAT_FIELDS | {name: FLAT_MARKS[name] for name in marks}
 
     def key_cells(self, key: Any) -> tuple[Any, ...]:
-        """A group's value in each key column that is not rolled up."""
+        """Gives a group's value in each key column that is not rolled up."""
         columns = len(self.key_columns or ())
         return () if not columns else key if columns > 1 or self.rollup else (key,)
 
     def _named(self, key: Any) -> tuple[str | None, str | None]:
-        """The key as text, and as a JSON object of the key columns that were not rolled up."""
+        """Gives the key as text, and as a JSON object of the columns that were not rolled up."""
         columns = self.key_columns
         if key is NO_KEY:
             return None, None if columns is None else "{}"
@@ -175,7 +178,7 @@ class RowLabels:
 
 @dataclasses.dataclass(frozen=True)
 class ResultRows:
-    """Released estimates with their labels, from which each form of row is made."""
+    """Holds released estimates with their labels, from which each form of row is made."""
 
     labels: RowLabels
     keys: Column
@@ -198,15 +201,15 @@ class ResultRows:
         return as_dicts(self._shown())
 
     def table(self) -> Any:
-        """An Arrow table of the fields that some row has. `by` is JSON text in it."""
+        """Makes an Arrow table of the fields that some row has. `by` is JSON text in it."""
         return as_table(self._shown())
 
     def covered_windows(self) -> Column:
-        """The time that each row really covers."""
+        """Gives the time that each row really covers."""
         return self.windows.mapped(lambda window: clipped(window, self.labels.covered))
 
     def flat(self) -> Columns:
-        """The labels' `flat_fields`, unrounded."""
+        """Gives the labels' `flat_fields`, unrounded."""
         facts = self._facts()
         return {name: facts[name] for name in self.labels.flat_fields()}
 
@@ -226,7 +229,7 @@ class ResultRows:
         }
 
     def _shown(self) -> Columns:
-        """The fields of a line of JSON, in their order."""
+        """Gives the fields of a line of JSON, in their order."""
         labels, facts, covered = self.labels, self._facts(), self.covered_windows()
         named, zone = self.keys.mapped(labels._named), labels.timezone
         fields: dict[str, Any] = {
@@ -270,7 +273,7 @@ def check_key_names(names: Iterable[str]) -> None:
 
 
 def clipped(window: Window | None, span: Window | None) -> Window | None:
-    """The time that a result really covers, when events outside the span were left out."""
+    """Returns the time that a result really covers, when events outside the span were left out."""
     if window is None or span is None:
         return window or span
     return Window(max(window.start, span.start), min(window.end, span.end))

@@ -29,7 +29,7 @@ Path = str | os.PathLike[str]
 
 
 class SketchRecord(NamedTuple):
-    """A sketch with its key and its window, each of which is None if the file has none."""
+    """Holds a sketch with its key and its window, each of which is None if the file has none."""
 
     key: Key
     window: Window | None

@@ -16,7 +16,7 @@ PLACE_SHIFT = np.uint64(32)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CellTable:
-    """One window's raw KOR sketches, with no Python object for each of them.
+    """Holds one window's raw KOR sketches, with no Python object for each of them.
 
     `keys` are distinct, and a table without keys has the one key NO_KEY. `pairs` are sorted and
     distinct. Each is a key's place in `keys`, shifted up by 32 bits, and a cell that it touched.
@@ -27,7 +27,10 @@ class CellTable:
 
     @classmethod
     def of_sketches(cls, sketches: Iterable[tuple[Any, KorSketch]]) -> "CellTable":
-        """The table of (key, sketch) pairs. The sketches of a key that comes twice are merged."""
+        """Makes a table of (key, sketch) pairs.
+
+        The sketches of a key that comes twice are merged.
+        """
         places: dict[Any, int] = {}
         runs = [np.empty(0, np.uint64)]
         for key, sketch in sketches:
@@ -36,17 +39,17 @@ class CellTable:
         return cls(list(places), sorted_distinct(np.concatenate(runs)))
 
     def edges(self) -> NDArray[np.intp]:
-        """Where each key's pairs start, and then where the last key's end."""
+        """Gives where each key's pairs start, and then where the last key's end."""
         return self.pairs.searchsorted(
             np.arange(len(self.keys) + 1, dtype=np.uint64) << PLACE_SHIFT
         )
 
     def cells(self) -> NDArray[np.uint32]:
-        """The cell of each pair."""
+        """Gives the cell of each pair."""
         return self.pairs.astype(np.uint32)
 
     def sketches(self, template: KorSketch) -> Iterator[tuple[Any, KorSketch]]:
-        """Each key that has a cell, with its sketch on the grid of `template`."""
+        """Yields each key that has a cell, with its sketch on the grid of `template`."""
         cells, runs = self.cells(), itertools.pairwise(self.edges().tolist())
         for key, (start, end) in zip(self.keys, runs, strict=True):
             if start < end:

@@ -14,7 +14,10 @@ Sizes = NDArray[np.int64]
 
 
 def sorted_by_code(codes: NDArray[Any], count: int, rows: NDArray[Any]) -> tuple[Any, Sizes]:
-    """(The rows in order of their codes, how many each code has). Codes are below `count`."""
+    """Gives the rows in order of their codes, and how many each code has.
+
+    Codes are below `count`.
+    """
     rows, ends = np.ascontiguousarray(rows), np.full(count, len(rows), np.int64)
     if count > 1 and len(rows):
         unsorted, rows = rows, np.empty_like(rows)
@@ -24,14 +27,14 @@ def sorted_by_code(codes: NDArray[Any], count: int, rows: NDArray[Any]) -> tuple
 
 
 def split_by_code(codes: NDArray[Any], count: int, rows: NDArray[Any]) -> list[tuple[int, Any]]:
-    """Each code that occurs, with its rows in their order."""
+    """Yields each code that occurs, with its rows in their order."""
     rows, sizes = sorted_by_code(codes, count, rows)
     used = np.flatnonzero(sizes)
     return list(zip(used.tolist(), np.split(rows, np.cumsum(sizes[used])[:-1]), strict=False))
 
 
 def dense_codes(numbers: NDArray[np.int64]) -> tuple[Codes, NDArray[np.int64]]:
-    """(Each number's place among the distinct ones, those in order)."""
+    """Gives each number's place among the distinct ones, and those in order."""
     least, most = (int(numbers.min()), int(numbers.max())) if len(numbers) else (0, 0)
     if least == most:
         return np.zeros(len(numbers), np.int32), numbers[:1]
@@ -45,7 +48,7 @@ def dense_codes(numbers: NDArray[np.int64]) -> tuple[Codes, NDArray[np.int64]]:
 
 
 def joint_codes(first: Codes, firsts: int, second: Codes, seconds: int) -> tuple[Codes, Any, Any]:
-    """(A code for each row's pair of codes, each pair's first code, each pair's second)."""
+    """Gives a code for each row's pair of codes, and then each pair's first and second code."""
     if seconds == 1:
         return first, np.arange(firsts), np.zeros(firsts, np.int64)
     if firsts == 1:
@@ -55,7 +58,7 @@ def joint_codes(first: Codes, firsts: int, second: Codes, seconds: int) -> tuple
 
 
 def dictionary_codes(column: Any) -> tuple[Codes, Any]:
-    """(Each row's code, the values). A null row's code is one past the last value."""
+    """Gives each row's code, and the values. A null row's code is one past the last value."""
     if not pa.types.is_dictionary(column.type):
         column = pc.dictionary_encode(column)
     if isinstance(column, pa.ChunkedArray):

@@ -14,22 +14,28 @@ from dpsketch_beam.tables.codes import Codes, Sizes, sorted_by_code, split_by_co
 from dpsketch_beam.tables.group_table import GroupTable
 
 Records = NDArray[np.void]
-"""An entry of opaque bytes for each row."""
+"""Each row is one entry of opaque bytes."""
 NO_ROWS: Records = np.empty(0, "V4")
 
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """Each group has hashed rows, a sketch, or both. None has nothing: it would show it exists."""
+    """Each group of a part has hashed rows, a sketch or both.
+
+    An empty one would show that it exists.
+    """
 
     groups: GroupTable
     sizes: Sizes
     rows: Records
-    """Group after group, `sizes` of each."""
+    """The rows lie group after group, and `sizes` says how many each group has."""
     sketches: dict[int, RawSketch] = dataclasses.field(default_factory=dict)
-    """By the group's place. Parts may share them, so they are never changed."""
+    """This maps a group's place to its sketch.
+
+    Parts may share sketches, so none is ever changed.
+    """
     inputs: int = 0
-    """How many rows or sketches went into it, for the count of those that come too late."""
+    """This many rows or sketches went into the part. They are counted if it comes too late."""
 
     @classmethod
     def of_rows(cls, groups: GroupTable, codes: Codes, rows: Records) -> "Part":
@@ -50,7 +56,7 @@ class Part:
         return cls(groups, np.zeros(groups.size, np.int64), NO_ROWS, by_place, len(sketches))
 
     def codes(self) -> Codes:
-        """Each row's group."""
+        """Gives each row's group."""
         return np.repeat(np.arange(self.groups.size, dtype=np.int32), self.sizes)
 
     def rows_by_group(self, places: NDArray[Any]) -> Iterator[tuple[Group, Records]]:
@@ -60,7 +66,7 @@ class Part:
         return zip(self.groups.take(places).groups(), rows, strict=True)
 
     def take(self, places: NDArray[Any]) -> "Part":
-        """The groups at these places."""
+        """Keeps the groups at these places."""
         sizes = self.sizes[places]
         shifts = np.cumsum(self.sizes)[places] - np.cumsum(sizes)
         rows = self.rows.take(np.arange(sizes.sum()) + np.repeat(shifts, sizes))
@@ -70,7 +76,7 @@ class Part:
         return Part(self.groups.take(places), sizes, rows, sketches, inputs)
 
     def split(self, codes: Codes, count: int) -> list[tuple[int, "Part"]]:
-        """By a code for each group, which is below `count`."""
+        """Splits the part by a code for each group, which is below `count`."""
         shares = split_by_code(codes, count, np.arange(self.groups.size))
         if len(shares) == 1:
             return [(shares[0][0], self)]
@@ -84,7 +90,7 @@ class Part:
         return dataclasses.replace(self, inputs=inputs)
 
     def with_groups(self, labels: Any = None, edges: Any = None) -> "Part":
-        """The same contents, under other keys or in other windows."""
+        """Returns the same contents, under other keys or in other windows."""
         own = self.groups
         groups = GroupTable(
             own.labels if labels is None else labels, own.edges if edges is None else edges
@@ -93,7 +99,10 @@ class Part:
 
 
 def joined_rows(parts: Sequence[Part]) -> tuple[GroupTable, Codes, Records]:
-    """The parts' rows together: (their groups, each once; each row's group; the rows)."""
+    """Joins the parts' rows.
+
+    Gives their groups, each once, then each row's group, then the rows.
+    """
     places, groups = GroupTable.joined([part.groups for part in parts]).distinct()
     codes = np.repeat(places, np.concatenate([part.sizes for part in parts]))
     rows = parts[0].rows if len(parts) == 1 else np.concatenate([part.rows for part in parts])
@@ -101,6 +110,6 @@ def joined_rows(parts: Sequence[Part]) -> tuple[GroupTable, Codes, Records]:
 
 
 def as_records(rows: NDArray[Any]) -> Records:
-    """An array's rows, as opaque bytes."""
+    """Views an array's rows as opaque bytes."""
     width = rows.itemsize * int(np.prod(rows.shape[1:]))
     return np.ascontiguousarray(rows).reshape(-1).view(f"V{width}")

@@ -34,10 +34,10 @@ _TIDY_ROWS = 2**23
 
 @dataclasses.dataclass(frozen=True)
 class IdHash:
-    """128 bits that stand for an id. Nobody must be able to choose two ids that get the same."""
+    """Gives each id 128 bits. Nobody must be able to choose two ids that get the same."""
 
     secret: bytes | None = dataclasses.field(repr=False)
-    """In batch, a secret for the run. A stream's state outlives its run, so there the hash is a
+    """A batch has a secret for the run. A stream's state outlives its run, so there the hash is a
     slower one that needs none."""
 
     @classmethod
@@ -53,7 +53,7 @@ class IdHash:
 def shard_parts(
     groups: GroupTable, codes: Codes, who: Records, rows: Records, shards: int
 ) -> Iterator[tuple[int, Part]]:
-    """Each shard's distinct rows, with the id's hash in front of each."""
+    """Yields each shard's distinct rows, with the id's hash in front of each."""
     records = np.empty(len(rows), [("who", who.dtype), ("row", rows.dtype), ("group", np.int32)])
     records["who"], records["row"], records["group"] = who, rows, codes
     distinct, ends = _distinct(records, WHO_BYTES + rows.itemsize, shards)
@@ -65,7 +65,7 @@ def shard_parts(
 
 @dataclasses.dataclass(frozen=True)
 class IdRows:
-    """A shard's distinct rows: row i, with its id's hash in front, is in group `codes[i]`."""
+    """Holds a shard's distinct rows. Row i, with its id's hash in front, is in group `codes[i]`."""
 
     groups: GroupTable
     codes: Codes
@@ -105,7 +105,7 @@ class IdRows:
         return IdRows(self.groups, self.codes[is_kept], self.rows[is_kept])
 
     def sample(self, bounds: Bounds, tally: Tally) -> NDArray[np.bool_]:
-        """Whether each row is kept."""
+        """Tells whether each row is kept."""
         is_kept = np.ones(len(self.rows), bool)
         if bounds.windows is not None:
             is_kept &= self._window_ranks(bounds) < bounds.windows
@@ -142,7 +142,7 @@ class IdRows:
         return self._ranks(None if bounds.keys_span_windows else windows, keys)
 
     def _ranks(self, scope: "_Coded | None", item: "_Coded") -> Codes:
-        """Each row's item's place among its id's items in that scope, in an order of their own."""
+        """Ranks each row's item among its id's items in that scope, in an order of their own."""
         who, ranks = self.who, np.empty(len(self.rows), np.int32)
         scopes = np.zeros_like(self.codes)
         if scope is not None and scope.codes.any():
@@ -154,7 +154,7 @@ class IdRows:
 
 
 class Admissions:
-    """On a stream, the first `limit` windows of each id, or its first keys if they span windows.
+    """A stream admits each id's first `limit` windows, or its first keys if they span windows.
 
     Give `admit` the windows in the order in which they close.
     """
@@ -167,7 +167,7 @@ class Admissions:
         self._entries = np.frombuffer(b"".join(lots), self._ENTRY)
 
     def admit(self, rows: IdRows, tally: Tally) -> tuple[NDArray[np.bool_], bytes]:
-        """Of one window's rows: (whether each is kept, what to add to the saved entries)."""
+        """Tells whether each of one window's rows is kept, and what to add to the saved entries."""
         bounds, labels = self._bounds, rows.groups.labels.to_pylist()
         windows = [b"w%d,%d" % (start, end) for start, end in rows.groups.edges.tolist()]
         limit, items = (
@@ -198,14 +198,14 @@ class Admissions:
         return is_kept, saved.SerializeToString()
 
     def _used(self, owners: Records) -> NDArray[np.int64]:
-        """How many items each owner has had. Equal owners all get the count of the first."""
+        """Counts the items that each owner has had. Equal owners all get the count of the first."""
         firsts, entries = _places(owners, owners), _places(self._entries["owner"], owners)
         return np.bincount(entries[entries >= 0], minlength=len(owners))[firsts]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Coded:
-    """For each group, an exact code of its key or window, and a hash of that alone."""
+    """Holds an exact code of each group's key or window, and a hash of that alone."""
 
     codes: Codes
     hashes: Hashes
@@ -222,7 +222,10 @@ def _coded_windows(groups: GroupTable) -> _Coded:
 
 
 def _distinct(records: NDArray[Any], width: int, shards: int) -> tuple[NDArray[Any], list[int]]:
-    """Of records that end in a group's code: (the distinct ones by shard, each shard's end)."""
+    """Takes records that end in a group's code.
+
+    Gives the distinct ones by shard, and where each ends.
+    """
     distinct, ends = np.empty_like(records), np.empty(shards, np.int64)
     kernel.distinct_by_shard(records, ends, distinct)
     return distinct[: ends[-1]].view([("rows", f"V{width}"), ("group", np.int32)]), ends.tolist()
@@ -234,13 +237,13 @@ def _digests(texts: Iterable[bytes]) -> Records:
 
 
 def _words(texts: Iterable[bytes]) -> Hashes:
-    """Digests that differ from those of ids with the same text."""
+    """Makes digests that differ from those of ids with the same text."""
     digests = [hashlib.blake2b(text, digest_size=WHO_BYTES, person=b"group") for text in texts]
     return np.frombuffer(b"".join(each.digest() for each in digests), np.uint64).reshape(-1, 2)
 
 
 def _places(wanted: Records, among: Records) -> NDArray[np.int32]:
-    """Where each first stands in `among`, or -1."""
+    """Finds where each first stands in `among`, or -1."""
     first, second = (
         pa.Array.from_buffers(pa.binary(WHO_BYTES), len(each), [None, pa.py_buffer(each.tobytes())])
         for each in (wanted, among)

@@ -18,7 +18,7 @@ def sketch_gatherer(template: IdSketch) -> Gatherer:
 
 
 def ids_must_meet(template: IdSketch, bounds: Bounds) -> bool:
-    """Whether all of an id's rows must be seen together: to sample them, or to drop repeats."""
+    """Tells whether all of an id's rows must meet, to be sampled or to lose their repeats."""
     return bool(bounds) or template._repeats_cancel
 
 
@@ -30,5 +30,5 @@ def sketches_of(template: IdSketch, parts: Iterable[Part]) -> Iterator[tuple[Gro
 
 
 def kept_of_shard(shard: Iterable[Part], bounds: Bounds, tally: Tally) -> Part:
-    """Each id's rows once, within the bounds."""
+    """Keeps each id's rows once, within the bounds."""
     return kept_part(IdRows.of(shard), bounds, tally)

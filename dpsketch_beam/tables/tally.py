@@ -9,19 +9,19 @@ _LOG = logging.getLogger(__name__)
 
 @dataclasses.dataclass
 class Tally:
-    """Exact counts, so for the operator alone. In Beam each is a counter of the same name."""
+    """These counts are exact, so they are for the operator alone. In Beam each is a counter."""
 
     skipped_incomplete: int = 0
-    """Rows that lack an id, a time or a weight."""
+    """These rows lack an id, a time or a weight."""
     dropped_by_where: int = 0
     dropped_unlisted: int = 0
-    """Rows outside the public keys or times."""
+    """These rows are outside the public keys or times."""
     dropped_unplanned: int = 0
-    """Inputs in windows that are not of the release's layout."""
+    """These inputs are in windows that the release's layout lacks."""
     bounded_pairs: int = 0
-    """Distinct pairs of an id and a group that bounds were applied to."""
+    """Bounds were applied to this many distinct pairs of an id and a group."""
     dropped_by_bounds: int = 0
-    """Those of them that were not kept."""
+    """The bounds dropped this many of those pairs."""
 
     def count_unplanned(self, inputs: int) -> None:
         self.dropped_unplanned += inputs
@@ -33,5 +33,5 @@ class Tally:
 
 @functools.cache
 def warn_once(message: str) -> None:
-    """No error: one odd element must not decide whether a release happens, or stop a stream."""
+    """Only warns, since one odd element must not decide a release, or stop a stream."""
     _LOG.warning(message)

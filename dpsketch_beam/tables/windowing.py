@@ -12,7 +12,7 @@ from dpsketch_beam.periods import Window, instants_from_wall
 from dpsketch_beam.release.layout import Calendar, Grid, Layout, Rolling
 from dpsketch_beam.tables.codes import Codes, dense_codes
 
-LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000.
+LATEST_MICROS = 253_402_300_800 * 10**6  # The year 10,000 starts here.
 
 
 def micros_in(column: Any, name: str, timezone: str) -> NDArray[np.int64]:

@@ -15,7 +15,10 @@ def deflate(data: bytes | bytearray) -> bytes:
 
 
 def inflate(data: bytes, size: int, least: int | None = None) -> bytes:
-    """Exactly `size` bytes, or `least` to `size`. A longer stream is never expanded past that."""
+    """Unpacks `size` bytes, or from `least` to `size`.
+
+    A longer stream is never expanded past that.
+    """
     decompressor = zlib.decompressobj()
     try:
         plain = decompressor.decompress(data, size + 1)

@@ -11,7 +11,7 @@ _Message = TypeVar("_Message")
 
 
 def digest_of(facts: list[Any]) -> bytes:
-    """Of the settings that saved state depends on. It must stay the same in every release."""
+    """Digests the settings that saved state depends on. It must stay the same in every release."""
     return hashlib.blake2b(json.dumps(facts).encode(), digest_size=8).digest()
 
 

@@ -12,7 +12,7 @@ from dpsketch_beam.events.formats.avro_blocks import damaged_avro
 from dpsketch_beam.events.formats.nested_columns import MAX_NESTING, FieldPath, too_deep_error
 from dpsketch_beam.events.rows import unchecked_text
 
-# With each use of a named type counted, since a short schema can double at every level.
+# Each use of a named type counts, since a short schema can double at every level.
 MAX_TYPES = 100_000
 
 # fastavro would convert every logical type, and fail on a bad one in a column that is not read.

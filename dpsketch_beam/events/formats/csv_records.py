@@ -117,7 +117,7 @@ class RecordSplitter:
         raise self._wrong_width(len(fields), has_quotes=b'"' in text)
 
     def _split_escaped(self, text: bytes) -> list[bytes]:
-        r"""The fields of one line that is a whole record only if \" stands for a quote."""
+        r"""Split one line that is a whole record only if \" stands for a quote."""
         if self._quoting is not None or b"\n" in text or rb"\"" not in text:
             return []
         try:

@@ -15,12 +15,12 @@ from dpsketch_beam.sketches.kor.published_linear import PublishedLinearKorSketch
 from dpsketch_beam.sketches.kor.union import fit_jointly, spread
 
 _Mix = Callable[[float, float, float], Estimate]
-"""The estimate of x * |A| + y * |B| + z * (what the two sketches give together)."""
+"""Gives the estimate of x * |A| + y * |B| + z * (what the two sketches give together)."""
 
 
 @dataclasses.dataclass(frozen=True)
 class SetComparison:
-    """Numbers of ids, or total weights."""
+    """Each field estimates a number of ids, or their total weight."""
 
     symmetric_difference: Estimate
     union: Estimate
@@ -33,7 +33,7 @@ def compare_sets(
     a: PublishedLinearKorSketch | PublishedKorSketch,
     b: PublishedLinearKorSketch | PublishedKorSketch,
 ) -> SetComparison:
-    """From two published linear sketches, or two published KOR sketches. Spends nothing.
+    """Compares two published linear sketches, or two published KOR sketches. It spends nothing.
 
     Errors follow the symmetric difference with linear sketches, and the union with the others.
     """
@@ -56,7 +56,7 @@ def compare_sets(
 
 
 def within_sets(parts: SetComparison, a: Estimate, b: Estimate) -> SetComparison:
-    """The comparison, with no part larger than the estimate of a set that holds it."""
+    """Returns the comparison, with no part larger than the estimate of a set that holds it."""
     return dataclasses.replace(
         parts,
         intersection=_no_larger(_no_larger(parts.intersection, a), b),

@@ -36,7 +36,7 @@ class KorGrid(NamedTuple):
         return float(16 / self.cell_chances[-1])
 
     def resized(self, buckets: int) -> "KorGrid":
-        """This grid with `buckets`, which must divide its own."""
+        """Returns this grid with `buckets`, which must divide its own."""
         buckets = check_integer(buckets, "buckets", MIN_BUCKETS, MAX_BUCKETS)
         if self.buckets % buckets:
             divisors = [n for n in range(MIN_BUCKETS, self.buckets + 1) if self.buckets % n == 0]
@@ -48,7 +48,7 @@ class KorGrid(NamedTuple):
         return self._replace(buckets=buckets)
 
     def keeps(self, hashes: Hashes, weights: Floats) -> NDArray[np.bool_]:
-        """Whether each id is kept: with chance equal to its weight.
+        """Tells whether each id is kept, which happens with chance equal to its weight.
 
         The weight has no say in the cell, so an id given two weights still touches at most one.
         """
@@ -78,7 +78,7 @@ _known_grid = functools.lru_cache(maxsize=32)(checked_grid)
 
 @functools.lru_cache(maxsize=32)
 def cell_chances(buckets: int, levels: int) -> Floats:
-    """For each level, the chance that an id touches a given cell of it.
+    """Gives, for each level, the chance that an id touches a given cell of it.
 
     Level i takes 2^-(i+1) of the ids; the last takes what deeper levels would.
     """

@@ -10,7 +10,7 @@ from dpsketch_beam.sketches.estimate import Z_95
 from dpsketch_beam.sketches.kor.grid import Floats
 
 Deviance = Callable[[Floats], Floats]
-"""Twice the negative log-likelihood of each candidate number of ids."""
+"""Gives twice the negative log-likelihood of each candidate number of ids."""
 
 # Where noise has drowned the signal, each level gets its own chance to mimic one. This cutoff on
 # the deviance allows for that; it applies once the error passes the share of the value below.
@@ -29,14 +29,14 @@ class LevelModel(NamedTuple):
         return np.exp(np.multiply.outer(ids, self.rates))
 
     def influence(self, ids: float, variances: Floats) -> Floats:
-        """How far the fitted value moves for a unit change in each level's share of clear cells."""
+        """Says how far the fit moves for a unit change in each level's share of clear cells."""
         slopes = self.rates * self.clear(ids)
         weighted = slopes / variances
         information = float(weighted @ slopes)
         return weighted / information if information > 1e-300 else np.full_like(slopes, np.inf)
 
     def std_error(self, ids: float, variances: Floats) -> float:
-        """Of the best fit, if one cell's reading at each level has these variances."""
+        """Gives the best fit's error, if one cell's reading at each level has these variances."""
         slopes = self.rates * self.clear(ids)
         information = self.buckets * float((slopes / variances) @ slopes)
         return 1 / math.sqrt(information) if information else math.inf
@@ -55,7 +55,7 @@ def best_fit(deviance: Deviance, least: float, most: float) -> float:
 def plausible_range(
     deviance: Deviance, value: float, std_error: float, least: float, most: float
 ) -> tuple[float, float]:
-    """The likelihood-ratio interval: from the lowest to the highest number not ruled out."""
+    """Gives the likelihood-ratio interval, from the lowest to the highest number not ruled out."""
     blurred = std_error > BLURRED_ERROR * value
     limit = deviance(np.array([value]))[0] + (_DROWNED_CUTOFF if blurred else Z_95**2)
     points = np.sort(np.append(_scan(least, most), value))

@@ -31,7 +31,7 @@ _WHOLE = 2**32  # Sizes are kept in units of 1 / _WHOLE, so that sums are exact 
 
 
 class LinearKorSketch(IdSketch):
-    """A set, as the XOR of its ids' cells and its size. Give each id once: a repeat cancels.
+    """Holds a set as the XOR of its ids' cells and its size. Give each id once: a repeat cancels.
 
     Repeats within one `update` are removed, as are all repeats by `BuildSketch`. Merging adds
     sets that share no id. Two published sketches go to `compare_sets`.
@@ -84,7 +84,7 @@ class LinearKorSketch(IdSketch):
         return always_shown(self._draw_published(lone_budget(epsilon), size_share, size_noise))
 
     def nonprivate_estimate(self) -> float:
-        """The size with no noise and no guarantee. For testing; never release it."""
+        """Returns the size with no noise and no guarantee. It is for tests; never release it."""
         return self._size / _WHOLE
 
     def _check_publishing(
@@ -125,7 +125,7 @@ class LinearKorSketch(IdSketch):
         return NoisySize(float(noisy), laplace.variance, laplace.reach + 0.5)
 
     def _hash_rows(self, ids: Ids, weights: ArrayLike | None = None) -> Hashes:
-        """Hashes; if weighted, rows of (hash, the bits of the weight)."""
+        """Gives hashes, or for a weighted sketch rows of (hash, the bits of the weight)."""
         self._check_weighted(weights is not None)
         hashes = public_hashes(ids, self._grid.seed)
         if not self._grid.weighted:

@@ -23,7 +23,7 @@ def new_figures_from_noisy(
     noise_variance: float | NDArray[Any],
     noise_reach: float | NDArray[Any],
 ) -> Figures:
-    """The ids that all the cells stand for, less the ids that the earlier ones do.
+    """Gives the ids that all the cells stand for, less the ids that the earlier ones do.
 
     `cells_before` is the sum of the earlier windows' noisy counts, so its noise has `draws_before`
     times `noise_variance`. That noise is in both terms, and so all but cancels.

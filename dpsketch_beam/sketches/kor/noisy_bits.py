@@ -15,7 +15,7 @@ from dpsketch_beam.wire.envelope import corrupt
 
 
 class Channel(NamedTuple):
-    """The chance that a cell is published as 1, if it is clear and if it is not."""
+    """Holds the chance that a cell is published as 1, if it is clear and if it is not."""
 
     if_clear: float
     otherwise: float
@@ -26,11 +26,11 @@ class Channel(NamedTuple):
         return max(self.otherwise - self.if_clear, 1e-9)
 
     def readings(self, bits: NDArray[np.uint8]) -> Floats:
-        """For each bit, a number whose mean is 1 if its cell is clear and 0 if not."""
+        """Gives each bit a number whose mean is 1 if its cell is clear and 0 if not."""
         return np.asarray((self.otherwise - bits) / self.gap, np.float64)
 
     def mean_square(self, clear: Floats | float) -> Floats:
-        """Of the readings of cells that are clear with this chance."""
+        """Gives the mean square of the readings of cells that are clear with this chance."""
         noise = [chance * (1 - chance) / self.gap**2 for chance in self]
         return np.asarray(clear * (1 + noise[0]) + (1 - clear) * noise[1], np.float64)
 

@@ -46,7 +46,7 @@ class PublishedKorSketch(PublishedSketch):
         return self._grid._asdict()
 
     def estimate(self) -> Estimate:
-        """The number of distinct ids, by maximum likelihood. Spends nothing."""
+        """Estimates the number of distinct ids, by maximum likelihood. It spends nothing."""
         model = touch_model(self._grid)
         return noisy_bits.most_likely(self._bits, self._grid, model, self._channel, self.guarantee)
 
@@ -112,7 +112,7 @@ def publish_cells(
 
 
 def symmetric_merge_chances(p: float, q: float) -> tuple[float, list[float]]:
-    """The merged flip probability, and the chance of a 1 given the bits 00, 01, 10 and 11.
+    """Gives the merged flip probability, and the chance of a 1 for the bits 00, 01, 10 and 11.
 
     Hehir, Ting and Cormode (2023). The result is distributed as the union published afresh.
     """

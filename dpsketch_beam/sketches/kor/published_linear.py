@@ -49,7 +49,7 @@ class PublishedLinearKorSketch(PublishedSketch):
         return self._grid._asdict()
 
     def estimate(self) -> Estimate:
-        """The set's size, or its total weight. Spends nothing."""
+        """Estimates the set's size, or its total weight. It spends nothing."""
         return self._size.estimate(self.guarantee)
 
     def _symmetric_difference(self, other: Self) -> Estimate:

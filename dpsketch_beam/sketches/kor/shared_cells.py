@@ -18,7 +18,7 @@ _HOLDS = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0], [1.0, 1.0, 1.0]])
 
 
 class SharedCells(NamedTuple):
-    """Exact, and so raw.
+    """Counts the cells in each sketch alone and in both. The counts are exact, and so raw.
 
     An id has the same one cell in both sketches. So wherever it is added, one count gains 1 and at
     most one other loses 1.
@@ -85,7 +85,7 @@ def comparison_from_noisy(grid: KorGrid, counts: Floats, budget: GroupBudget) ->
 
 
 def _touched_spread(grid: KorGrid, parts: Floats) -> tuple[Floats, Floats]:
-    """For a, b and their union: (the covariances of their touched cells, cells gained by an id).
+    """Gives the covariances of the touched cells of a, b and their union, and what an id adds.
 
     `parts` is the ids in a alone, b alone and both. This is `count_spread` for several sets.
     """

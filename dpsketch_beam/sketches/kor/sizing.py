@@ -19,7 +19,7 @@ RAW = "raw"
 class BucketPlan:
     buckets: int
     error: float
-    """The standard error to expect, as a share of the count. The 95% interval is twice that."""
+    """Expect this standard error, as a share of the count. The 95% interval is twice that."""
     published_bytes: int
 
 
@@ -31,7 +31,7 @@ def plan_buckets(
     scheme: str = SYMMETRIC,
     ids: int = 1_000_000,
 ) -> BucketPlan:
-    """The fewest buckets, a power of two, for this relative standard error on a union of `ids`.
+    """Finds the fewest buckets, a power of two, for this relative error on a union of `ids`.
 
     `sketches` is how many published sketches make the union, each at `epsilon`. With
     `scheme="raw"` nothing is published: raw sketches are merged, and one estimate is released.
@@ -42,7 +42,7 @@ def plan_buckets(
 def fewest_buckets(
     budget: GroupBudget, error: float, sketches: int, scheme: str, ids: int
 ) -> BucketPlan:
-    """`plan_buckets`, for a group that gets this much of a release's budget."""
+    """This is `plan_buckets`, for a group that gets this much of a release's budget."""
     target = check_fraction(error, "error")
     sketches = check_integer(sketches, "sketches", 1, 100_000)
     ids = check_integer(ids, "ids", 1, 10**10)
@@ -70,7 +70,7 @@ def _std_error(grid: KorGrid, budget: GroupBudget, sketches: int, scheme: str, i
     model, channels = touch_model(grid), [channel_for(scheme, budget.epsilon)] * sketches
     if is_hopeless(channels, grid.buckets):
         return math.inf
-    # The worse of the two extremes: sets with nothing in common, and equal sets.
+    # Take the worse of the two extremes: sets with nothing in common, and equal sets.
     return max(
         model.std_error(ids, product_variances(model, channels, [size] * sketches, ids))
         for size in (ids / sketches, ids)

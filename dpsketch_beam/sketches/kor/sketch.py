@@ -64,7 +64,7 @@ class KorSketch(IdSketch):
             self._touched.add_all(cells)
 
     def resized(self, buckets: int) -> Self:
-        """A new sketch with fewer buckets, equal to the one that the same ids would have built.
+        """Returns a sketch with fewer buckets, equal to the one that the same ids would have built.
 
         `buckets` must divide this sketch's. This sketch is left as it was.
         """
@@ -102,7 +102,10 @@ class KorSketch(IdSketch):
         return always_shown(self._draw_published(lone_budget(epsilon, budget), scheme=scheme))
 
     def nonprivate_estimate(self) -> float:
-        """The estimate with no noise and no guarantee. For testing; never release it."""
+        """Returns the estimate with no noise and no guarantee.
+
+        It is for tests; never release it.
+        """
         return finite_ids_for_count(self._grid, len(self._touched))
 
     def _draw_estimate(self, budget: GroupBudget) -> Estimate | None:

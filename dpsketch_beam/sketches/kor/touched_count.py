@@ -23,7 +23,10 @@ _ROWS_AT_ONCE = 2048
 
 
 class Figures(NamedTuple):
-    """The fields of many estimates. `unclamped` equals `value`, unless that was raised to 0."""
+    """Holds the fields of many estimates.
+
+    `unclamped` equals `value`, unless that was raised to 0.
+    """
 
     value: Floats
     low: Floats
@@ -41,7 +44,7 @@ class Figures(NamedTuple):
 def draw_estimates(
     grid: KorGrid, counts: Sequence[int], budget: GroupBudget
 ) -> list[Estimate | None]:
-    """Spend each group's budget on its count of touched cells. None where it is withheld.
+    """Spend each group's budget on its count of touched cells. A withheld group gets None.
 
     One draw serves both the threshold and the estimate, so the budget is spent once.
     """
@@ -104,7 +107,7 @@ def figures_from_noisy(
 
 
 def expected_cells(grid: KorGrid, ids: float) -> float:
-    """How many cells this many ids touch, on average."""
+    """Returns how many cells this many ids touch, on average."""
     return grid.buckets * float(-np.expm1(ids * np.log1p(-grid.cell_chances)).sum())
 
 
@@ -115,13 +118,15 @@ def count_spread(grid: KorGrid, ids: float) -> tuple[float, float]:
 
 
 def count_spreads(grid: KorGrid, ids: Floats) -> tuple[Floats, Floats]:
-    """(The variances of the counts of touched cells, the cells gained by one more id)."""
+    """Gives the variances of the counts of touched cells, and the cells gained by one more id."""
     return count_covariances(grid, ids, ids)
 
 
 def count_covariances(grid: KorGrid, fewer: Floats, more: Floats) -> tuple[Floats, Floats]:
-    """For sets of `more` ids and subsets of `fewer`: (the covariances of their touched cells, the
-    cells that the larger gains by one more id)."""
+    """Gives the covariances of the cells that sets of `more` ids and subsets of `fewer` touch.
+
+    It also gives the cells that the larger set gains by one more id.
+    """
     chances, rates = grid.cell_chances, np.log1p(-grid.cell_chances)
     independent, slopes = np.empty(more.size), np.empty((2, more.size))
     for start in range(0, more.size, _ROWS_AT_ONCE):
@@ -138,7 +143,7 @@ def count_covariances(grid: KorGrid, fewer: Floats, more: Floats) -> tuple[Float
 
 
 def finite_ids_for_count(grid: KorGrid, count: float) -> float:
-    """The number of ids that is expected to touch this many cells."""
+    """Returns the number of ids that is expected to touch this many cells."""
     return float(finite_ids_for_counts(grid, count))
 
 
@@ -160,7 +165,7 @@ def _untouched(ids: Floats, rates: Floats) -> Floats:
 
 @functools.lru_cache(maxsize=16)
 def _inverse_table(grid: KorGrid) -> tuple[Floats, Floats]:
-    """(Counts of cells, and for the stretch after each the cubic that gives the ids)."""
+    """Gives counts of cells, and for the stretch after each the cubic that gives the ids."""
     doublings = np.arange(0, math.log2(1.1 * grid.capacity), 1 / _KNOTS_PER_DOUBLING)
     ids, rates = np.exp2(doublings) - 1, np.log1p(-grid.cell_chances)
     touched = -np.expm1(np.maximum(ids[:, None] * rates, -100.0))

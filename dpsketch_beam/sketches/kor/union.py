@@ -26,11 +26,11 @@ _HOPELESS_MEAN_SQUARE = 1.0
 class JointFit(NamedTuple):
     estimate: Estimate
     errors: Floats
-    """Each cell's part in the estimate's error, to first order and up to a shift for each level."""
+    """Each cell adds this to the error, to first order and up to a shift for each level."""
 
 
 def union(sketches: Iterable[PublishedKorSketch]) -> Estimate:
-    """Distinct ids in any of the sketches, whatever their epsilons and schemes. Spends nothing.
+    """Estimates the ids in any of the sketches, whatever their epsilons. It spends nothing.
 
     Where noise drowns the joint signal, the interval is what the parts alone allow: from the
     largest of them to their sum.
@@ -80,7 +80,7 @@ def fit_jointly(parts: Sequence[PublishedKorSketch]) -> JointFit:
 
 
 def spread(errors: Floats) -> float:
-    """The standard deviation of the sum of independent cells' errors."""
+    """Returns the standard deviation of the sum of independent cells' errors."""
     if not np.all(np.isfinite(errors)):
         return math.inf
     return math.sqrt(errors.shape[1] * errors.var(axis=1).sum())
@@ -94,7 +94,7 @@ def is_hopeless(channels: Sequence[Channel], buckets: int) -> bool:
 def product_variances(
     model: LevelModel, channels: Sequence[Channel], sizes: Sequence[float], union_size: float
 ) -> Floats:
-    """If the sets share one core and nothing else, which is exact for two."""
+    """Assumes that the sets share one core and nothing else, which is exact for two."""
     shared = (sum(sizes) - union_size) / max(len(sizes) - 1, 1)
     core = min(max(shared, 0.0), *sizes)
     core_clear = model.clear(core)
