@@ -48,7 +48,7 @@ def read_files(pipeline: Any, pattern: str) -> Any:
     sources = events.plan_reads(events.find_event_files([pattern]), columns, options)
 
     def read(source: events.EventSource) -> Any:
-        for batch in events.read_events(source, columns, options, events.Tally()):
+        for batch in events.read_events(source, columns, options, events.ReadCounts()):
             named = batch.select([events.ID_COLUMN, "key", events.TIME_COLUMN])
             yield named.rename_columns(list(FIELDS.values()))
 

@@ -1,9 +1,7 @@
 """Charging a ledger for a plan whose draws are kept elsewhere."""
 
-import json
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from dpsketch_beam.accounts.accounting import check_allowed, stamped
 from dpsketch_beam.accounts.ledger_book import LedgerBook
@@ -28,12 +26,6 @@ def charge_once(ledger: str, request: Mapping[str, object], spend: IdSpend) -> N
         check_allowed(book, entry)
         if book.add_release(stamped(entry), b""):
             return
-
-
-def grants_in(ledger: str, command: str) -> list[dict[str, Any]]:
-    """Returns the recorded requests of that command, oldest first."""
-    requests = [json.loads(entry.request) for entry in LedgerBook(ledger_path(ledger)).entries]
-    return [request for request in requests if request.get("command") == command]
 
 
 def _covers(charged: IdSpend | None, wanted: IdSpend) -> bool:

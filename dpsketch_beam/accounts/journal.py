@@ -7,7 +7,6 @@ from typing import Protocol, TypeVar
 from dpsketch_beam.accounts.entry_format import Draft as Draft
 from dpsketch_beam.accounts.entry_format import Entry as Entry
 from dpsketch_beam.accounts.entry_format import Head, damaged, decode, decode_head, encode
-from dpsketch_beam.accounts.sqlite_home import SqliteHome
 from dpsketch_beam.accounts.store_home import StoreHome
 from dpsketch_beam.storage.store import Store
 
@@ -45,10 +44,6 @@ class Journal:
     def in_store(cls, store: Store) -> "Journal":
         """The entries are the files `00000001.entry` and so on, directly in the store."""
         return cls(StoreHome(store))
-
-    @classmethod
-    def in_sqlite(cls, path: str) -> "Journal":
-        return cls(SqliteHome(path))
 
     def last(self) -> Entry | None:
         """Reads that entry alone."""

@@ -58,6 +58,8 @@ class Ledger:
         end: _Time = None,
         refresh: bool = False,
     ) -> Estimate:
+        """Estimates from a raw sketch, or returns the answer that was recorded for this request."""
+
         def draw() -> bytes:
             fields = dataclasses.asdict(sketch.private_estimate(epsilon))
             del fields["recorded_at"]
@@ -84,9 +86,23 @@ class Ledger:
         start: _Time = None,
         end: _Time = None,
         refresh: bool = False,
-        **options: Any,
+        scheme: str | None = None,
+        size_share: float | None = None,
+        size_noise: str | None = None,
+        delta: float | None = None,
     ) -> Any:
-        """Other keyword arguments go to the sketch's own `publish`."""
+        """Publishes a raw sketch, or returns the one that was recorded for this request.
+
+        The last four options go to the sketch's own `publish`, if they are given. `scheme` is for
+        a `KorSketch`, `size_share` and `size_noise` for a linear one, and `delta` for a projection.
+        """
+        named = {
+            "scheme": scheme,
+            "size_share": size_share,
+            "size_noise": size_noise,
+            "delta": delta,
+        }
+        options = {option: value for option, value in named.items() if value is not None}
 
         def draw() -> bytes:
             return bytes(sketch.publish(epsilon, **options).to_bytes())

@@ -17,7 +17,7 @@ from dpsketch_beam.events.reader import plan_reads, read_events
 from dpsketch_beam.events.rows import EmptyFileError
 from dpsketch_beam.events.versions import FileChangedError
 
-# Programs written for earlier releases know the class by this name.
+# An example pipeline of version 0.2.0 used this name, so programs that copied it still do.
 Tally = ReadCounts
 
 __all__ = [

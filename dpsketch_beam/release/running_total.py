@@ -30,10 +30,6 @@ class RunningTotal:
             self._noise.given = saved.given
             self._noise.level_sums, self._noise.ahead = list(saved.level_sums), list(saved.ahead)
 
-    @property
-    def next_period(self) -> int:
-        return self._noise.given
-
     def release(
         self, key: Any, steps: Iterable[tuple[int, Window, int]]
     ) -> Iterator[tuple[Group, Estimate]]:

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dpsketch_beam.accounts.journal import Draft, Journal
+from dpsketch_beam.accounts.sqlite_home import SqliteHome
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.storage.store import Store
 
@@ -11,7 +12,7 @@ from dpsketch_beam.storage.store import Store
 @pytest.fixture(params=["folder", "sqlite", "s3"])
 def reopen(request, tmp_path):
     if request.param == "sqlite":
-        return lambda: Journal.in_sqlite(str(tmp_path / "journal"))
+        return lambda: Journal(SqliteHome(str(tmp_path / "journal")))
     root = request.getfixturevalue("s3_bucket").url if request.param == "s3" else str(tmp_path)
     return lambda: Journal.in_store(Store(root).within("journal"))
 

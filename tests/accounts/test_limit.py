@@ -1,5 +1,6 @@
 """Whatever the limit lets through keeps to it, by the exact privacy loss of the releases."""
 
+import json
 import math
 import shutil
 
@@ -9,7 +10,9 @@ from scipy import stats
 
 import dpsketch_beam as dps
 from dpsketch_beam.accounts import renyi
-from dpsketch_beam.accounts.grants import charge_once, grants_in
+from dpsketch_beam.accounts.grants import charge_once
+from dpsketch_beam.accounts.ledger_book import LedgerBook
+from dpsketch_beam.accounts.ledger_places import ledger_path
 from dpsketch_beam.accounts.per_id import Limit, Rule, new_rule, usage
 from dpsketch_beam.privacy.budget import IdSpend
 from dpsketch_beam.privacy.concentrated import rho_for, rho_of_pure
@@ -91,7 +94,6 @@ def place(request, tmp_path):
 
 
 def test_a_grant_is_charged_once_and_within_the_limit(place):
-    assert grants_in(place, "report") == []
     dps.Ledger(place).set_limit(2.5)
     terms = [{"command": "report", "name": "shop", "term": term} for term in range(3)]
     for term in (0, 1, 0, 1):
@@ -100,5 +102,6 @@ def test_a_grant_is_charged_once_and_within_the_limit(place):
         charge_once(place, terms[2], dps.Budget(1).spend)
     with pytest.raises(dps.PrivacyError, match="limits one id"):
         charge_once(place, terms[0], dps.Budget(1.1).spend)
-    assert (grants_in(place, "report"), grants_in(place, "count")) == (terms[:2], [])
+    charged = LedgerBook(ledger_path(place)).entries
+    assert [json.loads(entry.request) for entry in charged] == terms[:2]
     assert dps.Ledger(place).spent_per_id().epsilon == 2

@@ -6,8 +6,8 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events import (
     ID_COLUMN,
     EventColumns,
+    ReadCounts,
     ReadOptions,
-    Tally,
     mark_column,
     plan_reads,
     read_events,
@@ -18,7 +18,9 @@ from dpsketch_beam.tables.filters import parse_filters
 def rows_of(path, **filters):
     reading = EventColumns("user", **filters), ReadOptions()
     (source,) = plan_reads([str(path)], *reading)
-    return [row for batch in read_events(source, *reading, Tally()) for row in batch.to_pylist()]
+    return [
+        row for batch in read_events(source, *reading, ReadCounts()) for row in batch.to_pylist()
+    ]
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from dpsketch_beam import DpSketchError
-from dpsketch_beam.events import EventColumns, ReadOptions, Tally, plan_reads, read_events
+from dpsketch_beam.events import EventColumns, ReadCounts, ReadOptions, plan_reads, read_events
 from dpsketch_beam.events.messages import MessageFormat
 
 NOW = 1_767_225_600
@@ -61,7 +61,7 @@ def test_messages_are_spelled_as_in_a_file(tmp_path):
     path.write_bytes(b"\n".join(GOOD))
     columns = EventColumns("id", ("key",), ("time",))
     (source,) = plan_reads([str(path)], columns, ReadOptions())
-    batches = read_events(source, columns, ReadOptions(), Tally())
+    batches = read_events(source, columns, ReadOptions(), ReadCounts())
     from_file = [list(row.values()) for batch in batches for row in batch.to_pylist()]
     assert [list(row.values()) for row in outcomes(GOOD)] == from_file
 

@@ -13,8 +13,8 @@ from dpsketch_beam.errors import DpSketchError, MismatchError
 from dpsketch_beam.events import (
     ID_COLUMN,
     EventColumns,
+    ReadCounts,
     ReadOptions,
-    Tally,
     plan_reads,
     read_events,
 )
@@ -37,7 +37,7 @@ def test_the_encoding_is_that_of_the_format_page(seven):
 
 @pytest.mark.parametrize("write", ["to_csv", "to_parquet"])
 def test_files_give_joined_ids(tmp_path, write, capsys):
-    path, tally = str(tmp_path / "events"), Tally()
+    path, tally = str(tmp_path / "events"), ReadCounts()
     getattr(pd.DataFrame({"tenant": TENANTS, "user": USERS}), write)(path)
     (source,) = plan_reads([path], *READING)
     (batch,) = read_events(source, *READING, tally)

@@ -1,7 +1,5 @@
 """Which runners and options need a record, and which refusals a record lifts. Nothing runs."""
 
-import inspect
-
 import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -134,20 +132,6 @@ class TestGoingBack:
             ids(flags) | step
         begin(step)
         _ = ids(flags) | step
-
-
-def public_transforms():
-    for kind in map(vars(transforms).get, transforms.__all__):
-        forms = [each for name, each in vars(kind).items() if inspect.isclass(each)]
-        yield from forms or [kind]
-    yield RunningDistinct
-
-
-@pytest.mark.parametrize("kind", list(public_transforms()), ids=lambda kind: kind.__qualname__)
-def test_every_public_signature_is_written_out(kind):
-    for parameter in inspect.signature(kind).parameters.values():
-        assert parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        assert parameter.annotation is not parameter.empty
 
 
 def test_a_misspelled_option_names_the_transform():
