@@ -9,7 +9,7 @@ from dpsketch_beam import transforms
 def functions_of(member):
     """Yields a function, or this package's public methods of a class and of the classes in it."""
     if not inspect.isclass(member):
-        if callable(member) and getattr(member, "__module__", "").startswith("dpsketch_beam"):
+        if callable(member) and str(getattr(member, "__module__", "")).startswith("dpsketch_beam"):
             yield member
         return
     for name in dir(member):

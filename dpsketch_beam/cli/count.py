@@ -29,7 +29,7 @@ from dpsketch_beam.storage.results import RowLabels, json_lines, rows_of
 @o.reads_events
 def count(
     context: typer.Context,
-    events: o.Events,
+    events: o.EventsArgument,
     id_column: o.IdColumn,
     epsilon: o.Epsilon,
     key: o.KeyColumns = None,
@@ -40,8 +40,8 @@ def count(
     rollup: o.Rollup = False,
     protect: o.Protect = None,
     delta: o.Delta = o.DEFAULT_DELTA,
-    noise: o.Noise = None,
-    keys: o.Keys = None,
+    noise: o.NoiseOption = None,
+    keys: o.KeysOption = None,
     start: o.Start = None,
     end: o.End = None,
     max_keys_per_id: Annotated[
@@ -69,7 +69,7 @@ def count(
     weight: o.WeightColumn = None,
     shards: o.Shards = None,
     ledger: o.LedgerPath = None,
-    budget: o.Budget = None,
+    budget: o.BudgetOption = None,
     refresh: o.Refresh = False,
 ) -> None:
     """Count distinct ids in event files, privately. With arguments after --, it runs on Beam."""

@@ -19,7 +19,7 @@ def merge(
     window: o.WindowOption = None,
     timezone: o.StoredTimezone = None,
     merge_keys: o.MergeKeys = False,
-    keys: o.Keys = None,
+    keys: o.KeysOption = None,
     start: o.Start = None,
     end: o.End = None,
     buckets: o.StoredBuckets = None,

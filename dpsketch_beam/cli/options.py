@@ -15,7 +15,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.request import AUTO, Bound
 from dpsketch_beam.release.request import DEFAULT_DELTA as DEFAULT_DELTA
 
-Events = Annotated[
+EventsArgument = Annotated[
     list[str], Argument(help="Event files, folders, Delta tables or globs; local, s3:// or gs://.")
 ]
 Files = Annotated[list[str], Argument(help="Sketch files, or globs: local, s3:// or gs://.")]
@@ -68,7 +68,7 @@ Epsilon = Annotated[float, Option(help="The privacy to spend. Less is more priva
 Delta = Annotated[
     float, Option(help="The chance that epsilon fails, for thresholds or --protect id.")
 ]
-Keys = Annotated[
+KeysOption = Annotated[
     list[str] | None,
     Option(metavar="A,B", help="The public keys, once for each key column. Others are dropped."),
 ]
@@ -81,7 +81,7 @@ Rollup = Annotated[
 Protect = Annotated[
     str | None, Option(metavar="id", help="Let epsilon cover an id in all groups, not in each.")
 ]
-Noise = Annotated[
+NoiseOption = Annotated[
     str | None, Option(metavar="laplace|gaussian|shared", help="By default, the best that fits.")
 ]
 AssumeKeysPerId = Annotated[
@@ -96,7 +96,7 @@ End = Annotated[str | None, Option(metavar="TIME", help="Its end, which is exclu
 LedgerPath = Annotated[
     str | None, Option("--ledger", metavar="PATH", help="The ledger that records the release.")
 ]
-Budget = Annotated[
+BudgetOption = Annotated[
     float | None, Option(help="Refuse if any of these groups would pass this total epsilon.")
 ]
 Refresh = Annotated[

@@ -41,7 +41,7 @@ def plan(
         typer.Option(min=1, help="With --protect id: the listed groups, if an id is not in all."),
     ] = None,
     delta: o.Delta = o.DEFAULT_DELTA,
-    noise: o.Noise = None,
+    noise: o.NoiseOption = None,
     form: o.FormatOption = Format.TABLE,
 ) -> None:
     """Choose the size of KOR sketches. Reads no data."""

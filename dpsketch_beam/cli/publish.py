@@ -34,7 +34,7 @@ def publish(
     protect: o.Protect = None,
     delta: o.Delta = o.DEFAULT_DELTA,
     assume_keys_per_id: o.AssumeKeysPerId = None,
-    keys: o.Keys = None,
+    keys: o.KeysOption = None,
     start: o.Start = None,
     end: o.End = None,
     allow_missing: o.AllowMissing = False,
@@ -55,7 +55,7 @@ def publish(
         float | None, typer.Option(help="SJLT: allow Gaussian noise, at this delta.")
     ] = None,
     ledger: o.LedgerPath = None,
-    budget: o.Budget = None,
+    budget: o.BudgetOption = None,
     refresh: o.Refresh = False,
     disjoint: o.Disjoint = False,
 ) -> None:

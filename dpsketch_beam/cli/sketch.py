@@ -18,7 +18,7 @@ from dpsketch_beam.storage.regrouping import ALL
 @o.reads_events
 def sketch(
     context: typer.Context,
-    events: o.Events,
+    events: o.EventsArgument,
     id_column: o.IdColumn,
     out: o.Out,
     key: o.KeyColumns = None,

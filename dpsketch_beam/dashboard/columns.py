@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from dpsketch_beam.dashboard.results import (
     KEY_FIELDS,
     POSITION_FIELDS,
-    Figures,
-    Key,
     Labels,
     Position,
     Result,
+    RowFigures,
+    ShownKey,
     parse_key,
     parse_labels,
     parse_position,
@@ -55,8 +55,8 @@ class Coded(Generic[_Value]):
 
 
 @dataclass(frozen=True)
-class Columns:
-    keys: Coded[Key]
+class ResultColumns:
+    keys: Coded[ShownKey]
     positions: Coded[Position]
     labels: Coded[Labels]
     files: Integers
@@ -64,32 +64,34 @@ class Columns:
     figures: dict[str, Floats]
     """NaN stands for None, and a figure that no row has is left out."""
 
-    def take(self, rows: Integers) -> "Columns":
+    def take(self, rows: Integers) -> "ResultColumns":
         coded = self.keys.take(rows), self.positions.take(rows), self.labels.take(rows)
         figures = _present({name: column[rows] for name, column in self.figures.items()})
-        return Columns(*coded, self.files[rows], figures)
+        return ResultColumns(*coded, self.files[rows], figures)
 
 
-def columns_of_files(files: Sequence[Sequence[Result]]) -> Columns:
+def columns_of_files(files: Sequence[Sequence[Result]]) -> ResultColumns:
     results = [result for file in files for result in file]
-    figures = np.array([each.figures for each in results], float).reshape(-1, len(Figures._fields))
-    return Columns(
+    figures = np.array([each.figures for each in results], float).reshape(
+        -1, len(RowFigures._fields)
+    )
+    return ResultColumns(
         Coded.of(each.key for each in results),
         Coded.of(each.position for each in results),
         Coded.of(each.labels for each in results),
         np.repeat(np.arange(len(files)), [len(file) for file in files]),
-        _present(dict(zip(Figures._fields, figures.T, strict=True))),
+        _present(dict(zip(RowFigures._fields, figures.T, strict=True))),
     )
 
 
-def columns_of_table(table: pa.Table) -> Columns:
+def columns_of_table(table: pa.Table) -> ResultColumns:
     """The table has a column for each field that some row has, with `by` as JSON text."""
     figures = {
         name: table[name].cast(pa.float64()).to_numpy()
-        for name in Figures._fields
+        for name in RowFigures._fields
         if name in table.column_names
     }
-    return Columns(
+    return ResultColumns(
         _parsed(table, KEY_FIELDS, _key_of),
         _parsed(table, POSITION_FIELDS, parse_position),
         _parsed(table, Labels._fields, parse_labels),
@@ -100,7 +102,7 @@ def columns_of_table(table: pa.Table) -> Columns:
     )
 
 
-def _key_of(row: dict[str, Any]) -> Key:
+def _key_of(row: dict[str, Any]) -> ShownKey:
     return parse_key(row.get("key"), json.loads(row.get("by") or "null"))
 
 

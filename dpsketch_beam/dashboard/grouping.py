@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsketch_beam.dashboard.columns import Coded, Columns, Integers
+from dpsketch_beam.dashboard.columns import Coded, Integers, ResultColumns
 from dpsketch_beam.dashboard.results import COUNTS, Labels, Position
-from dpsketch_beam.dashboard.timeline import Span, sizes_of
+from dpsketch_beam.dashboard.timeline import MarkedWindow, sizes_of
 
 
 class Chart(NamedTuple):
     title: str
-    columns: Columns
+    columns: ResultColumns
     labels: Labels
     """These are the labels of the latest window. A title or a term may have changed before it."""
 
 
-def charts_of(columns: Columns) -> list[Chart]:
+def charts_of(columns: ResultColumns) -> list[Chart]:
     """Give one chart for each metric of each report. Rows that name no report are set apart by
     all of their labels, and rows that name no metric by the size of their windows as well."""
     charts = [
@@ -30,11 +30,13 @@ def charts_of(columns: Columns) -> list[Chart]:
     return sorted(charts, key=_order)
 
 
-def spans_of(columns: Columns) -> set[Span]:
-    return {Span(each.window, each.partial) for each in columns.positions.values if each.window}
+def spans_of(columns: ResultColumns) -> set[MarkedWindow]:
+    return {
+        MarkedWindow(each.window, each.partial) for each in columns.positions.values if each.window
+    }
 
 
-def _split(columns: Columns, codes: Integers) -> Iterator[Columns]:
+def _split(columns: ResultColumns, codes: Integers) -> Iterator[ResultColumns]:
     if len(codes) and codes.min() == codes.max():
         yield columns
     elif len(codes):
@@ -48,7 +50,7 @@ def _metric_of(labels: Labels) -> Hashable:
     return labels._replace(sampled=False)
 
 
-def _metric_codes(columns: Columns) -> Integers:
+def _metric_codes(columns: ResultColumns) -> Integers:
     """Number the rows by metric.
 
     Rows from before an upgrade name no report. They join a report's metric if it is the only one
@@ -75,18 +77,18 @@ def _metric_codes(columns: Columns) -> Integers:
     return codes
 
 
-def _ends(columns: Columns) -> Integers:
+def _ends(columns: ResultColumns) -> Integers:
     return columns.positions.numbered(
         lambda each: int(each.window.end.timestamp()) if each.window else 0
     )
 
 
-def _latest_labels(columns: Columns) -> Labels:
+def _latest_labels(columns: ResultColumns) -> Labels:
     labels: Labels = columns.labels.values[columns.labels.codes[_ends(columns).argmax()]]
     return labels
 
 
-def _titled(columns: Columns) -> Iterator[tuple[str, Columns]]:
+def _titled(columns: ResultColumns) -> Iterator[tuple[str, ResultColumns]]:
     spans, labels = spans_of(columns), columns.labels.values[0]
     name = labels.metric
     timeless = f"{name}, whole period" if name and spans else name or "Whole period"
@@ -101,7 +103,9 @@ def _titled(columns: Columns) -> Iterator[tuple[str, Columns]]:
         }
 
     def title(position: Position) -> str:
-        return titles[Span(position.window, position.partial)] if position.window else timeless
+        return (
+            titles[MarkedWindow(position.window, position.partial)] if position.window else timeless
+        )
 
     codes = Coded.of(map(title, columns.positions.values)).codes[columns.positions.codes]
     for part in _split(columns, codes):

@@ -8,7 +8,7 @@ from string import Template
 
 import pyarrow as pa
 
-from dpsketch_beam.dashboard.columns import Columns, columns_of_files, columns_of_table
+from dpsketch_beam.dashboard.columns import ResultColumns, columns_of_files, columns_of_table
 from dpsketch_beam.dashboard.payloads import page_json
 from dpsketch_beam.dashboard.reader import read_results
 from dpsketch_beam.dashboard.views import build_views
@@ -46,7 +46,7 @@ def live_page() -> bytes:
     return _page("null", connect_source="'self'")
 
 
-def _standalone_page(columns: Columns, notices: Sequence[str] = ()) -> bytes:
+def _standalone_page(columns: ResultColumns, notices: Sequence[str] = ()) -> bytes:
     return _page(page_json(build_views(columns), notices=notices), connect_source="'none'")
 
 

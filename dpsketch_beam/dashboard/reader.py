@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpsketch_beam.dashboard.results import REQUIRED_FIELDS, Figures, Result, parse_result
+from dpsketch_beam.dashboard.results import REQUIRED_FIELDS, Result, RowFigures, parse_result
 from dpsketch_beam.errors import FormatError
 from dpsketch_beam.storage import places
 
@@ -23,7 +23,7 @@ _MARKED_ENCODINGS = (
 _JSON_VALUE_START = re.compile(r"[^\s\ufeff\x1a]")
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\t\r'])")
 _NUMBER_COLUMNS = frozenset(
-    {*Figures._fields, "epsilon", "delta", "epsilon_so_far", "delta_so_far", "metric_order"}
+    {*RowFigures._fields, "epsilon", "delta", "epsilon_so_far", "delta_so_far", "metric_order"}
 )
 _FLAG_COLUMNS = frozenset({"running", "partial", "sampled"})
 _LINES_SEARCHED_FOR_HEADER = 20

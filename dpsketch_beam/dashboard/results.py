@@ -25,7 +25,7 @@ _Row = Mapping[str, object]
 _Parsed = TypeVar("_Parsed")
 
 
-class Key(NamedTuple):
+class ShownKey(NamedTuple):
     """A key is kept as text, or else as JSON, so that 1 and "1" stay two keys."""
 
     name: str
@@ -34,7 +34,7 @@ class Key(NamedTuple):
     """This JSON object holds the key columns that are not rolled up, if the row names them."""
 
 
-class Window(NamedTuple):
+class ShownWindow(NamedTuple):
     start: datetime
     end: datetime
 
@@ -42,7 +42,7 @@ class Window(NamedTuple):
 class Position(NamedTuple):
     """A position tells one of a key's rows from the others in the same metric."""
 
-    window: Window | None
+    window: ShownWindow | None
     partial: bool
     cohort_start: str
     part: str
@@ -74,7 +74,7 @@ class Labels(NamedTuple):
     to: str
 
 
-class Figures(NamedTuple):
+class RowFigures(NamedTuple):
     """A figure is None if it is unknown, is unbounded or does not apply."""
 
     estimate: float | None
@@ -89,10 +89,10 @@ class Figures(NamedTuple):
 
 
 class Result(NamedTuple):
-    key: Key
+    key: ShownKey
     position: Position
     labels: Labels
-    figures: Figures
+    figures: RowFigures
 
 
 def parse_result(row: object) -> Result:
@@ -115,21 +115,21 @@ def parse_result(row: object) -> Result:
     return Result(parse_key(row["key"], row.get("by")), position, labels, figures)
 
 
-def parse_key(value: object, by: object) -> Key:
+def parse_key(value: object, by: object) -> ShownKey:
     if by is not None and not isinstance(by, dict):
         raise FormatError("by must be an object, from key column to value")
     if value is None and by is not None:
         value = " / ".join(map(str, by.values())) or "(all)"
     columns = None if by is None else _as_json(by)
     if isinstance(value, str):
-        return Key(value, True, columns)
-    return Key(_as_json(value), False, columns)
+        return ShownKey(value, True, columns)
+    return ShownKey(_as_json(value), False, columns)
 
 
 def parse_position(row: _Row) -> Position:
     window = None
     if _text(row, "window_start") or _text(row, "window_end"):
-        window = Window(_time(row, "window_start"), _time(row, "window_end"))
+        window = ShownWindow(_time(row, "window_start"), _time(row, "window_end"))
         if window.end <= window.start:
             raise FormatError("window_end is not after window_start")
     cohort_start, part = _text(row, "cohort_start"), _text(row, "part")
@@ -206,7 +206,7 @@ def _parse_values(parse: Callable[[_Row], Any], fields: tuple[str, ...], *values
     return parse(dict(zip(fields, values, strict=True)))
 
 
-def _figures(row: _Row, may_be_unknown: bool) -> Figures:
+def _figures(row: _Row, may_be_unknown: bool) -> RowFigures:
     low, high = _interval(row, "low", "high")
     rate_low, rate_high = _interval(row, "rate_low", "rate_high")
     release = _optional_number(row, "release")
@@ -215,7 +215,9 @@ def _figures(row: _Row, may_be_unknown: bool) -> Figures:
     estimate = _optional_number(row, "estimate") if may_be_unknown else _number(row, "estimate")
     rate, unclamped = _optional_number(row, "rate"), _optional_number(row, "unclamped")
     cohort_size = _optional_number(row, "cohort_size")
-    return Figures(estimate, low, high, rate, rate_low, rate_high, cohort_size, unclamped, release)
+    return RowFigures(
+        estimate, low, high, rate, rate_low, rate_high, cohort_size, unclamped, release
+    )
 
 
 def _interval(row: _Row, low_field: str, high_field: str) -> tuple[float | None, float | None]:

@@ -5,7 +5,7 @@ from datetime import timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from dpsketch_beam.dashboard.results import Window
+from dpsketch_beam.dashboard.results import ShownWindow
 
 _DAY = timedelta(days=1)
 _MEAN_MONTH = timedelta(days=365.25 / 12)
@@ -15,10 +15,10 @@ _UNITS = (("week", 604800), ("day", 86400), ("hour", 3600), ("minute", 60))
 _STEPS_THAT_MAKE_A_GAP = 1.5
 
 
-class Span(NamedTuple):
+class MarkedWindow(NamedTuple):
     """A span is a window, with whether the start or the end of the data cut it short."""
 
-    window: Window
+    window: ShownWindow
     partial: bool
 
 
@@ -27,7 +27,7 @@ class Size(NamedTuple):
     length: timedelta
 
 
-def sizes_of(spans: Collection[Span]) -> dict[Span, Size | None]:
+def sizes_of(spans: Collection[MarkedWindow]) -> dict[MarkedWindow, Size | None]:
     """Read each window's size from its own bounds.
 
     A window that was cut short, or that a clock change bent, takes the size of the nearest
@@ -42,13 +42,15 @@ def sizes_of(spans: Collection[Span]) -> dict[Span, Size | None]:
     # February is no month if it is one of many windows of 28 days.
     fixed_lengths = {_length(window) for window in ordinary if not _months(window)}
 
-    def size(window: Window) -> Size:
+    def size(window: ShownWindow) -> Size:
         length, months = _length(window), _months(window)
         if months and length not in fixed_lengths:
             return Size(_counted(months, "month"), months * _MEAN_MONTH)
         return Size(_duration_in_words(length), length)
 
-    sizes: dict[Span, Size | None] = {Span(window, False): size(window) for window in ordinary}
+    sizes: dict[MarkedWindow, Size | None] = {
+        MarkedWindow(window, False): size(window) for window in ordinary
+    }
     for span in set(spans) - sizes.keys():
         alike = (window for window in ordinary if _could_have_been(span, window))
         nearest = min(alike, key=lambda each: abs(each.start - span.window.start), default=None)
@@ -56,19 +58,19 @@ def sizes_of(spans: Collection[Span]) -> dict[Span, Size | None]:
     return sizes
 
 
-def _could_have_been(span: Span, ordinary: Window) -> bool:
+def _could_have_been(span: MarkedWindow, ordinary: ShownWindow) -> bool:
     shortfall = _length(ordinary) - _length(span.window)
     return shortfall > timedelta() if span.partial else abs(shortfall) <= _CLOCK_CHANGE
 
 
-def _length(window: Window) -> timedelta:
+def _length(window: ShownWindow) -> timedelta:
     """A day counts as 24 hours even if the clocks change in it."""
     elapsed = window.end - window.start
     days = round(elapsed / _DAY) * _DAY
     return days if days and abs(elapsed - days) <= _CLOCK_CHANGE else elapsed
 
 
-def _months(window: Window) -> int:
+def _months(window: ShownWindow) -> int:
     """Count the window's calendar months, or give 0 if it is not made of whole ones."""
     start, end = window
     # Where clocks go forward at midnight, a day starts at 01:00.
@@ -86,19 +88,19 @@ def _counted(count: float, unit: str) -> str:
     return f"{count:.15g} {unit}{'' if count == 1 else 's'}"
 
 
-def compared_with(windows: Sequence[Window]) -> dict[Window, Window]:
+def compared_with(windows: Sequence[ShownWindow]) -> dict[ShownWindow, ShownWindow]:
     """Pair each of these sorted windows with the one that ends as it starts, or else the one
     before it. Rolling windows are so compared with one that shares no day with them."""
     ending_at = {window.end: window for window in windows}
     return {later: ending_at.get(later.start, earlier) for earlier, later in pairwise(windows)}
 
 
-def overlap(windows: Sequence[Window]) -> bool:
+def overlap(windows: Sequence[ShownWindow]) -> bool:
     """Say whether any of these sorted windows starts before the one before it ends."""
     return any(later.start < earlier.end for earlier, later in pairwise(windows))
 
 
-def followed_by_gap(windows: Sequence[Window], step: timedelta | None) -> set[Window]:
+def followed_by_gap(windows: Sequence[ShownWindow], step: timedelta | None) -> set[ShownWindow]:
     """Find those of these sorted windows after which at least one window is missing."""
     if step is None and not overlap(windows):
         return {earlier for earlier, later in pairwise(windows) if later.start > earlier.end}

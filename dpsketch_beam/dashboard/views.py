@@ -9,13 +9,20 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from dpsketch_beam.dashboard import timeline
-from dpsketch_beam.dashboard.columns import Columns, Floats, Integers
+from dpsketch_beam.dashboard.columns import Floats, Integers, ResultColumns
 from dpsketch_beam.dashboard.grouping import Chart, charts_of, spans_of
-from dpsketch_beam.dashboard.results import PARTS, Key, Labels, Window, guarantee_in_words, step_of
-from dpsketch_beam.dashboard.timeline import Span
+from dpsketch_beam.dashboard.results import (
+    PARTS,
+    Labels,
+    ShownKey,
+    ShownWindow,
+    guarantee_in_words,
+    step_of,
+)
+from dpsketch_beam.dashboard.timeline import MarkedWindow
 
 
-class Slot(TypedDict):
+class AxisSlot(TypedDict):
     """A slot is a window's place on the time axis. `at` is in seconds since 1970."""
 
     at: float
@@ -49,7 +56,7 @@ class View(TypedDict):
     overlapping: bool
     repeated_groups: int
     key_columns: list[str]
-    slots: list[Slot]
+    slots: list[AxisSlot]
     """A count without windows has no slots, and its rows have slot 0."""
     cohorts: list[str]
     series: list[Series]
@@ -65,7 +72,7 @@ class _Release(NamedTuple):
     figures: tuple[float | None, ...]
 
 
-def build_views(columns: Columns) -> list[View]:
+def build_views(columns: ResultColumns) -> list[View]:
     return [_view(chart) for chart in charts_of(columns)]
 
 
@@ -76,7 +83,7 @@ def _view(chart: Chart) -> View:
     grows = latest.running or latest.count == "total"
     overlapping = not grows and (bool(latest.every) or timeline.overlap(whole))
     at_end = grows or overlapping
-    size = timeline.sizes_of(spans)[Span(whole[-1], False)] if whole and not grows else None
+    size = timeline.sizes_of(spans)[MarkedWindow(whole[-1], False)] if whole and not grows else None
     in_order = sorted(spans, key=lambda span: (span.window[at_end], span))
     cohorts = sorted({each.cohort_start for each in columns.positions.values} - {""})
     keys = sorted(columns.keys.values, key=lambda key: (key.name, key.is_text, key.by or ""))
@@ -100,7 +107,11 @@ def _view(chart: Chart) -> View:
 
 
 def _indexes(
-    columns: Columns, keys: list[Key], spans: list[Span], cohorts: list[str], labels: list[Labels]
+    columns: ResultColumns,
+    keys: list[ShownKey],
+    spans: list[MarkedWindow],
+    cohorts: list[str],
+    labels: list[Labels],
 ) -> dict[str, Integers]:
     key_at, slot_at, cohort_at, labels_at, part_at = (
         {value: index for index, value in enumerate(values)}
@@ -116,12 +127,14 @@ def _indexes(
     }
 
 
-def _slots(spans: Sequence[Span], whole: Sequence[Window], at_end: bool, every: str) -> list[Slot]:
+def _slots(
+    spans: Sequence[MarkedWindow], whole: Sequence[ShownWindow], at_end: bool, every: str
+) -> list[AxisSlot]:
     before_gaps = timeline.followed_by_gap(whole, step_of(every) if every else None)
     slot_of = {span.window: slot for slot, span in enumerate(spans) if not span.partial}
     compared = {later: slot_of[each] for later, each in timeline.compared_with(whole).items()}
     return [
-        Slot(
+        AxisSlot(
             at=(window.end if at_end else window.start).timestamp(),
             start=window.start.isoformat(),
             end=window.end.isoformat(),
@@ -138,7 +151,7 @@ def _columns_of(by: str | None) -> tuple[str, ...]:
     return tuple(json.loads(by or "{}"))
 
 
-def _key_columns(keys: Sequence[Key]) -> list[str]:
+def _key_columns(keys: Sequence[ShownKey]) -> list[str]:
     """Name the key columns, in the order of their values in a key's text if some key shows it."""
     names = sorted(set().union(*(_columns_of(key.by) for key in keys)))
     for key in keys if len(names) > 1 else ():
@@ -149,7 +162,7 @@ def _key_columns(keys: Sequence[Key]) -> list[str]:
     return names
 
 
-def _series(key: Key, key_columns: int) -> Series:
+def _series(key: ShownKey, key_columns: int) -> Series:
     rollup = ""
     if key.by is not None and (named := len(_columns_of(key.by))) < key_columns:
         rollup = "subtotal" if named else "total"
@@ -157,7 +170,7 @@ def _series(key: Key, key_columns: int) -> Series:
 
 
 def _current_rows(
-    indexes: dict[str, Integers], columns: Columns
+    indexes: dict[str, Integers], columns: ResultColumns
 ) -> tuple[dict[str, Integers | Floats], int]:
     """Sort the rows, and leave out copies and those that a later release replaces. Also count the
     groups whose noise was drawn more often than their release numbers account for."""
@@ -179,7 +192,7 @@ def _current_rows(
     return {name: column[order] for name, column in everything.items()}, repeated
 
 
-def _release(row: int, columns: Columns) -> _Release:
+def _release(row: int, columns: ResultColumns) -> _Release:
     figures = {name: column.item(row) for name, column in columns.figures.items()}
     known = {name: value for name, value in figures.items() if not math.isnan(value)}
     shown = tuple(map(known.get, ("estimate", "low", "high")))

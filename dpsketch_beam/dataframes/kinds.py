@@ -17,7 +17,7 @@ from dpsketch_beam.storage.result_columns import WINDOW
 from dpsketch_beam.tables.pandas_periods import EXTENSION_NAME, as_periods, with_period_type
 
 
-class Kind(Protocol):
+class FrameKind(Protocol):
     def names(self) -> Sequence[Any]: ...
 
     def columns(self, names: Sequence[str]) -> dict[str, Any]:
@@ -29,7 +29,7 @@ class Kind(Protocol):
     def of_arrow(self, table: pa.Table) -> Any: ...
 
 
-def kind_of(frame: Any) -> Kind:
+def kind_of(frame: Any) -> FrameKind:
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return _Arrow(frame)

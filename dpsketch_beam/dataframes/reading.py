@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpsketch_beam.dataframes.key_columns import KeyColumn, without_view
-from dpsketch_beam.dataframes.kinds import Kind
+from dpsketch_beam.dataframes.kinds import FrameKind
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.options import ReadOptions
 from dpsketch_beam.events.times import TimeReader, joined_times
@@ -36,7 +36,7 @@ class FrameEvents:
     @classmethod
     def of(
         cls,
-        kind: Kind,
+        kind: FrameKind,
         id: str | Iterable[str],
         key: str | Iterable[str] | None,
         time: str | Iterable[str] | None,

@@ -22,7 +22,7 @@ _SHARE_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True)
-class Share:
+class PartyShare:
     """One party's value with its part of the noise. Alone, it is as sensitive as the value."""
 
     party: int
@@ -36,7 +36,7 @@ class Share:
         return json.dumps({**fields, "checksum": self._checksum()}).encode()
 
     @classmethod
-    def from_bytes(cls, data: bytes | str) -> "Share":
+    def from_bytes(cls, data: bytes | str) -> "PartyShare":
         try:
             fields = json.loads(data)
             share = cls(int(fields["party"]), int(fields["steps"]), dict(fields["settings"]))
@@ -89,7 +89,7 @@ class BoundedSum:
             "noise parameters": repr(tuple(self._noise.parameters)),
         }
 
-    def draw_share(self, value: float, party: int = 0) -> Share:
+    def draw_share(self, value: float, party: int = 0) -> PartyShare:
         """Clamp the value and add this party's noise. Parties are numbered from 0.
 
         To retry, send the same share again: a second total with a new draw spends epsilon again.
@@ -99,13 +99,15 @@ class BoundedSum:
         steps = to_steps(
             min(max((_exact(value) - self._low) / self._width, Fraction(0)), Fraction(1))
         )
-        return Share(party, steps + self._noise.draw_share(self._parties), dict(self.settings))
+        return PartyShare(party, steps + self._noise.draw_share(self._parties), dict(self.settings))
 
-    def total(self, shares: Iterable[Share | bytes | str]) -> Estimate:
+    def total(self, shares: Iterable[PartyShare | bytes | str]) -> Estimate:
         """The sum of the clamped values, from exactly one share of each party."""
-        if isinstance(shares, Share | bytes | str):
+        if isinstance(shares, PartyShare | bytes | str):
             raise DpSketchError("total takes all of the shares, not one. Put them in a list.")
-        read = [each if isinstance(each, Share) else Share.from_bytes(each) for each in shares]
+        read = [
+            each if isinstance(each, PartyShare) else PartyShare.from_bytes(each) for each in shares
+        ]
         for share in read:
             self._check_settings(share)
         self._check_one_each(read)
@@ -125,7 +127,7 @@ class BoundedSum:
         std_error = float(self._width) * math.sqrt(self._noise.variance)
         return Estimate(value, value - reach, value + reach, std_error, self.guarantee)
 
-    def _check_settings(self, share: Share) -> None:
+    def _check_settings(self, share: PartyShare) -> None:
         for name, ours in self.settings.items():
             if (theirs := share.settings.get(name)) != ours:
                 raise MismatchError(
@@ -133,7 +135,7 @@ class BoundedSum:
                     "Give every BoundedSum the same arguments and release of dpsketch-beam."
                 )
 
-    def _check_one_each(self, shares: list[Share]) -> None:
+    def _check_one_each(self, shares: list[PartyShare]) -> None:
         """A missing share leaves too little noise, and a repeated one doubles a party's weight."""
         counts = collections.Counter(share.party for share in shares)
         for party, count in counts.items():

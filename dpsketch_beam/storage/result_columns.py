@@ -53,10 +53,10 @@ class Column(NamedTuple):
         return list(map(self.values.__getitem__, self.codes.tolist()))
 
 
-Columns = Mapping[str, Column]
+CodedColumns = Mapping[str, Column]
 
 
-def json_chunks(columns: Columns) -> Iterator[bytes]:
+def json_chunks(columns: CodedColumns) -> Iterator[bytes]:
     """Yields the rows as JSON Lines, some thousands at a time."""
     rows, runs = _size(columns), [Column([b"{"], np.zeros(0, np.intp))]
     for place, (name, column) in enumerate(columns.items()):
@@ -70,7 +70,7 @@ def json_chunks(columns: Columns) -> Iterator[bytes]:
         yield b"".join(pieces.ravel().tolist())
 
 
-def as_dicts(columns: Columns) -> list[Row]:
+def as_dicts(columns: CodedColumns) -> list[Row]:
     cells = [
         (column.mapped(lambda text: text and json.loads(text)) if name == BY else column).cells()
         for name, column in columns.items()
@@ -81,7 +81,7 @@ def as_dicts(columns: Columns) -> list[Row]:
     ]
 
 
-def columns_of_dicts(rows: Sequence[Row], fields: Sequence[str]) -> Columns:
+def columns_of_dicts(rows: Sequence[Row], fields: Sequence[str]) -> CodedColumns:
     columns, codes = {}, np.arange(len(rows))
     for name in fields:
         column = Column([row.get(name) for row in rows], codes)
@@ -91,7 +91,7 @@ def columns_of_dicts(rows: Sequence[Row], fields: Sequence[str]) -> Columns:
     return columns
 
 
-def as_table(columns: Columns) -> Any:
+def as_table(columns: CodedColumns) -> Any:
     """Makes an Arrow table with the rows' JSON values. Its text is dictionary-encoded."""
     import pyarrow as pa  # Commands that print their rows start sooner without it.
 
@@ -107,7 +107,7 @@ def as_table(columns: Columns) -> Any:
     return pa.table(arrays)
 
 
-def columns_of_table(table: Any) -> Columns:
+def columns_of_table(table: Any) -> CodedColumns:
     """Reads a table from `as_table`, or several of those joined. Its text may be plain."""
     import pyarrow as pa
 
@@ -137,7 +137,7 @@ def joined_tables(tables: Iterable[Any]) -> Any:
     return pa.concat_tables(itertools.chain([none], tables), promote_options="permissive")
 
 
-def _size(columns: Columns) -> int:
+def _size(columns: CodedColumns) -> int:
     return len(next(iter(columns.values())).codes)
 
 

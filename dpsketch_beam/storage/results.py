@@ -22,8 +22,8 @@ from dpsketch_beam.storage.result_columns import (
     BY,
     RESULT_FIELDS,
     WINDOW,
+    CodedColumns,
     Column,
-    Columns,
     as_dicts,
     as_json,
     as_table,
@@ -208,7 +208,7 @@ class ResultRows:
         """Gives the time that each row really covers."""
         return self.windows.mapped(lambda window: clipped(window, self.labels.covered))
 
-    def flat(self) -> Columns:
+    def flat(self) -> CodedColumns:
         """Gives the labels' `flat_fields`, unrounded."""
         facts = self._facts()
         return {name: facts[name] for name in self.labels.flat_fields()}
@@ -228,7 +228,7 @@ class ResultRows:
             "recorded_at": self.recorded_at,
         }
 
-    def _shown(self) -> Columns:
+    def _shown(self) -> CodedColumns:
         """Gives the fields of a line of JSON, in their order."""
         labels, facts, covered = self.labels, self._facts(), self.covered_windows()
         named, zone = self.keys.mapped(labels._named), labels.timezone

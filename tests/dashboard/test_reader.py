@@ -6,7 +6,7 @@ import math
 import pytest
 
 from dpsketch_beam.dashboard.reader import read_results
-from dpsketch_beam.dashboard.results import Key, parse_result
+from dpsketch_beam.dashboard.results import ShownKey, parse_result
 from dpsketch_beam.errors import FormatError
 
 
@@ -67,9 +67,9 @@ def test_csv_formula_guard_is_removed_once(read, row):
 def test_keys_of_other_types_differ_from_their_text(read, row):
     results = read(as_lines([row(key=1), row(key="1"), row(key=["a", 1])])).results
     assert [each.key for each in results] == [
-        Key("1", False),
-        Key("1", True),
-        Key('["a", 1]', False),
+        ShownKey("1", False),
+        ShownKey("1", True),
+        ShownKey('["a", 1]', False),
     ]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from dpsketch_beam.errors import DpSketchError, FormatError, MismatchError, PrivacyError
 from dpsketch_beam.privacy.scalar import STEPS
-from dpsketch_beam.sketches.bounded_sum import BoundedSum, Share
+from dpsketch_beam.sketches.bounded_sum import BoundedSum, PartyShare
 from tests.tolerances import assert_chance, assert_covers, assert_mean
 
 SETTINGS = {"epsilon": 8, "bounds": (-10, 30), "parties": 3}
@@ -75,7 +75,7 @@ def test_the_interval_covers_rounding_that_every_party_makes_alike():
 def test_every_way_of_sending_shares_gives_one_total():
     survey, shares = BoundedSum(**SETTINGS), shares_of([1, 2, 3])
     through_other_json = json.dumps(json.loads(shares[1].to_bytes()), indent=2, sort_keys=True)
-    assert Share.from_bytes(shares[0].to_bytes()) == shares[0]
+    assert PartyShare.from_bytes(shares[0].to_bytes()) == shares[0]
     assert (
         survey.total(shares)
         == survey.total([shares[2], through_other_json, shares[0].to_bytes()])
@@ -144,7 +144,7 @@ def test_damaged_shares_are_refused():
     changed = data.replace(str(STEPS).encode(), str(STEPS + 1).encode())
     for damaged in (data[:-9], changed, b"", b"\xff", b"[]", b"{}", b"[" * 10**5, None):
         with pytest.raises(FormatError, match="truncated or corrupt") as caught:
-            Share.from_bytes(damaged)
+            PartyShare.from_bytes(damaged)
         assert caught.value.__context__ is None
 
 

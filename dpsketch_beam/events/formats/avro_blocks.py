@@ -30,7 +30,7 @@ class AvroHeader(NamedTuple):
     sync: bytes
 
 
-class Block(NamedTuple):
+class AvroBlock(NamedTuple):
     records: int
     data: bytes
 
@@ -53,7 +53,7 @@ def read_header(contents: Contents) -> AvroHeader:
     return AvroHeader(entries.get(b"avro.schema", b""), entries.get(b"avro.codec", b"null"), sync)
 
 
-def read_blocks(contents: Contents, header: AvroHeader) -> Iterator[Block]:
+def read_blocks(contents: Contents, header: AvroHeader) -> Iterator[AvroBlock]:
     unpacked_bytes = 0
     while first := contents.read(1):
         records = _read_long(contents, first)
@@ -70,7 +70,7 @@ def read_blocks(contents: Contents, header: AvroHeader) -> Iterator[Block]:
             raise damaged_avro()
         unpacked_bytes += len(data)
         check_expansion(contents.stored_bytes_read, unpacked_bytes)
-        yield Block(records, data)
+        yield AvroBlock(records, data)
 
 
 def damaged_avro(cause: Exception | None = None) -> FormatError:

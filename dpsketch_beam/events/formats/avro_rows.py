@@ -11,7 +11,12 @@ import pyarrow as pa
 from dpsketch_beam.events.columns import Wanted
 from dpsketch_beam.events.declared import Declared
 from dpsketch_beam.events.files import EventSource, open_contents
-from dpsketch_beam.events.formats.avro_blocks import Block, damaged_avro, read_blocks, read_header
+from dpsketch_beam.events.formats.avro_blocks import (
+    AvroBlock,
+    damaged_avro,
+    read_blocks,
+    read_header,
+)
 from dpsketch_beam.events.formats.avro_schema import AvroSchema
 from dpsketch_beam.events.formats.nested_columns import FieldPath, find_paths
 from dpsketch_beam.events.options import ReadOptions
@@ -40,7 +45,7 @@ def read_avro(source: EventSource, wanted: Wanted, options: ReadOptions) -> Iter
                 rows += len(batch)
 
 
-def _records(block: Block, schema: AvroSchema) -> Iterator[Any]:
+def _records(block: AvroBlock, schema: AvroSchema) -> Iterator[Any]:
     from fastavro import schemaless_reader
 
     data = io.BytesIO(block.data)

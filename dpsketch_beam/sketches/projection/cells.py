@@ -16,7 +16,7 @@ _MAX_WAITING = 16
 _WAITING_LIMIT = CELL_LIMIT // _MAX_WAITING
 
 
-class Cells:
+class ProjectionCells:
     """A method that returns False met an overflow, and changed nothing."""
 
     def __init__(self, dimension: int, sparsity: int) -> None:

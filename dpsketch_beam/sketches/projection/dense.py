@@ -26,7 +26,7 @@ from dpsketch_beam.sketches.projection.shape import (
     FJLT,
     FJLT_INPUT_NOISE,
     GAUSSIAN,
-    Shape,
+    Geometry,
     dense_shape,
 )
 
@@ -39,7 +39,7 @@ class _DenseProjection:
     """Holds a public matrix and no data. Building one reads every entry, so reuse it."""
 
     def __init__(
-        self, shape: Shape, l1_bound: float, kind: type[GaussianMatrix | FjltMatrix]
+        self, shape: Geometry, l1_bound: float, kind: type[GaussianMatrix | FjltMatrix]
     ) -> None:
         self._shape = shape
         self._fixed = FixedPoint(l1_bound)

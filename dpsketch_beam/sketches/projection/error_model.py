@@ -9,7 +9,7 @@ from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.privacy.vector_noise import VectorNoise
 from dpsketch_beam.sketches.estimate import Z_95, Estimate
 from dpsketch_beam.sketches.projection.fixed_point import Reals
-from dpsketch_beam.sketches.projection.shape import SJLT, Shape
+from dpsketch_beam.sketches.projection.shape import SJLT, Geometry
 
 
 class NoiseMoments(NamedTuple):
@@ -46,7 +46,7 @@ class Variance(NamedTuple):
         return value + (tilt - root) / bend, value + (tilt + root) / bend
 
 
-def norm_variance(shape: Shape, noise: NoiseMoments) -> Variance:
+def norm_variance(shape: Geometry, noise: NoiseMoments) -> Variance:
     """The thesis's Lemma 4.3, for any sum of independent noises."""
     spread = noise.variance * shape.noise_correlation
     constant = shape.dimension * (2 * noise.variance * spread + noise.cumulant)
@@ -54,7 +54,7 @@ def norm_variance(shape: Shape, noise: NoiseMoments) -> Variance:
 
 
 def estimate_norm(
-    shape: Shape, coordinates: Reals, noise: NoiseMoments, guarantee: Guarantee
+    shape: Geometry, coordinates: Reals, noise: NoiseMoments, guarantee: Guarantee
 ) -> Estimate:
     """The value may be negative: clamping it would bias it."""
     value = _unbiased_norm(coordinates, noise)
@@ -67,7 +67,7 @@ def estimate_norm(
 
 
 def estimate_product(
-    shape: Shape,
+    shape: Geometry,
     a: tuple[Reals, NoiseMoments],
     b: tuple[Reals, NoiseMoments],
     guarantee: Guarantee,
@@ -94,7 +94,7 @@ def _unbiased_norm(coordinates: Reals, noise: NoiseMoments) -> float:
     return float(coordinates @ coordinates) - len(coordinates) * noise.variance
 
 
-def _collision_allowance(shape: Shape, coordinates: Reals, norm: float) -> float:
+def _collision_allowance(shape: Geometry, coordinates: Reals, norm: float) -> float:
     """What to multiply the SJLT's own variance by, so that a normal interval still covers.
 
     With a few heavy features its error is a few collisions, far from normal: if 0.25 are expected,

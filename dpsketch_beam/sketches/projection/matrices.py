@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dpsketch_beam.hashing.hashes import public_hashes
 from dpsketch_beam.sketches.projection.fixed_point import Reals, Steps
-from dpsketch_beam.sketches.projection.shape import FJLT_TERMS_PER_ROW, Shape
+from dpsketch_beam.sketches.projection.shape import FJLT_TERMS_PER_ROW, Geometry
 
 _ONES_IN_BYTE = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 _BELL_VARIANCE = 16
@@ -25,7 +25,7 @@ _HADAMARD_RADIX = 32
 
 
 class GaussianMatrix:
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Geometry) -> None:
         self.unit = 1 / math.sqrt(_BELL_VARIANCE * shape.dimension)
         width = shape.input_dimension
         self._entries = np.empty((shape.dimension, width))
@@ -44,7 +44,7 @@ class GaussianMatrix:
 class FjltMatrix:
     """P H D (Ailon and Chazelle), with the same number of terms in each row of P."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Geometry) -> None:
         self.unit = 1 / math.sqrt(_BELL_VARIANCE * FJLT_TERMS_PER_ROW * shape.dimension)
         self._padded = 1 << (shape.input_dimension - 1).bit_length()
         odd = public_hashes(-1 - np.arange(shape.input_dimension), shape.seed) & np.uint64(1)

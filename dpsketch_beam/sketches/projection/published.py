@@ -9,7 +9,7 @@ from dpsketch_beam.sketches.base import PublishedSketch
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.projection.error_model import NoiseMoments, estimate_norm
 from dpsketch_beam.sketches.projection.fixed_point import Reals
-from dpsketch_beam.sketches.projection.shape import Shape, read_shape
+from dpsketch_beam.sketches.projection.shape import Geometry, read_shape
 from dpsketch_beam.wire import projection_pb2
 from dpsketch_beam.wire.envelope import corrupt
 
@@ -27,7 +27,7 @@ class PublishedProjection(PublishedSketch):
     _family = "projection"
 
     def __init__(
-        self, shape: Shape, coordinates: Reals, noise: NoiseMoments, guarantee: Guarantee
+        self, shape: Geometry, coordinates: Reals, noise: NoiseMoments, guarantee: Guarantee
     ) -> None:
         super().__init__(guarantee)
         self._shape = shape

@@ -20,7 +20,7 @@ _ON_THE_WIRE = {
 }
 
 
-class Shape(NamedTuple):
+class Geometry(NamedTuple):
     """The thesis's k, s and u are `dimension`, `sparsity` and `input_dimension`; 0 where unused."""
 
     projection: str
@@ -52,7 +52,7 @@ class Shape(NamedTuple):
         _, message.dimension, message.sparsity, message.input_dimension, message.seed = self
 
 
-def sparse_shape(dimension: int, sparsity: int, seed: int) -> Shape:
+def sparse_shape(dimension: int, sparsity: int, seed: int) -> Geometry:
     dimension = check_integer(dimension, "dimension", MIN_DIMENSION, MAX_DIMENSION)
     sparsity = check_integer(sparsity, "sparsity", 1, min(MAX_SPARSITY, dimension))
     if dimension % sparsity:
@@ -60,11 +60,11 @@ def sparse_shape(dimension: int, sparsity: int, seed: int) -> Shape:
             f"dimension must be a multiple of sparsity ({sparsity}), not {dimension}. "
             f"Use {dimension + -dimension % sparsity}."
         )
-    return Shape(SJLT, dimension, sparsity, 0, _checked_seed(seed))
+    return Geometry(SJLT, dimension, sparsity, 0, _checked_seed(seed))
 
 
-def dense_shape(projection: str, dimension: int, input_dimension: int, seed: int) -> Shape:
-    return Shape(
+def dense_shape(projection: str, dimension: int, input_dimension: int, seed: int) -> Geometry:
+    return Geometry(
         projection,
         check_integer(dimension, "dimension", MIN_DIMENSION, MAX_DIMENSION),
         0,
@@ -73,7 +73,7 @@ def dense_shape(projection: str, dimension: int, input_dimension: int, seed: int
     )
 
 
-def read_shape(message: ProjectionShape) -> Shape:
+def read_shape(message: ProjectionShape) -> Geometry:
     projection = next((name for name, code in _ON_THE_WIRE.items() if code == message.kind), None)
     if projection is None:
         raise corrupt("the kind of projection is unknown")

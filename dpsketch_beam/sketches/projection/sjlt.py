@@ -17,7 +17,7 @@ from dpsketch_beam.privacy.vector_noise import (
 )
 from dpsketch_beam.sketches.base import RawSketch, always_shown
 from dpsketch_beam.sketches.estimate import Estimate
-from dpsketch_beam.sketches.projection.cells import Cells
+from dpsketch_beam.sketches.projection.cells import ProjectionCells
 from dpsketch_beam.sketches.projection.clipping import Clipping
 from dpsketch_beam.sketches.projection.error_model import NoiseMoments
 from dpsketch_beam.sketches.projection.features import paired_runs, vector_entries
@@ -46,7 +46,7 @@ class SjltSketch(RawSketch):
     ) -> None:
         self._shape = sparse_shape(dimension, sparsity, seed)
         self._fixed = FixedPoint(l1_bound)
-        self._cells = Cells(self._shape.dimension, self._shape.sparsity)
+        self._cells = ProjectionCells(self._shape.dimension, self._shape.sparsity)
         self._origins = set()
         self._clipping: Clipping = Clipping.PROMISED
 

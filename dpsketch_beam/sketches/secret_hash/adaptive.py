@@ -6,7 +6,7 @@ import numpy as np
 
 from dpsketch_beam.sketches.secret_hash.constructors import SampledSketch
 from dpsketch_beam.sketches.secret_hash.samples import LAST_WORD, Sample, chance_of_at_least
-from dpsketch_beam.sketches.secret_hash.state import Message, Reading
+from dpsketch_beam.sketches.secret_hash.state import Message, WordCount
 from dpsketch_beam.wire.envelope import corrupt
 
 
@@ -29,9 +29,9 @@ class WordsUnderCeiling(Sample):
         self._depth = max(self._depth - 1, 0)
         return super().thin()
 
-    def reading(self) -> Reading:
+    def reading(self) -> WordCount:
         scale = 2.0**self._depth
-        return Reading(len(self._words) * scale, max(len(self._words), 1) * scale**2)
+        return WordCount(len(self._words) * scale, max(len(self._words), 1) * scale**2)
 
     def chance_from(self, ids: int, rate: float) -> float:
         return chance_of_at_least(len(self._words), ids, rate / 2**self._depth)

@@ -9,11 +9,11 @@ from dpsketch_beam.hashing.hashes import Hashes, cells_of
 from dpsketch_beam.sketches.cell_set import CellSet
 from dpsketch_beam.sketches.kor.grid import Floats, cell_chances
 from dpsketch_beam.sketches.secret_hash.likelihood import chance_of_at_most, most_likely_words
-from dpsketch_beam.sketches.secret_hash.state import Message, Reading, State
+from dpsketch_beam.sketches.secret_hash.state import HashState, Message, WordCount
 from dpsketch_beam.wire import packing
 
 
-class Bitmaps(State):
+class Bitmaps(HashState):
     levels: ClassVar[int]
 
     def __init__(self, size: int) -> None:
@@ -26,7 +26,7 @@ class Bitmaps(State):
     def merge(self, other: Self) -> None:
         self._touched.merge(other._touched)
 
-    def reading(self) -> Reading:
+    def reading(self) -> WordCount:
         hits, chances = (
             self._bits().sum(axis=1, dtype=np.int64),
             cell_chances(self.size, self.levels),

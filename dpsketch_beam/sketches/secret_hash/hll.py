@@ -9,7 +9,7 @@ from dpsketch_beam.hashing.hashes import Hashes, cells_of
 from dpsketch_beam.sketches.kor.grid import LEVELS, Floats, cell_chances
 from dpsketch_beam.sketches.secret_hash.constructors import BucketedSketch
 from dpsketch_beam.sketches.secret_hash.likelihood import chance_of_at_most, most_likely_words
-from dpsketch_beam.sketches.secret_hash.state import Message, Reading, State
+from dpsketch_beam.sketches.secret_hash.state import HashState, Message, WordCount
 from dpsketch_beam.wire import packing
 from dpsketch_beam.wire.envelope import corrupt
 
@@ -17,7 +17,7 @@ from dpsketch_beam.wire.envelope import corrupt
 _RAISE_CHANCES = np.append(0.5 ** np.arange(LEVELS), 0.0)
 
 
-class Registers(State):
+class Registers(HashState):
     algorithm = Message.HLL
 
     def __init__(self, size: int) -> None:
@@ -42,7 +42,7 @@ class Registers(State):
         self._registers -= self._registers > 0
         return 0.5
 
-    def reading(self) -> Reading:
+    def reading(self) -> WordCount:
         counts = np.bincount(self._registers, minlength=LEVELS + 1)
         unhit = float(counts @ _RAISE_CHANCES) / self.size
         return most_likely_words(counts[1:], cell_chances(self.size, LEVELS), unhit)

@@ -2,17 +2,17 @@
 
 from dpsketch_beam.sketches.secret_hash.constructors import SampledSketch
 from dpsketch_beam.sketches.secret_hash.samples import LAST_WORD, Sample, chance_of_at_least
-from dpsketch_beam.sketches.secret_hash.state import Message, Reading
+from dpsketch_beam.sketches.secret_hash.state import Message, WordCount
 
 
 class SmallestWords(Sample):
     algorithm = Message.KMV
 
-    def reading(self) -> Reading:
+    def reading(self) -> WordCount:
         if len(self._words) < self.size:
-            return Reading(len(self._words), len(self._words))
+            return WordCount(len(self._words), len(self._words))
         words = (self.size - 1) * 2**64 / (self._ceiling + 1)
-        return Reading(words, words**2 / (self.size - 2))
+        return WordCount(words, words**2 / (self.size - 2))
 
     def chance_from(self, ids: int, rate: float) -> float:
         return chance_of_at_least(len(self._words), ids, rate * (self._ceiling + 1) / 2**64)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpsketch_beam.sketches.kor.grid import Floats
-from dpsketch_beam.sketches.secret_hash.state import Reading
+from dpsketch_beam.sketches.secret_hash.state import WordCount
 
 _TILTS = np.geomspace(1e-3, 1e6, 200)
 
 
-def most_likely_words(hits: NDArray[Any], chances: Floats, unhit: float) -> Reading:
+def most_likely_words(hits: NDArray[Any], chances: Floats, unhit: float) -> WordCount:
     """`hits[i]` cells of chance `chances[i]` were hit; cells of total chance `unhit` were not.
 
     Subtracting phantoms magnifies any bias, and the classic HLL estimator has most just where the
@@ -21,10 +21,10 @@ def most_likely_words(hits: NDArray[Any], chances: Floats, unhit: float) -> Read
     """
     counts, chances = hits[hits > 0], chances[hits > 0]
     if not len(counts):
-        return Reading(0.0, 1.0)
+        return WordCount(0.0, 1.0)
     if unhit <= 0:
         # With fewer words than this, all of the rarest cells are hit under 2.5% of the time.
-        return Reading(math.log(max(counts[-1] / math.log(40), 1.0)) / chances[-1], math.inf)
+        return WordCount(math.log(max(counts[-1] / math.log(40), 1.0)) / chances[-1], math.inf)
     # The score is convex and falling, so Newton's method climbs to its root from this lower bound.
     words = float(counts.sum() / (unhit + counts @ chances / 2))
     while True:
@@ -34,7 +34,7 @@ def most_likely_words(hits: NDArray[Any], chances: Floats, unhit: float) -> Read
         step = (float(counts @ (chances * odds)) - unhit) / information
         words += step
         if step <= 1e-9 * words:
-            return Reading(words, 1 / information)
+            return WordCount(words, 1 / information)
 
 
 def chance_of_at_most(total: float, log_moments: Callable[[Floats], Floats]) -> float:

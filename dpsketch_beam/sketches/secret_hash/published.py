@@ -7,7 +7,7 @@ from dpsketch_beam.errors import MismatchError
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.sketches.base import PublishedSketch
 from dpsketch_beam.sketches.estimate import Z_95, Estimate
-from dpsketch_beam.sketches.secret_hash.state import Message, State
+from dpsketch_beam.sketches.secret_hash.state import HashState, Message
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt
 
@@ -18,7 +18,7 @@ class PublishedSecretHashSketch(PublishedSketch):
     _family = "secret_hash"
 
     def __init__(
-        self, state: State, sampling_rate: float, phantoms: int, guarantee: Guarantee
+        self, state: HashState, sampling_rate: float, phantoms: int, guarantee: Guarantee
     ) -> None:
         super().__init__(guarantee)
         self.sampling_rate = sampling_rate
@@ -64,5 +64,5 @@ class PublishedSecretHashSketch(PublishedSketch):
     def _read(cls, message: sketch_pb2.PublishedSecretHash, guarantee: Guarantee) -> Self:
         if not 1e-12 <= message.sampling_rate <= 1:
             raise corrupt("the sampling rate is not from 1e-12 to 1")
-        state = State.from_message(message.state)
+        state = HashState.from_message(message.state)
         return cls(state, message.sampling_rate, message.phantoms, guarantee)

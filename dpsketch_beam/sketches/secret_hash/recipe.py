@@ -10,7 +10,7 @@ from dpsketch_beam.privacy.guarantee import Guarantee, assuming, make_guarantee
 from dpsketch_beam.privacy.parameters import check_epsilon, check_integer
 from dpsketch_beam.sketches.id_sketch import MAX_BUCKETS, MIN_BUCKETS
 from dpsketch_beam.sketches.secret_hash.published import PublishedSecretHashSketch
-from dpsketch_beam.sketches.secret_hash.state import Message, State
+from dpsketch_beam.sketches.secret_hash.state import HashState, Message
 
 MAX_DELTA = 1e-5
 _KEY_ASSUMPTION = "the hash key stays secret and is used for no other release"
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 class Recipe:
     """With no promise: Algorithm 1c, or 3 if not downsampled. With one: 1b, or 1a if not."""
 
-    state_type: type[State]
+    state_type: type[HashState]
     size: int
     epsilon: float | None
     downsample: bool
@@ -57,7 +57,7 @@ class Recipe:
         promise = f"the sketch holds at least {promised:,} distinct ids"
         return Terms(0, self.downsample, assuming(assuming(guarantee, _KEY_ASSUMPTION), promise))
 
-    def draw(self, state: State, budget: GroupBudget) -> PublishedSecretHashSketch | None:
+    def draw(self, state: HashState, budget: GroupBudget) -> PublishedSecretHashSketch | None:
         """Takes over `state`. Phantoms enter here and nowhere else."""
         terms, rate = self.terms(budget), self.rate
         for words in downsampling.draw_phantoms(terms.phantoms, rate):
@@ -95,7 +95,7 @@ class Recipe:
 
 
 def checked_recipe(
-    state_type: type[State],
+    state_type: type[HashState],
     size: int,
     epsilon: float | None,
     promised: int | None,

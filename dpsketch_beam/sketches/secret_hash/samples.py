@@ -6,13 +6,13 @@ import numpy as np
 
 from dpsketch_beam.hashing.hashes import Hashes
 from dpsketch_beam.sketches.id_sketch import sorted_distinct
-from dpsketch_beam.sketches.secret_hash.state import Message, State
+from dpsketch_beam.sketches.secret_hash.state import HashState, Message
 from dpsketch_beam.wire.envelope import corrupt
 
 LAST_WORD = 2**64 - 1
 
 
-class Sample(State):
+class Sample(HashState):
     size_name = "size"
 
     def __init__(self, size: int) -> None:

@@ -12,7 +12,7 @@ from dpsketch_beam.wire.envelope import corrupt
 Message = sketch_pb2.SecretHashState
 
 
-class Reading(NamedTuple):
+class WordCount(NamedTuple):
     """The number of words given to a state, and its variance if that number were Poisson.
 
     A saturated state has infinite variance, and its `words` is a lower bound.
@@ -22,16 +22,16 @@ class Reading(NamedTuple):
     variance: float
 
 
-class State(abc.ABC):
+class HashState(abc.ABC):
     """Depends only on the set of words given to it."""
 
     algorithm: ClassVar[Message.Algorithm]
     size_name: ClassVar[str] = "buckets"
-    _by_algorithm: ClassVar[dict[int, type["State"]]] = {}
+    _by_algorithm: ClassVar[dict[int, type["HashState"]]] = {}
 
     def __init_subclass__(cls) -> None:
         if "algorithm" in vars(cls):
-            State._by_algorithm[cls.algorithm] = cls
+            HashState._by_algorithm[cls.algorithm] = cls
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -58,7 +58,7 @@ class State(abc.ABC):
         """Become the state of a random share, about half, of the words. Returns that share."""
 
     @abc.abstractmethod
-    def reading(self) -> Reading: ...
+    def reading(self) -> WordCount: ...
 
     @abc.abstractmethod
     def chance_from(self, ids: int, rate: float) -> float:
@@ -80,10 +80,10 @@ class State(abc.ABC):
         return message
 
     @staticmethod
-    def from_message(message: Message) -> "State":
-        if message.algorithm not in State._by_algorithm:
+    def from_message(message: Message) -> "HashState":
+        if message.algorithm not in HashState._by_algorithm:
             raise corrupt("the algorithm is unknown")
         size = check_integer(message.size, "size", MIN_BUCKETS, MAX_BUCKETS)
-        state = State._by_algorithm[message.algorithm](size)
+        state = HashState._by_algorithm[message.algorithm](size)
         state._load(message)
         return state

@@ -22,7 +22,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.id_sketch import IdSketch
 from dpsketch_beam.sketches.secret_hash.published import PublishedSecretHashSketch
 from dpsketch_beam.sketches.secret_hash.recipe import Recipe, checked_recipe
-from dpsketch_beam.sketches.secret_hash.state import State
+from dpsketch_beam.sketches.secret_hash.state import HashState
 from dpsketch_beam.wire import sketch_pb2
 from dpsketch_beam.wire.envelope import corrupt, unseal
 
@@ -42,8 +42,8 @@ class SecretHashSketch(IdSketch):
 
     _family = "secret_hash"
     _has_secret_hash = True
-    _state_type: ClassVar[type[State]]
-    _by_state_type: ClassVar[dict[type[State], type["SecretHashSketch"]]] = {}
+    _state_type: ClassVar[type[HashState]]
+    _by_state_type: ClassVar[dict[type[HashState], type["SecretHashSketch"]]] = {}
 
     _release: PublishedSecretHashSketch | None
     _key_folders: frozenset[str] = frozenset()
@@ -114,7 +114,7 @@ class SecretHashSketch(IdSketch):
         self._recipe, self._fingerprint, self._key = recipe, fingerprint, key
         self._keep_limit = downsampling.keep_limit(recipe.rate)
         self._hash_keys = b""
-        self._state: State | None = None
+        self._state: HashState | None = None
         self._pending = array.array("Q")
         self._release = None
         return self
@@ -159,7 +159,7 @@ class SecretHashSketch(IdSketch):
         else:
             self._settled().add(words)
 
-    def _settled(self) -> State:
+    def _settled(self) -> HashState:
         if self._state is None:
             self._state = self._recipe.state_type(self._recipe.size)
         if self._pending:
@@ -229,7 +229,7 @@ class SecretHashSketch(IdSketch):
             len(each) > _LONGEST_PATH or b"\0" in each for each in folders
         ):
             raise corrupt("the key file's folders are not paths")
-        state = State.from_message(message.state)
+        state = HashState.from_message(message.state)
         settings = (message.epsilon or None, message.min_cardinality or None, message.downsampled)
         recipe = checked_recipe(type(state), state.size, *settings)
         sketch = object.__new__(cls._by_state_type[type(state)])
