@@ -186,13 +186,13 @@ def _array(name: str, cells: Sequence[Any]) -> pa.Array:
     with contextlib.suppress(OverflowError, UnicodeError, pa.ArrowException, TypeError):
         return pa.array(cells, from_pandas=True)
     if isinstance(first, str | int | Decimal):  # Arrow's own types cannot hold one of these.
-        texts = (None if is_missing(each) else _text(each) for each in cells)
-        return unchecked_text([each and each.encode(errors="surrogatepass") for each in texts])
+        return unchecked_text([None if is_missing(each) else _text(each) for each in cells])
     raise FormatError(f"the field {name!r} holds a {type(first).__name__}. Convert it to text.")
 
 
-def _text(value: str | int | Decimal) -> str:
-    return format(value, "f") if isinstance(value, Decimal) else str(value)
+def _text(value: str | int | Decimal) -> bytes:
+    text = format(value, "f") if isinstance(value, Decimal) else str(value)
+    return text.encode(errors="surrogatepass")
 
 
 def _some_row(_: int) -> str:

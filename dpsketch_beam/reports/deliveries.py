@@ -2,7 +2,8 @@
 
 `raw/deliveries/NAME/` holds a pipeline's pieces and manifests. A day's manifest is written last,
 and only it makes a delivery. No file is ever replaced: a day's manifests are numbered, and the
-highest counts. The names of `Manifest`'s fields are the stored format.
+highest counts. A stream's counts only if the day has no other. The names of `Manifest`'s fields
+are the stored format.
 """
 
 import collections
@@ -105,7 +106,10 @@ class Courier:
     def _is_delivered(self, folder: Folder, day: date, earlier: list[str]) -> bool:
         """The index is asked last, since a manifest is swept only once the index has its day."""
         manifests = (read_manifest(folder, name) for name in earlier)
-        if any(each and each.settings == self.settings for each in manifests):
+        own = {each.name for each in self.workshop.recipe.breakdowns}
+        if any(
+            at and at.settings == self.settings and own <= at.breakdown_names for at in manifests
+        ):
             return True
         last = folder.journal.last()
         state = last and state_of(last)

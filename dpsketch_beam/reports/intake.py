@@ -4,7 +4,7 @@ Every choice here rests on which manifests exist and on the settings that they s
 """
 
 import dataclasses
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from datetime import date
 
 from dpsketch_beam.errors import DpSketchError
@@ -57,11 +57,13 @@ class Intake:
             place: _breakdowns_in(batch) for place, batch in self._taken.items()
         }
         """Each delivery's breakdowns are named here. A day without events has them all."""
+        self._made = {place: set(at.days) for place, at in self._taken.items() if at.names}
+        """Pruning takes a breakdown out of `_held`, but not out of this while a metric reads it."""
         self._problems: dict[_Place, str] = {}
         self.arrivals: list[Arrival] = []
         self.notices: list[str] = []
         self.refused: set[str] = set()
-        """These manifests are of released days, and will never be taken."""
+        """These manifests will never be taken."""
         self.whole_before, self.awaited = end, ""
         """Every pipeline has delivered the days before the first. The second says what is next."""
         if self._pipelines:
@@ -103,16 +105,22 @@ class Intake:
         )
 
     def _choose(self, inbox: Inbox, place: _Place, names: list[str]) -> None:
-        """Takes the latest delivery that is whole. A later one that is not leaves it standing."""
+        """Takes the latest whole delivery of a batch job, or else the first of a stream."""
         (pipeline, day), earlier = place, self._taken.get(place)
-        if earlier and earlier.version in names and not self._lacked(day, self._held[place]):
+        stands = bool(earlier and earlier.names and not self._lacked(day, self._held[place]))
+        if earlier and earlier.version in names and stands:
             names = names[names.index(earlier.version) + 1 :]
         manifests = {name: read_manifest(self._standing.folder, name) for name in names}
-        streamed = [each for each in manifests.values() if each and each.is_streamed]
+        streamed = {name: each for name, each in manifests.items() if each and each.is_streamed}
         known = self._index.streamed.get(pipeline)
         if streamed and (known is None or known.day <= day):
-            self._index.streamed[pipeline] = Streamed(day, sorted(streamed[-1].breakdown_names))
-        for name, manifest in reversed(manifests.items()):
+            common = set.intersection(*(each.breakdown_names for each in streamed.values()))
+            self._index.streamed[pipeline] = Streamed(day, sorted(common))
+        if stands:
+            self.refused.update(streamed)
+        in_batch = [name for name in reversed(names) if name not in streamed]
+        for name in in_batch if stands else [*in_batch, *streamed]:
+            manifest = manifests[name]
             problem = self._problem_of(manifest)
             if manifest and not problem:
                 if inbox.has_pieces(manifest):
@@ -125,10 +133,10 @@ class Intake:
             if day < self._first_open_day():
                 self.refused.add(name)
         if place in self._problems and (place in self._held or day < self._first_open_day()):
-            stands = " The delivery before it stands." * (place in self._held)
+            other = " Another delivery of that day does." * (place in self._held)
             self.notices.append(
-                f"Warning: the last delivery of {day} by the pipeline {pipeline} does not count: "
-                f"it {self._problems[place]}.{stands}"
+                f"Warning: a delivery of {day} by the pipeline {pipeline} does not count: "
+                f"it {self._problems[place]}.{other}"
             )
 
     def _take(self, place: _Place, version: str, manifest: Manifest | None) -> None:
@@ -137,6 +145,8 @@ class Intake:
         task = Task(day, self._index.number_of(pipeline), listing, day + DAY, earlier)
         self.arrivals.append(Arrival(task, manifest))
         self._held[place] = manifest.breakdown_names if manifest else None
+        if manifest:
+            self._made[place] = manifest.breakdown_names
 
     def _problem_of(self, manifest: Manifest | None) -> str | None:
         if manifest is None:
@@ -201,16 +211,11 @@ class Intake:
 
     def _expected_of(self, pipeline: str) -> set[str]:
         """Names what a pipeline will go on delivering. A backfill does not speak for a stream."""
-        days = dict(self._real_deliveries(pipeline))
+        days = {day: names for (name, day), names in self._made.items() if name == pipeline}
         if not days:
             return set()
         last, stream = max(days), self._index.streamed.get(pipeline)
         return days[last] & set(stream.breakdowns) if stream and stream.day >= last else days[last]
-
-    def _real_deliveries(self, pipeline: str) -> Iterator[tuple[date, set[str]]]:
-        for (name, day), names in self._held.items():
-            if name == pipeline and names is not None:
-                yield day, names
 
     def _alone(self, metric: Metric) -> Schedule:
         report = dataclasses.replace(self._report, metrics=(metric,))

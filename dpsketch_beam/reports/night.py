@@ -50,6 +50,8 @@ def read_standing(report: Report) -> Standing:
 def begun_standing(report: Report) -> Standing:
     """Gives the report's journal its first entry, if it has none. That fixes the secret."""
     folder = Folder(report.folder)
+    if not folder.is_begun:  # A refusal must not leave even a folder behind.
+        read_standing(report)
     if not folder.has_entry(1):
         with folder.taking_turns(lambda: None):
             standing = read_standing(report)

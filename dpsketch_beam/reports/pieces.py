@@ -21,7 +21,7 @@ import msgspec
 
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.metrics.metric import Breakdown
-from dpsketch_beam.metrics.timeline import DAY, Span
+from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.reports.day_files import SHARDS, DaySketcher, Recipe
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.report_file import Keys
@@ -103,8 +103,7 @@ class Workshop:
         for piece in pieces:
             place, lane = (piece.day, piece.breakdown), piece.lane
             if place not in sketchers:
-                breakdown = self.recipe.breakdowns[piece.breakdown]
-                sketchers[place] = _merger(self.recipe, breakdown, piece.day)
+                sketchers[place] = _merger(self.recipe, self.recipe.breakdowns[piece.breakdown])
             sketchers[place].add_file(piece.day, piece.data)
             id_forms[piece.day] |= piece.id_forms
         for (day, breakdown), sketcher in sketchers.items():
@@ -136,7 +135,7 @@ def gathered(
     folder: Folder, recipe: Recipe, breakdowns: Iterable[Breakdown], parcel: Parcel, mend: str
 ) -> list[DaySketcher]:
     """Reads a parcel's pieces back, into a sketcher for each breakdown."""
-    sketchers = [_merger(recipe, each, date(2000, 1, 1)) for each in breakdowns]
+    sketchers = [_merger(recipe, each) for each in breakdowns]
     for piece in parcel.pieces:
         sketchers[piece.breakdown].add_file(piece.day, folder.get(piece.file, mend))
     return sketchers
@@ -180,9 +179,9 @@ def remove_half_written(folder: Folder, prefix: str) -> None:
             continue  # Its writer has just finished it.
 
 
-def _merger(recipe: Recipe, breakdown: Breakdown, day: date) -> DaySketcher:
+def _merger(recipe: Recipe, breakdown: Breakdown) -> DaySketcher:
     """It takes files and no rows, so neither its span nor its secret is ever used."""
-    return DaySketcher(recipe, breakdown, Span(day, day + DAY), bytes(32))
+    return DaySketcher(recipe, breakdown, Span(date(2000, 1, 1), date(2000, 1, 2)), bytes(32))
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,11 +1,14 @@
 """What a night makes of pipelines' deliveries. They are made here without Beam, which is slow."""
 
+import shutil
 import time
 from datetime import date
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
 
+from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.given_rows import GivenRows
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.reports import pieces
@@ -22,6 +25,7 @@ TEXT = (
     + metric("Rolling", "active", "2d", every="1d")
     + metric("Total", "total", "1d")
 )
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 PHONES = metric("Phones", "active", "1d", where="device=phone")
 
 
@@ -153,7 +157,7 @@ def test_a_delivery_under_other_settings_is_refused_by_name(shop, monkeypatch):
     shop.night(0)
     other.deliver(0, [1])
     web.deliver(1, [])
-    assert "The delivery before it stands." in shop.night(1).err
+    assert "Another delivery of that day does." in shop.night(1).err
     assert shop.counts("Rolling")[-1] == 2
     eight_days_pass(monkeypatch)
     assert left(shop.night(1)) == []
@@ -209,6 +213,45 @@ def test_a_new_series_waits_for_its_history_and_for_the_stream(shop):
     assert shop.counts("Total") == [1, 2, 3, 3, 4]
 
 
+def test_an_old_and_a_new_stream_may_run_side_by_side(shop, monkeypatch):
+    old = Pipeline(shop, is_stream=True).deliver(0, [1])
+    add(shop.night(0), PHONES)
+    new = Pipeline(shop, is_stream=True)
+    old.deliver(1, [1, 2]), new.deliver(1, [2])
+    assert shop.night(1).night(1).counts("Daily", "NO") == [1, 2]
+    new.deliver(2, [1]), old.deliver(2, [])
+    assert shop.night(2).counts("Phones") == [1]
+    old.deliver(3, [1, 2, 3]), new.deliver(3, [1, 2, 3])
+    assert shop.night(3).counts("Phones") == [1, 3]
+    eight_days_pass(monkeypatch)
+    assert left(shop.night(3)) == []
+
+
+def test_a_renamed_series_goes_on_after_pruning(shop):
+    shop.edit(metric("Rolling", "active", "2d", every="1d"), "")
+    web = Pipeline(shop).deliver(0, [1])
+    shop.night(0, "--prune").edit('"Total"', '"So far"')
+    assert "waits" not in shop.night(0).err
+    web.deliver(1, [1, 2])
+    assert shop.night(1).counts("So far") == [2]
+
+
+def test_a_bound_is_sampled_once_over_all_deliveries(shop):
+    shop.edit("[keys]", "max_keys_per_id = 1\n[keys]")
+    shop.edit('["web"]', '["web", "app"]')
+    for name, country in (("web", "NO"), ("app", "SE")):
+        Pipeline(shop, name).deliver(0, [], batch_of((id, country, "", 0) for id in range(20)))
+    assert shop.night(0).counts("Daily", "NO")[0] + shop.counts("Daily", "SE")[0] == 20
+
+
+def test_another_folder_is_not_taken_over(shop):
+    (shop.raw / "days").mkdir(parents=True)
+    (shop.raw / "days/mine.txt").touch()
+    for _ in range(2):
+        with pytest.raises(DpSketchError, match="not a report's"):
+            Pipeline(shop)
+
+
 def test_pipelines_join_files_and_then_take_their_place(new_shop):
     shop = new_shop("shop", TEXT)
     for at in range(3):
@@ -234,6 +277,13 @@ def test_pipelines_whose_ids_have_two_forms_are_refused(shop):
     as_bytes = table.set_column(0, "user", pa.array([bytes(16)], pa.binary(16)))
     Pipeline(shop).deliver(0, [1]), Pipeline(shop, "app").deliver(0, [], as_bytes)
     assert "would count twice" in shop.refused("--through", day(0))
+
+
+def test_a_stored_delivery_of_version_1_is_taken_in(new_shop):
+    """If this fails, mend the library. A running stream may be of an earlier release."""
+    shop = new_shop("shop")
+    shutil.copytree(FIXTURES / "report-delivered-v1", shop.root, dirs_exist_ok=True)
+    assert (shop.night(1).counts("Daily", "NO"), shop.counts("Total")) == ([2, 0], [2, 2])
 
 
 def test_a_folder_in_a_bucket(shop, s3_bucket):

@@ -1,10 +1,12 @@
 """Every route gives the raw days that one process gives. Clusters are in tests/engines."""
 
 import datetime
+import shutil
 import subprocess
 import sys
 import uuid
 from decimal import Decimal
+from pathlib import Path
 
 import apache_beam as beam
 import pyarrow as pa
@@ -154,6 +156,15 @@ def test_a_worker_that_cannot_see_the_folder_fails(new_shop):
     with pytest.raises(Exception, match="a worker finds no report in"):
         pipeline.run()
     assert not (shop.root / "out").exists()
+
+
+def test_a_version_1_folder_goes_on_with_a_runner(new_shop):
+    """Users 100 to 119 are stored for this day in Norway, hashed under the folder's own secret."""
+    shop = new_shop("shop")
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/report-v1", shop.root, dirs_exist_ok=True)
+    shop.write_day(3, [(id, "SE", "web", 3) for id in range(100, 120)])
+    shop.night(3, *ON_BEAM)
+    assert shop.counts("Daily", "NO")[3] + shop.counts("Daily", "SE")[3] == 20
 
 
 def test_a_job_that_skips_files_releases_nothing(shop, monkeypatch):
