@@ -26,6 +26,7 @@ Event = dict[str, Any]
 Send = Callable[[list[Event]], None]
 
 SENDS_A_SECOND = 4
+MOST_UNSENT = 10_000
 NEW_YEAR = datetime.datetime(2013, 1, 1)
 
 
@@ -49,8 +50,10 @@ def departures(path: str) -> list[tuple[float, str, str]]:
 
 
 def replay(events: Iterator[Event], send: Send) -> None:
-    """Sends each event once its time has come."""
-    for tick, due in itertools.groupby(events, lambda e: math.ceil(e["time"] * SENDS_A_SECOND)):
+    """Sends each event once its time has come. Those of the past go together."""
+    began = time.time()
+    ticks = itertools.groupby(events, lambda e: math.ceil(max(e["time"], began) * SENDS_A_SECOND))
+    for tick, due in ticks:
         time.sleep(max(0.0, tick / SENDS_A_SECOND - time.time()))
         send(list(due))
 
@@ -68,6 +71,8 @@ def to_topic(servers: str, topic: str) -> Send:
         for event in events:
             at = int(event["time"] * 1000)
             producer.produce(topic, json.dumps(event), key=str(event["id"]), timestamp=at)
+            if len(producer) >= MOST_UNSENT:
+                producer.flush()
         producer.flush()
 
     return send

@@ -58,6 +58,17 @@ def test_one_command_shows_live_counts_and_stops_everything(tmp_path):
                 return released()[0]["key"] in page.read().decode()
 
         wait_until(is_shown, "the dashboard shows them")
+
+        def reported():
+            return [
+                at for folder in tmp_path.glob("*/report/public") for at in written_rows(folder)
+            ]
+
+        wait_until(lambda: reported() or stream.poll() is not None, "the report is out")
+        daily = [row["estimate"] for row in reported() if row["metric"] == "Daily aircraft"]
+        # The true mean is over 200, and the noise's deviation under 15: a flake rate below 1e-9.
+        assert len(daily) == 14 * 3
+        assert sum(daily) / len(daily) > 100
         started = descendants(stream.pid)
         stream.send_signal(signal.SIGINT)
         assert stream.wait(PATIENCE_SECONDS) == 0
