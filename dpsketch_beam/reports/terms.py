@@ -137,10 +137,7 @@ def first_window(schedule: Schedule, kind: Kind, keys: Keys) -> Span | None:
         if schedule.can_make(kind, window, keys):
             return window
     if windows and (is_running or any(counter.is_series for counter, _ in kind.weights())):
-        raise DpSketchError(
-            f'metric "{kind.metric.name}" needs days that are not stored, and whose event files '
-            "are gone, so its counts would be wrong. Restore those files, or leave the metric out."
-        )
+        raise _days_are_gone(kind)
     return None
 
 
@@ -148,8 +145,11 @@ def start_metric(schedule: Schedule, kind: Kind, keys: Keys) -> None:
     """Lets a metric start, or go on, at its first window."""
     state, name = schedule.state, kind.metric.name
     window = first_window(schedule, kind, keys)
+    # If none of its windows can be made, it waits until they have all passed.
+    if (after := window.end - DAY if window else schedule.report.privacy.end) is None:
+        raise _days_are_gone(kind)
     state.metrics[name] = kind.metric
-    state.running.setdefault(name, window.end - DAY if window else schedule.next_day)
+    state.running.setdefault(name, after)
     for counter, needed in kind.needs(window) if window else ():
         if counter.is_series and counter.name not in state.seen:
             own = SeenFiles(counter.breakdown.name, schedule.report.origin)
@@ -223,6 +223,13 @@ def guarantee_of(report: Report, state: State) -> Guarantee:
     who = f"{events.id_means} ({' and '.join(events.columns.ids)})" if events.id_means else None
     assumptions = [assumption] * bool(columns)
     return make_guarantee(term.rules.epsilon, term.rules.delta, ID, notes, assumptions, who=who)
+
+
+def _days_are_gone(kind: Kind) -> DpSketchError:
+    return DpSketchError(
+        f'metric "{kind.metric.name}" needs days that are not stored, and whose event files are '
+        "gone, so its counts would be wrong. Restore those files, or leave the metric out."
+    )
 
 
 def _next_span(report: Report, last: Term | None) -> tuple[Span, date]:

@@ -228,3 +228,10 @@ def test_keys_that_change_with_every_name_keep_their_own_counts(shop_with):
     assert last_days(shop.night(6), "total", "DK") == [2, 3, 4, 5, 6]
     assert last_days(shop, "total", "SE") == [2, 3, 4]
     EXACT.check(shop.rows())
+
+
+def test_a_metric_whose_only_window_lacks_its_days_gets_no_row(shop_with):
+    shop = shop_with('renew = "2d"\nend = 2025-01-06').night(3)
+    delete_events(shop, range(4))
+    add(shop, metric("Back on the web", "retained", "1d", where="device=web"))
+    assert (shop.night(4).rows("Back on the web"), last_days(shop, "Total")[-1]) == ([], 4)
