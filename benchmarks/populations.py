@@ -43,7 +43,9 @@ class Population:
         firsts = draws.integers(2**62) + np.arange(copies)[:, None] * self.active.shape[1]
         for at, kinds in enumerate(zip(self.plain, self.marked, strict=True)):
             people = list(map(np.flatnonzero, kinds))
-            is_marked = np.tile(np.repeat(np.int8([0, 1]), list(map(len, people))), copies)
+            is_marked = np.tile(
+                np.repeat(np.arange(2, dtype=np.int8), list(map(len, people))), copies
+            )
             kind = pa.DictionaryArray.from_arrays(is_marked, ["plain", "marked"])
             ids = firsts + np.concatenate(people)
             places = np.repeat(np.arange(copies), ids.shape[1])
@@ -56,7 +58,7 @@ class Population:
         return {(name, at, part): (count, rate) for name, at, part, count, rate in self._rows()}
 
     def _rows(self) -> Iterator[tuple[str, int, object, float, float]]:
-        active, count, nobody = self.active, np.count_nonzero, np.zeros_like(self.active[0])
+        active, count, nobody = self.active, _count, np.zeros_like(self.active[0])
         before = nobody
         for at, now in enumerate(active):
             last, marked = active[at - 1] if at else nobody, self.marked[at]
@@ -124,6 +126,10 @@ def households() -> Population:
     return Population(kinds[0], kinds[1], "1w", _FIRST_MONDAY)
 
 
+def _count(people: Flags) -> int:
+    return int(np.count_nonzero(people))
+
+
 def _share(people: Flags, of: Flags) -> tuple[float, float]:
-    both, whole = np.count_nonzero(people & of), np.count_nonzero(of)
+    both, whole = _count(people & of), _count(of)
     return both, both / whole if whole else math.nan

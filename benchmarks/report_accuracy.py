@@ -54,7 +54,7 @@ def _by_kind(quick: bool) -> Section:
     )
     rows = pd.concat({name: trial.rows() for name, trial in trials.items()}, names=["trial"])
     rows = rows.reset_index("trial").reset_index(drop=True)
-    pooled, single, excess = [], [], []
+    pooled, single, excess = list[float](), list[float](), list[float]()
     for name, own in rows.groupby("name"):
         parts = [own[own["trial"] == trial] for trial in trials]
         pooled.append(coverage(own))

@@ -53,7 +53,11 @@ class Trial:
             name: {**METRICS[name], **({} if "of" in METRICS[name] else window)}
             for name in self.metrics
         }
-        privacy = {"epsilon": self.epsilon, "delta": self.delta, "renew": self.renew}
+        privacy: dict[str, object] = {
+            "epsilon": self.epsilon,
+            "delta": self.delta,
+            "renew": self.renew,
+        }
         privacy |= {"start": people.day(self.history), "end": people.day(len(people.active))}
         events = {"files": "events/*.parquet", "history_from": self.history and people.start}
         tables = (privacy | {"assume_keys_per_id": 1}, events, {"buckets": self.buckets})
