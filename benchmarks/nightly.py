@@ -139,5 +139,5 @@ def _large_days(quick: bool) -> Section:
         figures = [(f"{each.megabytes:,.0f}", f"{each.seconds:.1f}") for each in runs]
         section.rows.append([keys, *figures[0], *figures[1]])
         most = max(each.megabytes for each in runs)
-        section.at_most(f"MB for days of {ids:,} ids in {keys} keys", most, 2500, "{:,.0f}")
+        section.at_most(f"MB for days of {ids:,} ids in {keys} keys", most, 1500, "{:,.0f}")
     return section

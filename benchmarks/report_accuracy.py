@@ -76,7 +76,7 @@ def _by_size(quick: bool) -> Section:
         "The same report at epsilon 1, on more made-up ids. Its counts and rates are pooled.",
         ["ids", "copies", "intervals", "coverage", "excess width"],
     )
-    sizes = [(10**5, 5, 1)] if quick else [(10**5, 40, 1), (10**6, 8, 1), (10**7, 1, 3)]
+    sizes = [(10**5, 5, 1)] if quick else [(10**5, 30, 1), (10**6, 6, 1), (10**7, 1, 3)]
     for ids, keys, reports in sizes:
         rows = Trial(made_up(ids), keys, reports).rows().reset_index(drop=True)
         figures = f"{len(rows):,}", f"{coverage(rows):.1%}", f"{excess_width(rows):.2f}"

@@ -1,5 +1,6 @@
 """Sets of touched cells for many keys at once: sorted, distinct numbers, `place << 32 | cell`."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ _MOST_WAITING = 2**23
 # This many pairs are sorted within the processor's cache, and need no fresh memory.
 _PAIRS_A_SLICE = 2**17
 _PAIRS_A_SAMPLE = 2**8
+_PAIRS_A_SEARCH = 2**12
+_CELL = np.uint64(2**32 - 1)
 
 
 def distinct(pairs: Pairs) -> Pairs:
@@ -38,28 +41,40 @@ def _merged(sets: Sequence[Pairs]) -> Pairs:
     if (size := sum(map(len, sets))) <= _PAIRS_A_SLICE:
         return distinct(np.concatenate(sets))
     samples = np.sort(np.concatenate([each[::_PAIRS_A_SAMPLE] for each in sets]))
-    cuts = samples[:: _PAIRS_A_SLICE // _PAIRS_A_SAMPLE][1:]
+    cuts = samples[:: _PAIRS_A_SLICE // _PAIRS_A_SAMPLE]
+    # Cuts at the edges of the keys that were sampled leave most large keys in slices of their own.
+    cuts = distinct(np.concatenate([cuts, cuts & ~_CELL, (cuts | _CELL) + np.uint64(1)]))
+    edges = [[0, *each.searchsorted(cuts).tolist(), len(each)] for each in sets]
     merged, end = np.empty(size, np.uint64), 0
-    for slices in zip(*(np.split(each, each.searchsorted(cuts)) for each in sets), strict=True):
-        found = distinct(np.concatenate(slices))
-        merged[end : (end := end + len(found))] = found
+    for at in range(len(cuts) + 1):
+        slices = [each[own[at] : own[at + 1]] for each, own in zip(sets, edges, strict=True)]
+        is_one_key = 0 < at < len(cuts) and int(cuts[at]) - 1 <= int(cuts[at - 1] | _CELL)
+        # Within one key the cells alone are sorted, which takes half the time.
+        kind, place = (np.uint32, cuts[at - 1] & ~_CELL) if is_one_key else (np.uint64, np.uint64())
+        found = distinct(np.concatenate(slices, dtype=kind, casting="unsafe"))
+        np.add(found, place, out=merged[end : end + len(found)], dtype=np.uint64)
+        end += len(found)
     merged.resize(end, refcheck=False)  # The rest was never touched, and so took no memory.
     return merged
 
 
 def is_in(pairs: Pairs, others: Pairs) -> NDArray[np.bool_]:
-    if not len(others):
-        return np.zeros(len(pairs), bool)
-    found: NDArray[np.bool_] = others.take(others.searchsorted(pairs), mode="clip") == pairs
+    """Each slice is looked for among the others of its own range, which takes fewer steps."""
+    found, size = np.zeros(len(pairs), bool), _PAIRS_A_SEARCH
+    starts = others.searchsorted(pairs[::size]).tolist()
+    for at, (start, end) in enumerate(itertools.pairwise([*starts, len(others)])):
+        if start < end:
+            some, near = slice(at * size, (at + 1) * size), others[start:end]
+            found[some] = near.take(near.searchsorted(pairs[some]), mode="clip") == pairs[some]
     return found
 
 
 def intersection(first: Pairs, second: Pairs) -> Pairs:
     fewer, more = sorted((first, second), key=len)
-    return fewer[is_in(fewer, more)]
+    return fewer.compress(is_in(fewer, more))
 
 
 def without(pairs: Pairs, sets: Iterable[Pairs]) -> Pairs:
     for others in sets:
-        pairs = pairs[~is_in(pairs, others)]
+        pairs = pairs.compress(~is_in(pairs, others))
     return pairs
