@@ -10,7 +10,7 @@ from dpsketch_beam.periods import Period
 
 
 class CalendarWindows(NonMergingWindowFn):
-    """Windows such as "1d", "1w" (from Monday) or "1mo", by the clocks of a time zone."""
+    """Cuts windows such as "1d", "1w" (from Monday) or "1mo" by the clocks of a time zone."""
 
     def __init__(self, period: str, timezone: str = "UTC") -> None:
         self.period = Period.parse(period, timezone)

@@ -7,7 +7,7 @@ from dpsketch_beam.sketches.codec import from_bytes
 
 
 class SketchCoder(coders.Coder):
-    """For any raw or published sketch."""
+    """Encodes any raw or published sketch."""
 
     def encode(self, value: Sketch) -> bytes:
         return value.to_bytes()

@@ -19,7 +19,7 @@ WeightFn = Callable[[Any], float]
 
 
 def checked_template(sketch: Any, kind: type = RawSketch) -> Any:
-    """A private copy of an empty sketch of this kind."""
+    """Returns a private copy of an empty sketch of this kind."""
     if not isinstance(sketch, kind):
         raise DpSketchError(f"the template must be an empty {kind.__name__}, not {sketch!r:.80}.")
     template = cast(RawSketch, sketch)._empty()
@@ -40,7 +40,7 @@ def checked_raw(sketch: object) -> RawSketch:
 
 
 class SketchCombineFn(beam.CombineFn):
-    """All of a family's CombineFn but `add_input`. The output is a raw sketch."""
+    """Provides all of a family's CombineFn but `add_input`. The output is a raw sketch."""
 
     _kind: ClassVar[type] = RawSketch
 
@@ -71,7 +71,7 @@ class SketchCombineFn(beam.CombineFn):
 
 
 class IdCombineFn(SketchCombineFn):
-    """Ids to a sketch. `weight` is a public function from an id to a number in (0, 1]."""
+    """Sketches ids. `weight` is a public function from an id to a number in (0, 1]."""
 
     _kind: ClassVar[type] = IdSketch
 
@@ -89,7 +89,7 @@ class IdCombineFn(SketchCombineFn):
 
 
 class KorCombineFn(IdCombineFn):
-    """Ids to a raw `KorSketch`."""
+    """Adds ids to a raw `KorSketch`."""
 
     _kind = KorSketch
 
@@ -100,7 +100,7 @@ class KorCombineFn(IdCombineFn):
     def add_input(self, accumulator: Any, element: Any) -> Any:
         if self._weight is not None:
             return super().add_input(accumulator, element)
-        # KorSketch.add, less one Python call for each element.
+        # This is KorSketch.add, less one Python call for each element.
         accumulator._touched.add(
             kernel.cell_of_id(element, self._seed, self._buckets, self._levels)
         )
@@ -108,7 +108,7 @@ class KorCombineFn(IdCombineFn):
 
 
 class LinearKorCombineFn(IdCombineFn):
-    """Ids, each given once, to a raw `LinearKorSketch`. `BuildSketch` removes repeats for it."""
+    """Adds ids to a raw `LinearKorSketch`. Each must come once, as `BuildSketch` ensures."""
 
     _kind = LinearKorSketch
 
@@ -117,7 +117,7 @@ class LinearKorCombineFn(IdCombineFn):
 
 
 class SecretHashCombineFn(IdCombineFn):
-    """Ids to a raw secret-hash sketch of any kind. Workers load the key themselves."""
+    """Adds ids to a raw secret-hash sketch of any kind. Workers load the key themselves."""
 
     _kind: ClassVar[type] = SecretHashSketch
 
@@ -132,13 +132,13 @@ class SecretHashCombineFn(IdCombineFn):
 
 
 class HllCombineFn(SecretHashCombineFn):
-    """Ids to a raw `HllSketch`."""
+    """Adds ids to a raw `HllSketch`."""
 
     _kind = HllSketch
 
 
 class KmvCombineFn(SecretHashCombineFn):
-    """Ids to a raw `KmvSketch`."""
+    """Adds ids to a raw `KmvSketch`."""
 
     _kind = KmvSketch
 
@@ -161,7 +161,7 @@ def with_one_origin(sketch: Any) -> Any:
 
 
 class MergeFn(beam.CombineFn):
-    """Sketches to their merge. None stands for no sketch yet.
+    """Merges sketches. None stands for no sketch yet.
 
     `disjoint` is the promise that linear sketches need.
     """

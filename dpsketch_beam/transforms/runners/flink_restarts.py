@@ -31,7 +31,8 @@ class Restarts:
 
         Any spelling that the two could read differently is refused.
         """
-        arguments = sys.argv[1:] if options._flags is None else options._flags  # As Beam does.
+        # Beam finds its arguments in the same way.
+        arguments = sys.argv[1:] if options._flags is None else options._flags
         flags = [flag.partition("=")[0] for flag in arguments if flag.startswith("-")]
         names = {*options._all_options, *_declared_names()}
         if not _check_spellings([*flags, *(f"--{name}" for name in sorted(names))]):
@@ -48,7 +49,7 @@ class Restarts:
         return cls(interval > 0, retries, mode, bool(settings.get(FINISH_BUNDLES)), savepoint)
 
     def starts_from_sources(self, runs_as_stream: bool) -> bool:
-        """Whether Flink would answer a failure by running the whole job again."""
+        """Tells whether Flink would answer a failure by running the whole job again."""
         if runs_as_stream and self.has_checkpoints:
             return False
         # Unless it is told how often, Flink restarts just the jobs that take checkpoints.
@@ -78,7 +79,7 @@ def _savepoint(settings: dict[str, Any]) -> Savepoint:
 
 
 def _check_spellings(spellings: list[str]) -> bool:
-    """Whether any of the options is given."""
+    """Refuses a spelling that Beam could misread, and tells whether any of the options is given."""
     proper = {
         _letters(name): f"--{name}" for name in (_INTERVAL, _RETRIES, _MODE, _SAVEPOINT, _FORGETS)
     }

@@ -74,7 +74,7 @@ def check_endless_source(pipeline: beam.Pipeline) -> None:
 
 
 def is_bundle_based(pipeline: beam.Pipeline) -> bool:
-    """Whether BundleBasedDirectRunner will run the steps so far, by name or as DirectRunner."""
+    """Tells whether BundleBasedDirectRunner will run the steps, by name or as DirectRunner."""
     if _has_runner(pipeline, _BUNDLE_BASED):
         return True
     steps = _steps(pipeline.transforms_stack[0])
@@ -89,12 +89,12 @@ def may_be_prism(pipeline: beam.Pipeline) -> bool:
 
 
 def replays_from_checkpoints(pipeline: beam.Pipeline, is_stream: bool) -> bool:
-    """Whether a failure takes the whole job back to a checkpoint, through its shuffles."""
+    """Tells whether a failure takes the whole job back to a checkpoint, through its shuffles."""
     return runs_as_stream(pipeline, is_stream) and restarts_of(pipeline).has_checkpoints
 
 
 def may_resume(pipeline: beam.Pipeline) -> bool:
-    """Whether a stream can go on from saved state. Flink takes a savepoint of any job."""
+    """Tells whether a stream can go on from saved state. Flink takes a savepoint of any job."""
     if _is_local(pipeline):
         return False  # A Flink job that is tried here still has its flags.
     restarts = restarts_of(pipeline)

@@ -59,7 +59,7 @@ def starts_from_snapshot(pipeline: beam.Pipeline) -> bool:
 
 
 def resumes_another(pipeline: beam.Pipeline) -> bool:
-    """Whether the job goes on from an earlier one's state."""
+    """Tells whether the job goes on from an earlier one's state."""
     is_update = pipeline.options.view_as(pipeline_options.GoogleCloudOptions).update
     return bool(
         is_update or starts_from_snapshot(pipeline) or kinds.restarts_of(pipeline).savepoint
@@ -67,7 +67,7 @@ def resumes_another(pipeline: beam.Pipeline) -> bool:
 
 
 def is_stored(pipeline: beam.Pipeline) -> bool:
-    """Whether the job becomes a template or a jar, which can be run many times."""
+    """Tells whether the job becomes a template or a jar, which can be run many times."""
     template = pipeline.options.view_as(pipeline_options.GoogleCloudOptions).template_location
     jar = pipeline.options.view_as(pipeline_options.PortableOptions).output_executable_path
     return bool(template or jar)

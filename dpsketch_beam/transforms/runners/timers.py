@@ -18,16 +18,16 @@ from dpsketch_beam.transforms.steps.windows import DeclaredWindows, interval, wi
 _TIMER_SET = "timer_set"
 _NO_SPLITS = "prism_disable_sdf_split"
 _OLDEST_PRISM = (2, 78)
-"""The oldest that was tested to obey it. Beam starts the Prism of its own version."""
+"""No older Prism was tested to obey the experiment. Beam starts the Prism of its own version."""
 
 
 def timer_set(micros: int) -> Any:
-    """For the DoFn to yield whenever it sets a timer."""
+    """Returns what a DoFn must yield whenever it sets a timer."""
     return beam.TaggedOutput(_TIMER_SET, micros)
 
 
 def emitting_from_timers(pcoll: Any, label: str, dofn: beam.DoFn, output_type: Any) -> Any:
-    """The DoFn's output.
+    """Applies a DoFn that emits from its timers, and returns its output.
 
     On BundleBasedDirectRunner a timer holds no watermark, but a window that is yet to fire does.
     So there each timer gets such a window beside it, which gives nothing when it fires.

@@ -62,7 +62,7 @@ class ToShards:
 
 
 def needs_admissions(job: Job) -> bool:
-    """Whether a stream's bound reaches across windows, and so needs state and timers."""
+    """Tells whether a stream's bound reaches across windows, and so needs state and timers."""
     bounds = job.plan.bounds
     spans_windows = bounds.windows is not None or (bounds.keys_span_windows and bool(bounds))
     return job.schedule.is_stream and spans_windows

@@ -17,7 +17,7 @@ def count(name: str, amount: int) -> None:
 
 @contextlib.contextmanager
 def counted() -> Iterator[Tally]:
-    """A tally that is added to the counters when the block ends."""
+    """Gives a tally that is added to the counters when the block ends."""
     tally = Tally()
     yield tally
     for name, amount in vars(tally).items():

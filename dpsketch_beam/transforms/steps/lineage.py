@@ -31,9 +31,9 @@ class Lineage(NamedTuple):
     """The sketches were last built or merged under this Windowing."""
     published: bool = False
     as_built: bool = False
-    """Whether each group is one sketch whose ids were clipped as a whole."""
+    """If this is set, each group is one sketch whose ids were clipped as a whole."""
     is_joined: bool = False
-    """Whether the pipeline's shape shows that a group can have several sketches."""
+    """If this is set, the pipeline's shape shows that a group can have several sketches."""
     key_columns: tuple[str, ...] | None = None
     made_from: tuple[SketchSource, ...] = (UNKNOWN_SOURCE,)
     """Each source states what was enforced on it, unless a later step could have voided that."""
@@ -58,7 +58,7 @@ def tagged(pcoll: Any, template: RawSketch | None, keyed: bool | None, **facts: 
 
 
 def is_tagged(pcoll: Any) -> bool:
-    """Whether it comes straight from one of this library's transforms."""
+    """Tells whether a PCollection comes straight from one of this library's transforms."""
     return hasattr(pcoll, _TAG)
 
 

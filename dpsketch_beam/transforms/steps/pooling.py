@@ -50,7 +50,7 @@ class Pooling(beam.DoFn):
         raise NotImplementedError
 
     def _pooled_rows(self, tally: Tally) -> list[tuple[Rows | None, int]]:
-        """Each with the index of the first release that counts them."""
+        """Yields the pooled rows, each with the index of the first release that counts them."""
         raise NotImplementedError
 
     def _drain(self) -> Iterator[Any]:
@@ -63,7 +63,7 @@ class Pooling(beam.DoFn):
 
 
 class PoolBatches(Pooling):
-    """Of Arrow record batches or tables."""
+    """Pools Arrow record batches or tables."""
 
     def process(self, batch: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         own_window = None if self._grouping.columns.time else stamped_bounds(window)
@@ -79,7 +79,7 @@ class PoolBatches(Pooling):
 
 
 class PoolElements(Pooling):
-    """Of ids or (key, id) pairs, in their own windows. An element costs one append."""
+    """Pools ids or (key, id) pairs, in their own windows. An element costs one append."""
 
     def __init__(
         self,
@@ -167,7 +167,7 @@ class PoolByWindow(PoolElements):
 
 
 class PoolByWindowAndTime(PoolElements):
-    """For a time range or early releases, where it matters when in its window an element is."""
+    """Pools for a time range or early releases, where an element's time in its window matters."""
 
     def process(
         self,
@@ -188,7 +188,7 @@ class PoolByWindowAndTime(PoolElements):
 
 
 class PoolByTime(PoolElements):
-    """For windows that the transform names itself. Each id is pooled with its timestamp."""
+    """Pools each id with its timestamp, for windows that the transform names itself."""
 
     def process(self, element: Any, time: Any = beam.DoFn.TimestampParam) -> Any:
         check_stamped(micros := time.micros)
@@ -221,6 +221,6 @@ def key_and_value(element: Any) -> tuple[Any, Any]:
 
 
 def split_key(element: Any) -> tuple[Any, Any]:
-    """Of a sketch or an estimate, alone or in a pair with its key."""
+    """Splits off the key of a sketch or an estimate, which may come alone or in a pair."""
     is_pair = isinstance(element, tuple | list) and len(element) == 2
     return (element[0], element[1]) if is_pair else (NO_KEY, element)

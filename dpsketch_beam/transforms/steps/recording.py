@@ -28,7 +28,7 @@ _FOLDERS_IN_USE = "_dpsketch_records"
 
 
 def remembers_across_windows(job: Job) -> bool:
-    """Whether a stream keeps state about ids or noise, which a record cannot stand in for."""
+    """Tells whether a stream keeps state about ids or noise, which a record cannot replace."""
     is_total = job.schedule.is_stream and job.plan.shape.measure is Measure.TOTAL
     return is_total or needs_admissions(job)
 

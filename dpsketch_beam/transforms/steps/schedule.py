@@ -24,7 +24,7 @@ from dpsketch_beam.transforms.steps.counters import count
 from dpsketch_beam.transforms.steps.windows import DeclaredWindows, interval
 
 Keyed = tuple[bytes, bytes]
-"""What is shuffled. On a stream the key starts with the window of what is in the value."""
+"""These pairs are shuffled. On a stream the key starts with the window of the value."""
 
 # For this much longer, late data still reaches `dropped_late`. After that the runner drops it and
 # counts it in a metric of its own.
@@ -42,7 +42,7 @@ class Schedule:
     releases: int = 1
     window_size: int = _DAY
     delay: int = 0
-    """How long after it closes a window still waits, for what an earlier step's timers emit."""
+    """A closed window waits this much longer, for what an earlier step's timers emit."""
 
     @classmethod
     def of(cls, pcoll: Any, layout: Layout | None, releases: int | None = None) -> "Schedule":
@@ -65,7 +65,7 @@ class Schedule:
         return self._windowing(min(self.window_size, _COUNTING_GRACE))
 
     def closings(self, window: Window) -> list[int]:
-        """When each of the window's releases closes.
+        """Says when each of the window's releases closes.
 
         Early releases close at even steps through the window. Those times are public, where the
         times at which a trigger fires would tell of the data.
@@ -76,20 +76,20 @@ class Schedule:
         return [tick * TICK for tick in (*sorted(cuts - {first}), last)]
 
     def next_closing(self, layout: Grid | Calendar, micros: int) -> int:
-        """The first time after this one at which a release of any window closes."""
+        """Finds the first time after this one at which a release of any window closes."""
         reach = layout.step if isinstance(layout, Grid) else 2 * layout.period.length
         near = (Window(at, at + reach + 1) for at in (micros - self.lateness, micros))
         windows = {window for span in near for window in layout.windows_in(span)}
         return min(at for window in windows for at in self.closings(window) if at > micros)
 
     def first_release(self, window: Window | None, micros: int) -> int:
-        """The index of the first release that counts an event at this time."""
+        """Returns the index of the first release that counts an event at this time."""
         if self.releases == 1 or window is None:
             return 0
         return sum(cut <= micros for cut in self.closings(window)[:-1])
 
     def placed(self, name: bytes, value: Any, window: Window | None, first: int = 0) -> Any:
-        """A pair of a key and the value, in each window that is to gather it."""
+        """Gives a pair of a key and the value, in each window that is to gather it."""
         if not self.is_stream:
             return GlobalWindows.windowed_value((key_in(window, name), value))
         assert window is not None
@@ -104,15 +104,15 @@ class Schedule:
         return WindowedValue((key_in(window, name), value), time, windows)
 
     def closes(self, closing: Any) -> int:
-        """Of a closing window."""
+        """Returns the time at which a closing window closes."""
         return int(closing.end.micros) - self.delay
 
     def until(self, window: Window, closing: Any) -> int | None:
-        """For an early release, the end of the time that it covers."""
+        """Returns the end of the time that an early release covers."""
         return self.closes(closing) if self.closes(closing) < window.end else None
 
     def on_time(self, grouped: Any, inputs_in: Callable[[Any], int], label: str) -> Any:
-        """Of (key, values) pairs in closing windows, each one's on-time pane alone.
+        """Keeps only the on-time pane of each (key, values) pair in a closing window.
 
         Flink adds an empty pane when a window expires. If the watermark passes the window's end
         and its expiry in one step, that pane is also marked as the first and on time.

@@ -26,17 +26,17 @@ from dpsketch_beam.transforms.steps.windows import (
 )
 
 Checked = Callable[[Any, Any], tuple[Any, Any]]
-"""From an element's key and value to the two as they can be stored."""
+"""Turns an element's key and value into the forms in which they can be stored."""
 _POOLED_ENTRIES = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
 class OneRelease:
-    """What a stream writes to one file."""
+    """A stream writes this much to one file."""
 
     name: str
     number: int
-    """Which of the window's releases it is, from 1."""
+    """The window's releases are numbered from 1."""
     until: int | None
     entries: list[Entry]
 
@@ -46,7 +46,7 @@ def time_in_name(micros: int) -> str:
 
 
 def all_blocks(pcoll: Any, checked: Checked) -> Any:
-    """In batch: one element for `entries_in`, even for an empty input."""
+    """Gives a batch's one element for `entries_in`, even for an empty input."""
     keyed = beam.Map(lambda data: (b"", data)).with_output_types(Keyed)
     blocks = _blocks(pcoll, checked) | "OneKey" >> keyed
     spare = pcoll.pipeline | "EvenIfEmpty" >> beam.Impulse()
@@ -59,7 +59,7 @@ def entries_in(blocks: Iterable[bytes]) -> Iterator[Entry]:
 
 
 def each_release(pcoll: Any, checked: Checked) -> Any:
-    """On a stream: a `OneRelease` for each release of each window."""
+    """Gives a stream's `OneRelease` for each release of each window."""
     release = release_of(pcoll)
     schedule = Schedule.of(pcoll, layout_in(pcoll.windowing.windowfn))
 
