@@ -37,7 +37,12 @@ from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import tagged
 from dpsketch_beam.transforms.steps.pooling import key_and_value
 from dpsketch_beam.transforms.steps.release import checked_shards
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, is_default_trigger, key_in
+from dpsketch_beam.transforms.steps.schedule import (
+    ClosingSchedule,
+    Keyed,
+    is_default_trigger,
+    key_in,
+)
 from dpsketch_beam.transforms.steps.windows import (
     Instant,
     Windows,
@@ -165,7 +170,7 @@ class BuildSketch:
             )
 
         def _partial_sketches(self, pcoll: Any, grouping: Any) -> Any:
-            source, template, batch = self._source, self._template, Schedule()
+            source, template, batch = self._source, self._template, ClosingSchedule()
             if not ids_must_meet(template, self._bounds):
                 hasher = Hasher(template, source.columns.id, source.weight)
                 pooler = source.pooler(grouping, batch, functools.partial(_ToSketches, hasher))
@@ -240,7 +245,7 @@ def _without_repeats(pcoll: Any, keyed: bool, layout: Layout | None) -> Any:
         return key_in(None, b"%d,%b%b" % (len(label), label, id_text(value))), element
 
     # With no lateness, an element's own window is its closing window.
-    schedule, pairs = Schedule.of(pcoll, layout), pcoll | "ById" >> beam.Map(by_id)
+    schedule, pairs = ClosingSchedule.of(pcoll, layout), pcoll | "ById" >> beam.Map(by_id)
     return (
         still_open(pairs, schedule, layout, lambda _: 1, bounds.STREAM_SHARDS, {})
         | "OneOfEach" >> beam.GroupByKey()

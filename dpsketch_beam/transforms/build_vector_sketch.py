@@ -40,7 +40,13 @@ from dpsketch_beam.transforms.steps.labels import NamespacedTransform
 from dpsketch_beam.transforms.steps.lineage import tagged
 from dpsketch_beam.transforms.steps.pooling import key_and_value
 from dpsketch_beam.transforms.steps.release import unblocked
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, key_in, name_in, window_in
+from dpsketch_beam.transforms.steps.schedule import (
+    ClosingSchedule,
+    Keyed,
+    key_in,
+    name_in,
+    window_in,
+)
 from dpsketch_beam.transforms.steps.windows import (
     Windows,
     declared,
@@ -97,7 +103,7 @@ class _Build(NamespacedTransform):
         return self._sum.display_data()
 
     def _summed(
-        self, clipped: Any, schedule: Schedule, windowing: Any, keyed: bool, **facts: Any
+        self, clipped: Any, schedule: ClosingSchedule, windowing: Any, keyed: bool, **facts: Any
     ) -> Any:
         """Sums (a group's key, clipped values) to one sketch a group, in the caller's shape."""
         check_repeats_are_harmless(clipped.pipeline, schedule.is_stream, self._template)
@@ -119,12 +125,12 @@ class _Build(NamespacedTransform):
         return tagged(sketches, self._template, keyed, as_built=True, **facts)
 
 
-class _BuildFromElements(_Build):
+class _VectorsFromElements(_Build):
     _keyed: bool
 
     def expand(self, pcoll: Any) -> Any:
         layout = Elements(self._keyed).layout(pcoll, None)
-        schedule = Schedule.of(pcoll, layout)
+        schedule = ClosingSchedule.of(pcoll, layout)
         by_id = beam.FlatMap(_by_id, self._keyed, layout, schedule).with_output_types(_OfGroup)
         records = with_windowing(pcoll | "ById" >> by_id, schedule.windowing_by_id)
         settings = self._template.parameters
@@ -148,12 +154,12 @@ class BuildVectorSketch:
     allowed lateness ends, whatever the trigger.
     """
 
-    class Globally(_BuildFromElements):
+    class Globally(_VectorsFromElements):
         """Takes (id, feature, value) records, and gives sketches."""
 
         _keyed = False
 
-    class PerKey(_BuildFromElements):
+    class PerKey(_VectorsFromElements):
         """Takes (key, (id, feature, value)) pairs, and gives (key, sketch) pairs."""
 
         _keyed = True
@@ -194,7 +200,10 @@ class BuildVectorSketch:
                         'time has no effect without windows. Give window, such as "1d".'
                     )
                 pcoll = _each_batch_once(pcoll)
-            batch, grouping = Schedule(), _FiniteGrouping(source.columns, layout, value=self._value)
+            batch, grouping = (
+                ClosingSchedule(),
+                _FiniteGrouping(source.columns, layout, value=self._value),
+            )
             names = source.columns.id, self._feature, self._value
             consumer = _ToIdShards(*names, self._template, IdHash.for_run(is_stream=False))
             pooler = source.pooler(grouping, batch, lambda: consumer).with_output_types(Keyed)
@@ -258,7 +267,7 @@ class _ToIdShards:
             for groups, codes in rows.placings:
                 part = Part.of_rows(groups, codes[places], as_records(packed[places]))
                 if part.groups.size:
-                    yield Schedule().placed(b"%d" % shard, encode_part(part, b""), None)
+                    yield ClosingSchedule().placed(b"%d" % shard, encode_part(part, b""), None)
 
     def flush(self) -> Iterable[Any]:
         return ()
@@ -281,7 +290,7 @@ def _by_id(
     element: Any,
     keyed: bool,
     layout: Layout | None,
-    schedule: Schedule,
+    schedule: ClosingSchedule,
     window: Any = beam.DoFn.WindowParam,
 ) -> Iterator[Any]:
     key, record = key_and_value(element) if keyed else (NO_KEY, element)
@@ -308,7 +317,7 @@ def _packed(features: Hashes, steps: Steps) -> bytes:
     return values.tobytes()
 
 
-def _as_list(element: _OfGroup, schedule: Schedule) -> _OfGroup:
+def _as_list(element: _OfGroup, schedule: ClosingSchedule) -> _OfGroup:
     """On a stream, a sum of nothing is an empty pane."""
     key, total = element
     return key, [total] if total._origins or not schedule.is_stream else []

@@ -76,7 +76,7 @@ class ReadKafkaBatches(beam.PTransform):
         kinds.check_runner(begin.pipeline, is_stream=True)
         kinds.check_endless_source(begin.pipeline)
         settings = ClientSettings.pack(self._config, self._secrets, begin.pipeline)
-        address = kafka_reading.Address(
+        address = kafka_reading.TopicAddress(
             self._topic, self._servers, settings, self._allow_compaction
         )
         cut = kafka_reading.CutRanges(address, self._since)

@@ -32,7 +32,7 @@ from dpsketch_beam.transforms.steps.options import Releasing
 from dpsketch_beam.transforms.steps.pooling import split_key
 from dpsketch_beam.transforms.steps.recording import with_record
 from dpsketch_beam.transforms.steps.release import open_parts, release_parts
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, check_fires_once
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, Keyed, check_fires_once
 from dpsketch_beam.transforms.steps.windows import (
     check_nested,
     check_uncut,
@@ -212,8 +212,8 @@ class PublishSketches(_ReleaseSketches):
 
 def _schedule(
     pcoll: Any, layout: Layout | None, releases: int | None, lineage: Lineage
-) -> Schedule:
-    schedule, built_in = Schedule.of(pcoll, layout, releases), lineage.built_in
+) -> ClosingSchedule:
+    schedule, built_in = ClosingSchedule.of(pcoll, layout, releases), lineage.built_in
     if not schedule.is_stream or built_in is None:
         return schedule
     is_a_sum = lineage.template is not None and lineage.template._origins is not None

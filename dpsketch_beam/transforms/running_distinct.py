@@ -14,7 +14,7 @@ from dpsketch_beam.transforms.steps.counting import (
     CountingRows,
 )
 from dpsketch_beam.transforms.steps.inputs import Batches, Elements
-from dpsketch_beam.transforms.steps.recording import Folder
+from dpsketch_beam.transforms.steps.recording import RecordPath
 from dpsketch_beam.transforms.steps.windows import Instant, Windows
 
 _KEY_OPTIONS = {"max_keys_per_id", "assume_keys_per_id", "keys"}
@@ -44,7 +44,7 @@ class RunningDistinct:
         window: Windows | None = None,
         assume_keys_per_id: int | None = UNSTATED,
         max_releases: int | None = None,
-        record: Folder | None = None,
+        record: RecordPath | None = None,
         max_keys_per_id: Bound = UNSTATED,
         max_windows_per_id: Bound = None,
         shards: int | None = None,

@@ -15,7 +15,7 @@ from dpsketch_beam.storage.result_files import CSV, PARQUET, suffix_of
 from dpsketch_beam.storage.results import RowLabels
 from dpsketch_beam.tables.tally import warn_once
 from dpsketch_beam.transforms.steps import files, sinks
-from dpsketch_beam.transforms.steps.blocks import Entry, checked_estimate
+from dpsketch_beam.transforms.steps.blocks import GroupValue, checked_estimate
 from dpsketch_beam.transforms.steps.lineage import release_of
 from dpsketch_beam.transforms.steps.result_rows import is_result_row, key_and_estimate
 from dpsketch_beam.transforms.steps.windows import DeclaredWindows, layout_in, period_of
@@ -73,7 +73,7 @@ class WriteEstimates(beam.PTransform):
 
 
 def _write(
-    path: str, entries: Iterable[Entry], labels: RowLabels, number: int | None, replace: bool
+    path: str, entries: Iterable[GroupValue], labels: RowLabels, number: int | None, replace: bool
 ) -> str:
     ordered = sorted(entries, key=lambda entry: entry[0].order())
     estimates = ((group, checked_estimate(value)) for group, value in ordered)

@@ -19,7 +19,7 @@ from dpsketch_beam.storage.enforced import Enforced, joined_spans, together
 from dpsketch_beam.storage.provenance import Provenance, joined_provenance
 from dpsketch_beam.storage.sketch_files import FileHeader, SketchRecord
 from dpsketch_beam.transforms.steps import files, sinks
-from dpsketch_beam.transforms.steps.blocks import Entry
+from dpsketch_beam.transforms.steps.blocks import GroupValue
 from dpsketch_beam.transforms.steps.lineage import Lineage, lineage_of
 from dpsketch_beam.transforms.steps.pooling import split_key
 from dpsketch_beam.transforms.steps.windows import (
@@ -114,7 +114,7 @@ class _WritePanes(beam.DoFn):
         self._header, self._prefix = header, prefix
 
     def start_bundle(self) -> None:
-        self._held: dict[Window | None, list[Entry]] = collections.defaultdict(list)
+        self._held: dict[Window | None, list[GroupValue]] = collections.defaultdict(list)
 
     def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> None:
         key, sketch = _checked(*split_key(element))
@@ -132,7 +132,9 @@ def _checked(key: Any, sketch: object) -> tuple[Any, Any]:
     return key if key is NO_KEY else canonical_key(key), sketch
 
 
-def _write(path: str, header: FileHeader, entries: Iterable[Entry], replace: bool = True) -> str:
+def _write(
+    path: str, header: FileHeader, entries: Iterable[GroupValue], replace: bool = True
+) -> str:
     remaining = iter(entries)
     first = list(itertools.islice(remaining, 1))
     entries = itertools.chain(first, remaining)
@@ -156,6 +158,6 @@ def _are_alike(*headers: FileHeader) -> bool:
     return type(first) is type(second) and first.parameters == second.parameters
 
 
-def _record(entry: Entry) -> SketchRecord:
+def _record(entry: GroupValue) -> SketchRecord:
     (key, window), sketch = entry
     return SketchRecord(None if key is NO_KEY else key, window, sketch)

@@ -18,7 +18,7 @@ from dpsketch_beam.transforms import (
     RunningDistinct,
 )
 from dpsketch_beam.transforms.runners import kinds, watermark
-from dpsketch_beam.transforms.steps.schedule import Schedule, key_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, key_in
 from tests import beam_runs
 from tests.beam_runs import NO_NOISE, counts, run, stream
 
@@ -29,7 +29,7 @@ SPAN = {"start": 0, "end": 30}
 
 @pytest.fixture(autouse=True)
 def every_pane_is_on_time(monkeypatch):
-    monkeypatch.setattr(Schedule, "on_time", lambda _, grouped, *__: grouped)
+    monkeypatch.setattr(ClosingSchedule, "on_time", lambda _, grouped, *__: grouped)
     monkeypatch.setattr(kinds, "may_resume", lambda _: True)
 
 
@@ -169,7 +169,7 @@ def test_a_leap_of_the_watermark_is_measured_to_the_window(leap):
     ],
 )
 def test_the_next_closing_skips_none(layout, lateness, releases):
-    schedule, year = Schedule(True, lateness, releases), Window(20_000 * DAY, 20_366 * DAY)
+    schedule, year = ClosingSchedule(True, lateness, releases), Window(20_000 * DAY, 20_366 * DAY)
     around = layout.windows_in(Window(year.start - 200 * DAY, year.end + 200 * DAY))
     closings = sorted({at for window in around for at in schedule.closings(window)})
     for at, following in itertools.pairwise(closings):

@@ -12,7 +12,7 @@ import dpsketch_beam as dps
 from dpsketch_beam import transforms
 from dpsketch_beam.hashing.backend import kernel
 from dpsketch_beam.transforms import CountDistinct, ReleaseEstimates
-from dpsketch_beam.transforms.steps.schedule import Schedule, key_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, key_in
 from dpsketch_beam.transforms.steps.windows import untyped
 from tests.beam_runs import NO_NOISE, counts, run, stream, values
 from tests.tolerances import normal_reach
@@ -137,7 +137,7 @@ def test_only_the_first_pane_with_input_that_is_not_late_passes():
 
     def build(pipeline):
         fired = pipeline | beam.Create(panes) | untyped(beam.FlatMapTuple(as_pane))
-        return Schedule(is_stream=True).on_time(fired, int, "OnTime") | beam.Values()
+        return ClosingSchedule(is_stream=True).on_time(fired, int, "OnTime") | beam.Values()
 
     assert values(build) == [[1] * 3]
 

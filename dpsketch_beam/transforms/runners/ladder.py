@@ -7,7 +7,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from dpsketch_beam.periods import parse_instant
 from dpsketch_beam.release.layout import TICK, Calendar, Grid, Layout, Rolling
-from dpsketch_beam.transforms.steps.schedule import Schedule
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,14 +19,14 @@ class Ladder:
     are microseconds. Each timer is set `offset` after the time that it stands for.
     """
 
-    schedule: Schedule
+    schedule: ClosingSchedule
     layout: Grid | Calendar
     offset: int
     first: int = parse_instant("1900-01-01")
     last: int = parse_instant("9000-01-01")
 
     @classmethod
-    def over(cls, schedule: Schedule, layout: Layout | None, offset: int) -> "Ladder | None":
+    def over(cls, schedule: ClosingSchedule, layout: Layout | None, offset: int) -> "Ladder | None":
         """Returns None if the windows follow no known pattern."""
         layout = Calendar(layout.pane) if isinstance(layout, Rolling) else layout
         return cls(schedule, layout, offset) if isinstance(layout, Grid | Calendar) else None

@@ -23,7 +23,7 @@ from dpsketch_beam.release.layout import TICK, Layout, layout_facts
 from dpsketch_beam.transforms.runners import kinds
 from dpsketch_beam.transforms.runners.ladder import Ladder
 from dpsketch_beam.transforms.steps.counters import count
-from dpsketch_beam.transforms.steps.schedule import Schedule, name_in, window_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, name_in, window_in
 from dpsketch_beam.transforms.steps.windows import interval, with_windowing
 from dpsketch_beam.wire import state_pb2
 from dpsketch_beam.wire.state import STATE_VERSION, digest_of, read_state
@@ -36,7 +36,7 @@ _EDGES = struct.Struct(">qq")
 
 def still_open(
     placed: Any,
-    schedule: Schedule,
+    schedule: ClosingSchedule,
     layout: Layout | None,
     inputs_in: Callable[[Any], int],
     shards: int,

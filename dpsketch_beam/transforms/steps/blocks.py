@@ -15,7 +15,7 @@ from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.wire import sketch_pb2, state_pb2
 from dpsketch_beam.wire.state import STATE_VERSION, read_state
 
-Entry = tuple[Group, Any]
+GroupValue = tuple[Group, Any]
 """An entry is a group with its estimate or its sketch."""
 _BLOCK_BYTES = 32 * 2**20
 _BLOCK_ESTIMATES = 2**20
@@ -23,7 +23,7 @@ _BLOCK_ESTIMATES = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    entries: Sequence[Entry]
+    entries: Sequence[GroupValue]
     until: int | None = None
     """An early release covers the time up to this."""
 

@@ -26,7 +26,7 @@ from dpsketch_beam.transforms.runners.checkpoint import checkpointed
 from dpsketch_beam.transforms.runners.timers import emitting_from_timers, timer_set
 from dpsketch_beam.transforms.steps.counters import counted
 from dpsketch_beam.transforms.steps.gather import CHOICE, Job, Outbox
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, name_in, window_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, Keyed, name_in, window_in
 from dpsketch_beam.transforms.steps.windows import with_windowing
 
 BATCH_SHARDS, STREAM_SHARDS = 128, 8
@@ -42,7 +42,7 @@ class ToShards:
 
     hasher: Hasher
     settings: bytes
-    schedule: Schedule
+    schedule: ClosingSchedule
     rolling: Rolling | None = None
 
     def add(self, rows: Rows, first_release: int) -> Iterator[Any]:
@@ -68,7 +68,7 @@ def needs_admissions(job: Job) -> bool:
     return job.schedule.is_stream and spans_windows
 
 
-def by_shard(sharded: Any, schedule: Schedule) -> Any:
+def by_shard(sharded: Any, schedule: ClosingSchedule) -> Any:
     """Groups what `ToShards` gave."""
     return with_windowing(sharded, schedule.windowing_by_id) | "ByShard" >> beam.GroupByKey()
 

@@ -16,7 +16,7 @@ from dpsketch_beam.transforms.steps.named_rows import field_types
 from dpsketch_beam.transforms.steps.options import Releasing
 from dpsketch_beam.transforms.steps.release import checked_shards, release_ids
 from dpsketch_beam.transforms.steps.result_rows import KeyField, as_rows, keys_as_text, listed_cells
-from dpsketch_beam.transforms.steps.schedule import Schedule, check_fires_once
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, check_fires_once
 from dpsketch_beam.transforms.steps.windows import layout_named, span_between
 
 
@@ -92,7 +92,7 @@ class Counting(Releasing):
         layout = source.layout(pcoll, request.listing.span)
         if request.max_releases is None:
             check_fires_once(pcoll.windowing.triggerfn)
-        schedule = Schedule.of(pcoll, layout, request.max_releases)
+        schedule = ClosingSchedule.of(pcoll, layout, request.max_releases)
         shards = checked_shards(self.shards, schedule.is_stream)
         shape = Shape(
             self._template,

@@ -23,7 +23,7 @@ from dpsketch_beam.tables.grouping import Rows
 from dpsketch_beam.tables.part import Part
 from dpsketch_beam.tables.part_bytes import decode_part, encode_part
 from dpsketch_beam.transforms.steps.counters import counted
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, window_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, Keyed, window_in
 from dpsketch_beam.transforms.steps.windows import with_windowing
 
 CHOICE = struct.Struct(">qq")
@@ -39,7 +39,7 @@ class Job:
     """Every step of one release knows this much."""
 
     feed: Feed
-    schedule: Schedule
+    schedule: ClosingSchedule
     id_shards: int = 1
     record: Record | None = None
     side_inputs: tuple[Any, ...] = ()

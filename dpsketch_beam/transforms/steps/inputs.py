@@ -17,7 +17,7 @@ from dpsketch_beam.transforms.runners.kinds import check_runner
 from dpsketch_beam.transforms.steps import named_rows, pooling
 from dpsketch_beam.transforms.steps.lineage import own_layout
 from dpsketch_beam.transforms.steps.pooling import Consumer
-from dpsketch_beam.transforms.steps.schedule import Schedule
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule
 from dpsketch_beam.transforms.steps.windows import layout_named, period_of
 
 
@@ -38,7 +38,7 @@ class Elements:
         return input_layout(pcoll, self.window, self.every, span, by_time=self.window is not None)
 
     def pooler(
-        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+        self, grouping: Grouping, schedule: ClosingSchedule, new_consumer: Callable[[], Consumer]
     ) -> Any:
         kind: type[pooling.PoolElements] = pooling.PoolUntimed
         if self.window is not None and grouping.layout:
@@ -102,7 +102,7 @@ class Batches:
         return input_layout(pcoll, self.window, self.every, span, by_time=has_time)
 
     def pooler(
-        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+        self, grouping: Grouping, schedule: ClosingSchedule, new_consumer: Callable[[], Consumer]
     ) -> Any:
         return beam.ParDo(pooling.PoolBatches(grouping, new_consumer))
 
@@ -119,7 +119,7 @@ class NamedRows(Batches):
         return input_layout(pcoll, self.window, self.every, span, by_time)
 
     def pooler(
-        self, grouping: Grouping, schedule: Schedule, new_consumer: Callable[[], Consumer]
+        self, grouping: Grouping, schedule: ClosingSchedule, new_consumer: Callable[[], Consumer]
     ) -> Any:
         by_timestamp = self.columns.time is None and bool(self.window and grouping.layout)
         return beam.ParDo(named_rows.PoolNamedRows(grouping, new_consumer, by_timestamp))

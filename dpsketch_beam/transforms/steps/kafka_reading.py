@@ -31,7 +31,7 @@ _LOG = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
-class Address:
+class TopicAddress:
     topic: str
     servers: str
     settings: ClientSettings = dataclasses.field(repr=False)
@@ -43,7 +43,7 @@ class Address:
 
 
 class _Connected(beam.DoFn):
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: TopicAddress) -> None:
         super().__init__()
         self._address = address
 
@@ -103,7 +103,7 @@ _WATERMARK = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
 class CutRanges(_Connected, RestrictionProvider):
     """Gives serialized `KafkaRange`s, each stamped with the watermark from before its round."""
 
-    def __init__(self, address: Address, since: int | None) -> None:
+    def __init__(self, address: TopicAddress, since: int | None) -> None:
         super().__init__(address)
         self._since = since
 
@@ -143,7 +143,9 @@ def _watermark_of(position: KafkaPosition) -> Any:
 
 
 class ReadRanges(_Connected):
-    def __init__(self, address: Address, format: MessageFormat, dead_letters: str | None) -> None:
+    def __init__(
+        self, address: TopicAddress, format: MessageFormat, dead_letters: str | None
+    ) -> None:
         super().__init__(address)
         self._format, self._dead_letters = format, dead_letters
         self._has_warned = False

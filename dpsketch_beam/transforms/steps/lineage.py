@@ -39,7 +39,7 @@ class Lineage(NamedTuple):
     """Each source states what was enforced on it, unless a later step could have voided that."""
 
 
-class Release(NamedTuple):
+class ReleaseFacts(NamedTuple):
     """A sink needs to know this much of released values."""
 
     labels: RowLabels = RowLabels()
@@ -102,20 +102,20 @@ def own_layout(pcoll: Any) -> Layout | None:
     return layout
 
 
-def marked(pcoll: Any, release: Release) -> Any:
+def marked(pcoll: Any, release: ReleaseFacts) -> Any:
     setattr(pcoll, _RELEASE, release)
     return pcoll
 
 
-def release_of(pcoll: Any) -> Release:
+def release_of(pcoll: Any) -> ReleaseFacts:
     """Finds the nearest release upstream. Past a join, its labels may not hold for every value."""
     inputs = pcoll.producer.inputs if getattr(pcoll, "producer", None) else ()
     if hasattr(pcoll, _RELEASE) or not inputs:
-        return getattr(pcoll, _RELEASE, Release())
+        return getattr(pcoll, _RELEASE, ReleaseFacts())
     found = [release_of(each) for each in inputs]
     labels = RowLabels.common_to([each.labels for each in found])
     delay, is_recorded = max(each.delay for each in found), any(each.is_recorded for each in found)
-    return Release(labels, found[0].releases, delay, None, is_recorded)
+    return ReleaseFacts(labels, found[0].releases, delay, None, is_recorded)
 
 
 def _check_same_windows(inputs: list[Any]) -> None:

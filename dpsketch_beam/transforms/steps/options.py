@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from dpsketch_beam.privacy.budget import Share
 from dpsketch_beam.release.request import Measure
 from dpsketch_beam.transforms.steps.labels import NamespacedTransform
-from dpsketch_beam.transforms.steps.recording import Folder
+from dpsketch_beam.transforms.steps.recording import RecordPath
 from dpsketch_beam.transforms.steps.windows import Instant, Windows
 
 
@@ -33,7 +33,7 @@ class Releasing(NamespacedTransform):
     window: Windows | None = None
     assume_keys_per_id: int | None = None
     max_releases: int | None = None
-    record: Folder | None = None
+    record: RecordPath | None = None
 
     def __post_init__(self) -> None:
         super().__init__()

@@ -19,7 +19,7 @@ from dpsketch_beam.tables.grouping import Grouping, Rows
 from dpsketch_beam.tables.tally import Tally, warn_once
 from dpsketch_beam.tables.windowing import LATEST_MICROS, assign_windows
 from dpsketch_beam.transforms.steps.counters import count, counted
-from dpsketch_beam.transforms.steps.schedule import Schedule
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule
 from dpsketch_beam.transforms.steps.windows import check_stamped, stamped_bounds
 
 POOLED_ELEMENTS = 2**18
@@ -86,7 +86,7 @@ class PoolElements(Pooling):
         grouping: Grouping,
         new_consumer: Callable[[], Consumer],
         keyed: bool,
-        schedule: Schedule,
+        schedule: ClosingSchedule,
     ) -> None:
         super().__init__(grouping, new_consumer)
         self._keyed, self._schedule, self._span = keyed, schedule, grouping.listing.span

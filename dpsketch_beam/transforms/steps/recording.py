@@ -23,7 +23,7 @@ from dpsketch_beam.transforms.steps.bounds import needs_admissions
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.wire.state import digest_of
 
-Folder = str | os.PathLike[str]
+RecordPath = str | os.PathLike[str]
 _FOLDERS_IN_USE = "_dpsketch_records"
 
 
@@ -34,7 +34,7 @@ def remembers_across_windows(job: Job) -> bool:
 
 
 def with_record(
-    job: Job, pipeline: beam.Pipeline, folder: Folder | None, columns: Mapping[str, Any]
+    job: Job, pipeline: beam.Pipeline, folder: RecordPath | None, columns: Mapping[str, Any]
 ) -> Job:
     """Refuses a runner that could show a second draw. `columns` says what the job reads."""
     is_stream = job.schedule.is_stream

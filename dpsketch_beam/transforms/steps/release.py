@@ -27,10 +27,10 @@ from dpsketch_beam.transforms.steps.blocks import Block, as_recorded
 from dpsketch_beam.transforms.steps.estimates_guard import guarded
 from dpsketch_beam.transforms.steps.gather import Job
 from dpsketch_beam.transforms.steps.inputs import Input, grouping_of
-from dpsketch_beam.transforms.steps.lineage import Release, marked
-from dpsketch_beam.transforms.steps.recording import Folder, with_record
+from dpsketch_beam.transforms.steps.lineage import ReleaseFacts, marked
+from dpsketch_beam.transforms.steps.recording import RecordPath, with_record
 from dpsketch_beam.transforms.steps.running import running_totals
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, Keyed
 from dpsketch_beam.transforms.steps.windows import (
     DeclaredWindows,
     declared,
@@ -52,7 +52,12 @@ def checked_shards(shards: int | None, is_stream: bool) -> int:
 
 
 def release_ids(
-    pcoll: Any, source: Input, plan: Plan, schedule: Schedule, shards: int, record: Folder | None
+    pcoll: Any,
+    source: Input,
+    plan: Plan,
+    schedule: ClosingSchedule,
+    shards: int,
+    record: RecordPath | None,
 ) -> Any:
     """Releases the counts of a transform whose input is ids."""
     template, feed = plan.shape.template, Feed(plan)
@@ -136,7 +141,7 @@ def release_parts(
     if plan.shape.measure is not Measure.SKETCH:
         released = guarded(released)
     labels, is_recorded = RowLabels.of(plan, covered, where=where), job.record is not None
-    return marked(released, Release(labels, schedule.releases, delay, blocks, is_recorded))
+    return marked(released, ReleaseFacts(labels, schedule.releases, delay, blocks, is_recorded))
 
 
 def unblocked(blocks: Any) -> Any:

@@ -34,7 +34,7 @@ _WINDOW = struct.Struct(">qq")
 
 
 @dataclasses.dataclass(frozen=True)
-class Schedule:
+class ClosingSchedule:
     """Times are microseconds. A job is a stream exactly when its input is unbounded."""
 
     is_stream: bool = False
@@ -45,7 +45,9 @@ class Schedule:
     """A closed window waits this much longer, for what an earlier step's timers emit."""
 
     @classmethod
-    def of(cls, pcoll: Any, layout: Layout | None, releases: int | None = None) -> "Schedule":
+    def of(
+        cls, pcoll: Any, layout: Layout | None, releases: int | None = None
+    ) -> "ClosingSchedule":
         if pcoll.is_bounded:
             return cls()
         if layout is None:

@@ -14,10 +14,10 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 from dpsketch_beam.periods import Window, format_instant
 from dpsketch_beam.release.groups import Group
 from dpsketch_beam.release.layout import TICK
-from dpsketch_beam.transforms.steps.blocks import Block, Entry
+from dpsketch_beam.transforms.steps.blocks import Block, GroupValue
 from dpsketch_beam.transforms.steps.lineage import release_of
 from dpsketch_beam.transforms.steps.pooling import split_key
-from dpsketch_beam.transforms.steps.schedule import Keyed, Schedule, key_in
+from dpsketch_beam.transforms.steps.schedule import ClosingSchedule, Keyed, key_in
 from dpsketch_beam.transforms.steps.windows import (
     interval,
     layout_in,
@@ -38,7 +38,7 @@ class OneRelease:
     number: int
     """The window's releases are numbered from 1."""
     until: int | None
-    entries: list[Entry]
+    entries: list[GroupValue]
 
 
 def time_in_name(micros: int) -> str:
@@ -54,14 +54,14 @@ def all_blocks(pcoll: Any, checked: Checked) -> Any:
     return (blocks, spare) | beam.Flatten() | "Together" >> beam.GroupByKey() | beam.Values()
 
 
-def entries_in(blocks: Iterable[bytes]) -> Iterator[Entry]:
+def entries_in(blocks: Iterable[bytes]) -> Iterator[GroupValue]:
     return (entry for data in blocks if data for entry in Block.decode(data).entries)
 
 
 def each_release(pcoll: Any, checked: Checked) -> Any:
     """Gives a stream's `OneRelease` for each release of each window."""
     release = release_of(pcoll)
-    schedule = Schedule.of(pcoll, layout_in(pcoll.windowing.windowfn))
+    schedule = ClosingSchedule.of(pcoll, layout_in(pcoll.windowing.windowfn))
 
     def place(data: bytes) -> Iterator[Any]:
         block = Block.decode(data)
@@ -106,7 +106,9 @@ class _ToBlocks(beam.DoFn):
         self._checked, self._is_stream = checked, is_stream
 
     def start_bundle(self) -> None:
-        self._held: dict[tuple[Window, int] | None, list[Entry]] = collections.defaultdict(list)
+        self._held: dict[tuple[Window, int] | None, list[GroupValue]] = collections.defaultdict(
+            list
+        )
         self._size = 0
 
     def process(
