@@ -29,8 +29,8 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 bench-flink: .venv/has-kafka .venv/has-bench
-	$(BIN)/python -m engines install flink kafka
-	$(BIN)/python -m engines run $(BIN)/python -m benchmarks flink kafka
+	$(BIN)/python -m engines install flink spark kafka
+	$(BIN)/python -m engines run $(BIN)/python -m benchmarks flink kafka report_on_engines
 
 fuzz: .venv/has-fuzz
 	PYTHON=$(BIN)/python fuzz/run $(ARGS)

@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks.report import Section
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference" / "benchmarks.md"
-NEED_ENGINES = ["flink", "kafka"]
+NEED_ENGINES = ["flink", "kafka", "report_on_engines"]
 PARTS = [
     "kor",
     "whole_id",
@@ -45,7 +45,7 @@ PARTS = [
 _INTRODUCTION = """# Benchmarks
 
 `make bench` measures everything on this page and rewrites it; `make bench ARGS="kor kernel"` does
-so for some parts. `--quick` makes fewer trials and writes nothing. The Flink and Kafka parts
+so for some parts. `--quick` makes fewer trials and writes nothing. The Flink, Spark and Kafka parts
 need the engines: `make bench-flink`. A run also prints the project's targets, and fails if one is
 missed.
 
