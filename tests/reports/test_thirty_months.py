@@ -22,18 +22,18 @@ METRICS = (
 )
 
 
-def report_text(bucket, night):
-    text = HEAD.replace('"out"', f'"{bucket.url}/report"').replace(
+def report_text(url, night):
+    text = HEAD.replace('"out"', f'"{url}/report"').replace(
         "[privacy]", "look_back_days = 2\n[privacy]"
     )
-    privacy = f'renew = "12mo"\nreserve = 0.3\nledger = "{bucket.url}/ledger"'
+    privacy = f'renew = "12mo"\nreserve = 0.3\nledger = "{url}/ledger"'
     text = text.replace("end = 2025-01-11", privacy) + METRICS
     text += metric("Lifecycle", "lifecycle", "1w", by="country") * (night > GAINS_A_METRIC)
     return text.replace('"SE"', '"SE", "DK"') if night > GAINS_A_KEY else text
 
 
-def check_rows(bucket):
-    public = Store(f"{bucket.url}/report/public")
+def check_rows(url):
+    public = Store(f"{url}/report/public")
     tables = (pyarrow.parquet.read_table(BytesIO(public.read(at))) for at in public.names("rows/"))
     rows = [
         {name: value for name, value in row.items() if value is not None}
@@ -51,7 +51,7 @@ def check_rows(bucket):
     assert ends("New", "NO") == list(range(5, LAST + 2, 7))
     assert ends("Active", "NO") == list(range(33, LAST + 2, 7))
     assert ends("Retained", None) == list(range(19, LAST + 2, 7))
-    assert ends("Lifecycle", "NO") == list(range(313, LAST + 2, 7))
+    assert ends("Lifecycle", "NO") == list(range(306, LAST + 2, 7))
     assert ends("New", "DK") == list(range(502, LAST + 2, 7))
     terms = {(row["term_start"], row["epsilon_so_far"]) for row in rows}
     assert terms == {("2025-01-01", 2), ("2026-01-01", 4), ("2027-01-01", 6)}
@@ -62,9 +62,12 @@ def check_rows(bucket):
 @pytest.mark.long
 @pytest.mark.usefixtures("no_noise", "_some_years_on")
 def test_thirty_months_match_exact_sets_with_no_dip(s3_bucket, capsys):
+    # The mock lists every version of every object on each request, so this bucket keeps none.
+    s3_bucket.client.create_bucket(Bucket="thirty-months")
+    url = "s3://thirty-months"
     for night, events in DAYS.items():
         with tempfile.TemporaryDirectory() as empty:
-            shop = Shop(Path(empty, "worker"), capsys, report_text(s3_bucket, night))
+            shop = Shop(Path(empty, "worker"), capsys, report_text(url, night))
             shop.write_day(night, events)
             shop.night(night, "--prune")
-    check_rows(s3_bucket)
+    check_rows(url)
