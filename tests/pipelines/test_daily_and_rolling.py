@@ -46,4 +46,8 @@ def test_batch_and_stream_give_the_same_rows_under_one_guarantee(tmp_path):
         rows = rows_in(batch, name)
         assert [round(row["estimate"]) for row in rows] == counts
         assert {(row["epsilon"], row["delta"], row["unit"]) for row in rows} == {(2, 1e-6, "id")}
-        assert rows_in(live, name) == rows
+        # A batch can take shared noise and a stream cannot, so the batch's intervals are narrower.
+        for streamed, row in zip(rows_in(live, name), rows, strict=True):
+            assert streamed.pop("high") >= row.pop("high")
+            assert streamed.pop("low") <= row.pop("low")
+            assert streamed == row

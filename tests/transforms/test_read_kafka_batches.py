@@ -36,7 +36,7 @@ def test_checkpoints_that_would_stall_it_are_refused():
         ({"topic": ["a", "b"]}, "one Kafka topic"),
         ({"topic": "../a"}, "one Kafka topic"),
         ({"key": "id"}, "its own field"),
-        ({"epoch_unit": "days"}, "one of s, ms"),
+        ({"epoch_unit": "days"}, "one of d, s, ms"),
     ],
 )
 def test_bad_settings(settings, mend):
