@@ -286,6 +286,7 @@ def test_a_stored_delivery_of_version_1_is_taken_in(new_shop):
     assert (shop.night(1).counts("Daily", "NO"), shop.counts("Total")) == ([2, 0], [2, 2])
 
 
+@pytest.mark.long
 def test_a_folder_in_a_bucket(shop, s3_bucket):
     shop.edit('"out"', f'"{s3_bucket.url}/report"')
     Pipeline(shop).deliver(0, [1])

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import dpsketch_beam as dps
-from dpsketch_beam.accounts.grants import grants_in
+from dpsketch_beam.accounts.ledger_book import LedgerBook
 from tests.reports.shop import HEAD, day, metric
 
 pytestmark = pytest.mark.usefixtures("no_noise")
@@ -42,4 +42,4 @@ def test_a_copy_of_a_report_is_charged_for_the_terms_that_it_begins(new_shop, tm
         first.write_day(at, [(at, "NO", "web", at)])
     shutil.copytree(first.night(0).root, second.root, dirs_exist_ok=True)
     first.night(1), second.night(1), first.night(1)
-    assert len(grants_in(str(ledger), "report")) == 3
+    assert len(LedgerBook(str(ledger)).entries) == 3

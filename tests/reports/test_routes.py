@@ -78,6 +78,7 @@ def test_a_stream(new_shop, monkeypatch):
     check_same_as_one_process(shop.night(DAYS - 1), new_shop)
 
 
+@pytest.mark.long
 def test_a_stream_that_starts_again_leaves_delivered_days_alone(new_shop):
     shop = routes.with_pipelines(new_shop("shop", SMALL))
     routes.deliver(shop, rows_of([(1, "NO", "web", 0)]), 0, 1)
@@ -87,6 +88,7 @@ def test_a_stream_that_starts_again_leaves_delivered_days_alone(new_shop):
     assert shop.night(2).counts("Daily", "NO") == [1, 1, 0]
 
 
+@pytest.mark.long
 def test_no_day_is_delivered_before_the_clock_has_passed_it(new_shop):
     shop = routes.with_pipelines(new_shop("shop", SMALL))
     shop.edit("end = 2025-01-11", 'renew = "12mo"')
@@ -118,6 +120,7 @@ def test_a_stream_does_not_resume_with_other_breakdowns(new_shop):
         holder()._read(saved)
 
 
+@pytest.mark.long
 def test_yaml(new_shop):
     shop = routes.with_pipelines(new_shop("shop", SMALL))
     beam_runs.run_yaml(
@@ -158,6 +161,7 @@ def test_a_worker_that_cannot_see_the_folder_fails(new_shop):
     assert not (shop.root / "out").exists()
 
 
+@pytest.mark.long
 def test_a_version_1_folder_goes_on_with_a_runner(new_shop):
     """Users 100 to 119 are stored for this day in Norway, hashed under the folder's own secret."""
     shop = new_shop("shop")
@@ -175,6 +179,7 @@ def test_a_job_that_skips_files_releases_nothing(shop, monkeypatch):
     assert not list(shop.raw.glob("work/*"))
 
 
+@pytest.mark.long
 def test_a_file_that_changes_under_the_runner_is_read_again(shop, monkeypatch):
     run = report_job.run_to_end
 
@@ -187,6 +192,7 @@ def test_a_file_that_changes_under_the_runner_is_read_again(shop, monkeypatch):
     assert shop.night(0, *ON_BEAM).counts("Total") == [1]
 
 
+@pytest.mark.long
 def test_a_night_of_deliveries_imports_no_beam(new_shop):
     shop = routes.with_pipelines(new_shop("shop", SMALL))
     routes.deliver(shop, [], 0, 1)
