@@ -73,7 +73,7 @@ def _night(root: Path, at: int) -> Usage:
 
 
 def _beside_duckdb(quick: bool) -> Section:
-    scale, rounds = (20, 1) if quick else (1, 3)
+    scale, rounds = (20, 1) if quick else (1, 7)
     section = Section(
         "A report's night beside exact SQL",
         f"One night of {_TONIGHT // scale:,} events in Parquet, after {_DAYS} days of "

@@ -113,14 +113,20 @@ class _PandasHider:
             raise ModuleNotFoundError(name=name)
 
 
-def _load_arrow_without_pandas() -> None:
-    """Arrow's first array imports pandas if it can, which would take a fifth of a night's time."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+def _load_for_a_report() -> None:
+    """Start-up is much of a night's time, so no collection walks the modules, now or later."""
+    gc.disable()
+    # Arrow's own allocator would keep the memory of the events from NumPy, which needs it next.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     import pyarrow
 
+    # Arrow's first array imports pandas if it can, and a report needs none.
     sys.meta_path.insert(0, hider := _PandasHider())
     pyarrow.array([])
     sys.meta_path.remove(hider)
+    importlib.import_module("dpsketch_beam.reports.night")
+    gc.freeze()
+    gc.enable()
 
 
 def main() -> None:
@@ -130,7 +136,7 @@ def main() -> None:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     if sys.argv[1:2] == ["report"] and "--" not in sys.argv:
-        _load_arrow_without_pandas()
+        _load_for_a_report()
     status = run(sys.argv[1:])
     gc.freeze()  # Spares the collection at exit, which would walk every imported module.
     sys.exit(status)
