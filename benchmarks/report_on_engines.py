@@ -25,7 +25,7 @@ from engines.spark import start_spark
 
 _DAY = "2025-01-01"
 _KEYS = [f"key{at:03}" for at in range(100)]
-_PEOPLE, _EVENTS_A_FILE, _DISTINCT_FILES, _FILES = 10_000_000, 2_000_000, 10, 60
+_PEOPLE, _EVENTS_A_FILE, _DISTINCT_FILES, _FILES = 10_000_000, 2_000_000, 10, 150
 _FEW_EVENTS = 1000
 _BIG_DAY = 10**10
 _SAMPLE_SECONDS = 0.2
@@ -58,8 +58,9 @@ def run(quick: bool) -> list[Section]:
         events = _FILES * (each - _FEW_EVENTS)
         for name, workers, start in _engines():
             with start() as arguments:
-                _night(small, arguments)  # This warms the JVM.
-                fixed, whole = _night(small, arguments), _night(large, arguments)
+                _night(small, arguments, _FEW_EVENTS)  # This warms the JVM.
+                fixed = _night(small, arguments, _FEW_EVENTS)
+                whole = _night(large, arguments, each)
             loads.append(os.getloadavg()[0])
             rate = events / (whole.processor - fixed.processor)
             figures = (events / (whole.wall - fixed.wall), rate)
@@ -121,7 +122,7 @@ def _write_report(root: Path, events_a_file: int) -> None:
         shutil.copy(folder / f"{number % _DISTINCT_FILES}.parquet", folder / f"{number}.parquet")
 
 
-def _night(root: Path, arguments: Sequence[str]) -> _Used:
+def _night(root: Path, arguments: Sequence[str], events_a_file: int) -> _Used:
     shutil.rmtree(root / "out", ignore_errors=True)
     (root / ".report.toml.folder").unlink(missing_ok=True)
     command = [sys.executable, "-m", "dpsketch_beam", "report", str(root / "report.toml")]
@@ -134,8 +135,9 @@ def _night(root: Path, arguments: Sequence[str]) -> _Used:
         while night.poll() is None:
             time.sleep(_SAMPLE_SECONDS)
             used |= _processor_seconds()
-    if night.returncode:
-        raise EngineError(f"the report failed: {(root / 'log').read_text()[-2000:]}")
+    told = (root / "log").read_text()
+    if night.returncode or f"Read {_FILES * events_a_file:,} events" not in told:
+        raise EngineError(f"the report did not read every event: {told[-2000:]}")
     return _Used(sum(used.values()) - sum(before.values()), time.monotonic() - began)
 
 
