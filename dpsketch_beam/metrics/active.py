@@ -14,7 +14,7 @@ from dpsketch_beam.sketches.estimate import Z_95
 from dpsketch_beam.sketches.kor.grid import KorGrid
 from dpsketch_beam.sketches.kor.touched_count import expected_cells, figures_from_noisy
 
-# Of a share, for the cells in both sets, in the set that a rate is of, and in the other set. The
+# These parts of a share go to the cells in both sets, in a rate's base, and in the other set. The
 # last two hardly touch the count itself, and the third hardly touches the rate.
 OVERLAP_WEIGHTS = (0.8, 0.15, 0.05)
 

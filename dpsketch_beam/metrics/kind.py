@@ -25,22 +25,22 @@ from dpsketch_beam.sketches.kor.touched_count import Figures
 
 
 class Moves(NamedTuple):
-    """How one more id can change a counter within one group. Each count moves by 1 at most."""
+    """Says how one more id can change a counter in one group. Each count moves by 1 at most."""
 
     counts: int
-    """It can reach this many counts, or series."""
+    """The id can reach this many counts, or series."""
     moved: int = 1
-    """In each of those, this many numbers change."""
+    """In each count or series that it reaches, this many numbers change."""
     only_up: bool = False
     """No count ever falls, so the counts of all groups may share one common draw."""
     pools: int = 0
-    """Otherwise, if above 0: it reaches this many pools, and moves each in one direction."""
+    """If this is above 0, the id reaches this many pools, and moves each in one direction."""
     horizon: int | None = None
     """A running total has this many periods."""
 
 
 class Counts(Protocol):
-    """The noisy counts that have been drawn for a metric's groups."""
+    """Holds the noisy counts that have been drawn for a metric's groups."""
 
     @property
     def grid(self) -> KorGrid: ...
@@ -49,7 +49,7 @@ class Counts(Protocol):
 
 
 class Board(Protocol):
-    """The noisy counts of all counters. To change them is arithmetic, and spends nothing."""
+    """Holds the noisy counts of all counters. To change them is arithmetic, and spends nothing."""
 
     def find(self, counter: "Counter", label: str) -> Uncertain | None: ...
 
@@ -57,15 +57,15 @@ class Board(Protocol):
 
 
 class Desk(Protocol):
-    """What a counter draws one window with. Its arrays have an entry for each group."""
+    """A counter draws one window through a desk. Its arrays have an entry for each group."""
 
     @property
     def is_fresh(self) -> NDArray[np.bool_]:
-        """Whether this is the first window that the group's grant pays for."""
+        """Tells whether this is the first window that the group's grant pays for."""
 
     @property
     def has_lost_cells(self) -> bool:
-        """Whether the series remembers its counts, but must catch up from the origin."""
+        """Tells whether the series remembers its counts, but must catch up from the origin."""
 
     def cells(self, breakdown: Breakdown, span: Span) -> Pairs: ...
 
@@ -109,7 +109,7 @@ class Counter(abc.ABC):
 
     @property
     def can_gain_keys(self) -> bool:
-        """Whether its `moves` still hold if a key joins in the middle of a grant."""
+        """Tells whether its `moves` still hold if a key joins in the middle of a grant."""
         return True
 
     @functools.cached_property
@@ -128,7 +128,7 @@ class Counter(abc.ABC):
 
     @abc.abstractmethod
     def usual_cells(self, grid: KorGrid, active: float, label: str, window: Span) -> float:
-        """For a dry run: the count under this label, in a product with so many active ids.
+        """Gives a dry run the count under this label, in a product with so many active ids.
 
         Half of them are retained, a quarter are new, and ten times the new were seen before.
         """
@@ -154,7 +154,7 @@ class Need(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """A row for each group whose `low` is not NaN."""
+    """Holds a row for each group whose `low` is not NaN."""
 
     window: Span
     columns: Columns
@@ -172,7 +172,7 @@ class Kind(abc.ABC):
     """A metric of this kind may have these fields, beside those that all may have."""
     is_running: ClassVar[bool] = False
     usual_active: ClassVar[float] = 1
-    """For a dry run: this many ids are active for each one that the first row counts."""
+    """A dry run takes this many ids to be active for each one that the first row counts."""
 
     @abc.abstractmethod
     def windows(self, due: Span) -> list[Span]:

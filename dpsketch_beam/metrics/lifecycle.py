@@ -18,11 +18,11 @@ PARTS = ("new", "retained", "resurrected", "churned")
 _WEIGHTS = (0.43, 0.43, 0.14)
 # The regions are the churned, the retained, the resurrected, the new and the dormant.
 _HOLDS = [
-    [1, 1, 0, 0, 0],  # The earlier window.
-    [0, 1, 1, 1, 0],  # This window.
-    [1, 1, 1, 1, 0],  # Either of them.
-    [1, 1, 1, 0, 1],  # All that came before this window.
-    [1, 1, 1, 1, 1],  # All so far.
+    [1, 1, 0, 0, 0],  # This is the earlier window.
+    [0, 1, 1, 1, 0],  # This is the row's own window.
+    [1, 1, 1, 1, 0],  # This is either of those two.
+    [1, 1, 1, 0, 1],  # This is all that came before the row's window.
+    [1, 1, 1, 1, 1],  # This is all so far.
 ]
 
 
@@ -54,7 +54,7 @@ class Lifecycle(Kind):
         return len(PARTS) * len(windows)
 
     def rows(self, window: Span, counts: Counts) -> list[Block]:
-        # The same estimator as a `new` metric's, so that the two show the same figures.
+        # This is the estimator of a `new` metric, so that the two show the same figures.
         parts = [New(self.metric, self.timeline).rows(window, counts)[0].columns]
         if window.start == self.timeline.origin:
             parts += [{name: np.zeros_like(each) for name, each in parts[0].items()}] * 3

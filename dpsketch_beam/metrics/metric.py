@@ -9,7 +9,7 @@ import re
 
 @dataclasses.dataclass(frozen=True)
 class Breakdown:
-    """One way in which each day is sketched. Metrics that agree in all three fields share it."""
+    """Each day is sketched once for each breakdown. Metrics that agree in its fields share it."""
 
     by: tuple[str, ...] = ()
     where: tuple[str, ...] = ()

@@ -16,7 +16,7 @@ from dpsketch_beam.sketches.kor.touched_count import expected_cells
 
 BEFORE = "before"
 SO_FAR, COUNTED = "so far", "exact so far"
-"""The sum of a grant's noisy counts, and that of the same counts without their noise."""
+"""These label the sum of a grant's noisy counts, and that of the same counts without noise."""
 
 
 @dataclasses.dataclass(frozen=True)

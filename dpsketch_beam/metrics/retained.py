@@ -14,7 +14,7 @@ _THREE = ("both", "earlier alone", "later alone")
 
 @dataclasses.dataclass(frozen=True)
 class ThreeCounts(CellsInBoth):
-    """The counts of version 1 folders. An id's cell can pass from one window alone to both."""
+    """Version 1 folders drew these counts. An id's cell can pass from one window alone to both."""
 
     word = "three"
 

@@ -18,7 +18,7 @@ _LAST_DAY = date.max.toordinal()
 
 
 class Span(NamedTuple):
-    """The days from `start` up to, and not including, `end`."""
+    """A span holds the days from `start` up to, and not including, `end`."""
 
     start: date
     end: date
@@ -58,7 +58,7 @@ class Timeline:
         return [each for each in found if max(due.start, each.start) < each.end <= due.end]
 
     def periods(self, size: str, due: Span) -> list[Span]:
-        """As `windows`, but a window goes on from a cut, so that no day is in two."""
+        """Works as `windows` does, but a window goes on from a cut, so that no day is in two."""
         return [
             Span(max([start, *(cut for cut in self.cuts if cut < end)]), end)
             for start, end in self.windows(size, None, due)
@@ -85,7 +85,7 @@ def is_whole(window: Span, size: str) -> bool:
 
 
 def is_multiple(size: str, every: str) -> bool:
-    """Whether a window that moves by `every` starts where an earlier one has ended."""
+    """Tells whether a window that moves by `every` starts where an earlier one has ended."""
     whole, step = _period(size), _period(every)
     return (whole.unit == "mo") == (step.unit == "mo") and not whole.length % step.length
 

@@ -13,7 +13,7 @@ Columns = dict[str, Floats]
 
 @dataclasses.dataclass(frozen=True)
 class Uncertain:
-    """One number for each group. It is NaN where nothing was drawn."""
+    """Holds one number for each group. It is NaN where nothing was drawn."""
 
     value: Floats
     errors: Mapping[Hashable, Floats] = dataclasses.field(default_factory=dict)

@@ -54,7 +54,7 @@ _MOST_RUNS = 256
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """How a report's events become stored days. It holds no secret."""
+    """Says how a report's events become stored days. It holds no secret."""
 
     buckets: int
     reading: events.ReadOptions

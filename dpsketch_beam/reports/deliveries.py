@@ -121,7 +121,7 @@ class Courier:
 
 
 class Inbox:
-    """One listing of the deliveries."""
+    """Holds one listing of the deliveries."""
 
     def __init__(self, folder: Folder, prefix: str = _FOLDER) -> None:
         self._folder, self._names = folder, set(folder.raw.names(prefix))

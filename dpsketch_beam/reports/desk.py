@@ -25,7 +25,7 @@ from dpsketch_beam.sketches.kor.grid import Floats
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    """The source of the error that some of a counter's counts share."""
+    """A pool is the source of the error that some of a counter's counts share."""
 
     counter: str
     name: str

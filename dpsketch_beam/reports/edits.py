@@ -159,7 +159,7 @@ class _Editor:
         self._notices.append(f"{edit}. That starts once the stored days hold the new keys.")
 
     def _is_free(self, grant: Grant, claim: Claim) -> bool:
-        """Whether the grant, planned again with the new groups, would be the same."""
+        """Tells whether the grant, planned again with the new groups, would be the same."""
         upcoming = {each for each in claim.windows if each.end > self._schedule.next_day}
         if not upcoming <= set(grant.left):
             return False

@@ -18,7 +18,7 @@ Homes = Mapping[str, Collection[str]]
 
 
 class Fields:
-    """A table of the file. `prefix` comes before a field's name in messages, as in "privacy."."""
+    """Reads a table of the file. `prefix` comes before a field's name in messages."""
 
     def __init__(self, table: Mapping[str, Any], prefix: str) -> None:
         self._table, self._prefix = table, prefix

@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
     errors: list[float]
     """The 95% interval reaches this far above a count of each size."""
     rate_errors: list[float]
-    """The same for its rate, in points, if it has one."""
+    """These are the errors of the metric's rate, in points, if it has one."""
     threshold: float | None
 
 

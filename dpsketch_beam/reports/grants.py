@@ -20,7 +20,7 @@ _MECHANISMS = {LAPLACE: [LAPLACE], GAUSSIAN: [LAPLACE, GAUSSIAN]}
 
 @dataclasses.dataclass(frozen=True)
 class Claim:
-    """The counts of one counter that a grant is to pay for."""
+    """Names the counts of one counter that a grant is to pay for."""
 
     counter: Counter
     groups: list[Key] | None
@@ -30,7 +30,7 @@ class Claim:
 
     @property
     def is_promised(self) -> bool:
-        """Whether the promise lowers the reach, and so must be stated."""
+        """Tells whether the promise lowers the reach, and so must be stated."""
         return self.promise is not None and self._reach(self.promise) < self._reach(None)
 
     @property

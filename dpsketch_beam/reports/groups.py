@@ -72,7 +72,7 @@ class KeySpace:
 
 
 class Groups:
-    """The groups of one `by` and `rollup`. A subtotal holds the listed keys alone."""
+    """Holds the groups of one `by` and `rollup`. A subtotal holds the listed keys alone."""
 
     def __init__(self, space: KeySpace, rollup: bool, listed: Keys) -> None:
         self.space, self._levels = space, len(space.by) * rollup

@@ -14,7 +14,7 @@ from dpsketch_beam.reports.state import StoredFile
 
 @dataclasses.dataclass
 class Batch:
-    """The event files that one pattern matched for one date, or one pipeline's delivery of a day.
+    """A batch is the files that a pattern matched for a date, or a pipeline's delivery of a day.
 
     The events of files may be of any day. Each counts on the day of its own time.
     """
@@ -96,6 +96,6 @@ class Index:
 
 
 def lists_all(stored: Keys | None, wanted: Keys) -> bool:
-    """Whether cells that were cut to the `stored` keys hold all the `wanted` ones."""
+    """Tells whether cells that were cut to the `stored` keys hold all the `wanted` ones."""
     lists = (stored or {}).items()
     return all(column in wanted and set(wanted[column]) <= set(own) for column, own in lists)

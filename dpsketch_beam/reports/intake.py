@@ -27,7 +27,7 @@ _Place = tuple[str, date]
 
 @dataclasses.dataclass(frozen=True)
 class Arrival:
-    """A delivery to store as a batch. A day that the operator calls empty has no manifest."""
+    """This delivery is to be stored as a batch. A day that is declared empty has no manifest."""
 
     task: Task
     manifest: Manifest | None

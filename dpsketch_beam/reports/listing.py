@@ -23,7 +23,7 @@ _DAYS_COMPARED = 800
 
 @dataclasses.dataclass(frozen=True)
 class Listing:
-    """The files that one pattern matches for one date."""
+    """Holds the files that one pattern matches for one date."""
 
     paths: tuple[str, ...]
     names: list[str]

@@ -56,7 +56,7 @@ class StoredPiece:
 
 @dataclasses.dataclass
 class Parcel:
-    """Some stored pieces, and what the operator will hear of their reading."""
+    """Names some stored pieces, and what the operator will hear of their reading."""
 
     pieces: list[StoredPiece] = dataclasses.field(default_factory=list)
     id_forms: set[int] = dataclasses.field(default_factory=set)
@@ -75,7 +75,7 @@ class Parcel:
 
 @dataclasses.dataclass(frozen=True)
 class Workshop:
-    """All that a worker is told of a report. It travels in the job graph, and holds no secret."""
+    """Holds all that a worker is told of a report. It is in the job graph, so it has no secret."""
 
     root: str
     report_name: str
@@ -162,7 +162,7 @@ def new_stamp() -> str:
 
 
 def is_abandoned(name: str) -> bool:
-    """Whether a file is so old that no running job can be about to name it."""
+    """Tells whether a file is so old that no running job can be about to name it."""
     stamped = _STAMPED.fullmatch(name)
     return stamped is not None and int(stamped[1]) < time.time() - _SECONDS_IN_FLIGHT
 

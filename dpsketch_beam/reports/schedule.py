@@ -121,7 +121,7 @@ class Schedule:
         return needed
 
     def can_make(self, kind: Kind, window: Span, keys: Keys) -> bool:
-        """Whether the stored days hold all that the window reads."""
+        """Tells whether the stored days hold all that the window reads."""
         reads = self._first_reads(kind, window, keys)
         return all(self.index.first_whole_day(each, keys) <= day for each, day in reads)
 

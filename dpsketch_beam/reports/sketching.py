@@ -23,7 +23,7 @@ _UNLISTED_IN = "unlisted in "
 
 @dataclasses.dataclass
 class Sketched:
-    """What reading one batch gave. The counts are exact, and so for the operator alone."""
+    """Holds what reading one batch gave. The counts are exact, and so for the operator alone."""
 
     files: Iterable[tuple[Breakdown, date, bytes]]
     """These can be taken once."""

@@ -23,7 +23,7 @@ _FURTHEST_AHEAD = 366 * DAY
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Files to sketch as one batch."""
+    """These files are to be sketched as one batch."""
 
     dated: date | None
     pattern: int
@@ -149,7 +149,7 @@ class Sources:
         return reached
 
     def _can_read(self, day: date | None) -> bool:
-        """Whether all the events that were ever read for this date are still in its files."""
+        """Tells whether all the events that were ever read for this date are still in its files."""
         batches = [each for each in self._batches[day] if each.names != []]
         if not batches or not self._patterns or any(each.is_closed for each in batches):
             return not batches
@@ -191,7 +191,7 @@ class Sources:
                     yield Task(day, number, listing, until, earlier)
 
     def _joins(self, earlier: Batch, listing: Listing) -> bool:
-        """Whether changed files are late events after a deletion, and not a rewrite."""
+        """Tells whether changed files are late events after a deletion, and not a rewrite."""
         choice = self._report.events.new_files
         if not earlier.names or (set(earlier.names) & set(listing.names) and not earlier.is_gone):
             return False
@@ -234,7 +234,7 @@ class Sources:
         ]
 
     def _was_cut_short(self, batch: Batch) -> bool:
-        """Whether its events were cut at an end that the report has since gone past."""
+        """Tells whether a batch's events were cut at an end that the report has since gone past."""
         is_near = (batch.dated or self._through) + DAY >= batch.until
         return is_near and batch.until < self._until(batch.dated) and not batch.is_closed
 

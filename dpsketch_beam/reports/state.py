@@ -94,7 +94,7 @@ class Term:
 
 @dataclasses.dataclass
 class KeptCounts:
-    """Noisy counts, and how far their own noise and their pool's reach."""
+    """Holds noisy counts, and how far their own noise and their pool's reach."""
 
     value: np.ndarray
     own: np.ndarray

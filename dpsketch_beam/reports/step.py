@@ -50,7 +50,7 @@ class Operator(Protocol):
 
 @dataclasses.dataclass
 class Night:
-    """What a run did."""
+    """Says what a run did."""
 
     released_before: date | None = None
     through: date | None = None
@@ -77,7 +77,7 @@ class Night:
 
 @dataclasses.dataclass(frozen=True)
 class Order:
-    """What the operator has asked of a run."""
+    """Holds what the operator has asked of a run."""
 
     through: date
     empty_days: Collection[date]
@@ -90,7 +90,10 @@ class Order:
 
 
 class Step:
-    """Making one changes no file, and runs every check that needs no row."""
+    """A step prepares one entry.
+
+    Making it changes no file, and runs every check that needs no row.
+    """
 
     def __init__(self, standing: Standing, order: Order) -> None:
         self.standing, self._order, self.night = standing, order, Night()

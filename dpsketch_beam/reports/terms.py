@@ -124,7 +124,7 @@ def unpaid(state: State, counter: Counter, windows: list[Span], keys: Keys) -> C
 
 
 def can_serve(schedule: Schedule, kinds: Mapping[str, Kind], keys: Keys) -> bool:
-    """Whether the stored days let every running metric go on with these keys."""
+    """Tells whether the stored days let every running metric go on with these keys."""
     running = (kind for name, kind in kinds.items() if name in schedule.state.running)
     upcoming = ((kind, window) for kind in running for window in schedule.next_windows(kind)[:1])
     return all(schedule.can_make(kind, window, keys) for kind, window in upcoming)
@@ -245,7 +245,7 @@ def _next_span(report: Report, last: Term | None) -> tuple[Span, date]:
 
 
 def _sum(first: float, second: float) -> float:
-    """Three terms at 0.1 add up to 0.3."""
+    """Adds numbers as they were written, so that three terms at 0.1 come to 0.3."""
     return float(Fraction(repr(first)) + Fraction(repr(second)))
 
 
