@@ -8,7 +8,7 @@ import typer
 
 import dpsketch_beam as dps
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_recorded, print_results
+from dpsketch_beam.cli.output import OutputFormat, print_recorded, print_results
 from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.sketch_paths import (
     check_covered,
@@ -26,7 +26,7 @@ from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_overlap import OfflineOverlap
 from dpsketch_beam.storage.provenance import check_id_forms
 from dpsketch_beam.storage.regrouping import ALL
-from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.result_columns import CodedColumn
 from dpsketch_beam.storage.results import ResultRows, RowLabels
 
 _Groups = dict[Group, Any]
@@ -56,7 +56,7 @@ def compare(
     assume_keys_per_id: o.AssumeKeysPerId = None,
     buckets: o.StoredBuckets = None,
     allow_missing: o.AllowMissing = False,
-    form: o.FormatOption = Format.TABLE,
+    form: o.FormatOption = OutputFormat.TABLE,
     ledger: o.LedgerPath = None,
     budget: o.BudgetOption = None,
     refresh: o.Refresh = False,
@@ -118,7 +118,7 @@ def _rows(labels: RowLabels, compared: Iterable[tuple[Group, Any]]) -> ResultRow
         for group, measures in compared
         for name, estimate in (measures if isinstance(measures, dict) else vars(measures)).items()
     ]
-    names = Column.of(name for name, _ in measured)
+    names = CodedColumn.of(name for name, _ in measured)
     return labels.rows((entry for _, entry in measured), {"measure": names})
 
 

@@ -11,7 +11,7 @@ from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.destination import Destination
 from dpsketch_beam.cli.event_input import EventInput, quiet_beam, spelled_as_in_files
-from dpsketch_beam.cli.output import Format
+from dpsketch_beam.cli.output import OutputFormat
 from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.templates import SECRET_HASH_SKETCHES, Family, make_template
 from dpsketch_beam.errors import DpSketchError
@@ -55,7 +55,7 @@ def count(
     running: Annotated[
         bool, typer.Option("--running", help="Ids so far after each window, under one epsilon.")
     ] = False,
-    form: o.FormatOption = Format.TABLE,
+    form: o.FormatOption = OutputFormat.TABLE,
     out: o.ResultsOut = None,
     family: Annotated[
         Family,

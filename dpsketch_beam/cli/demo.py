@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from dpsketch_beam.cli.output import Format, print_paragraph, print_rows
+from dpsketch_beam.cli.output import OutputFormat, print_paragraph, print_rows
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import Period, format_instant
@@ -196,7 +196,7 @@ def _show(title: str, lines: list[dict[str, str]]) -> None:
         {at.rjust(widths[at]): each[at].rjust(widths[at]) for at in widths} for each in lines
     ]
     print(f"\n{title}")
-    print_rows(aligned, Format.TABLE, list(aligned[0]))
+    print_rows(aligned, OutputFormat.TABLE, list(aligned[0]))
 
 
 def _show_year(rows: list[Row], aircraft: _Aircraft) -> None:
@@ -206,4 +206,4 @@ def _show_year(rows: list[Row], aircraft: _Aircraft) -> None:
         for row in rows
     ]
     print("\nThe year, merged from the 365 stored days. This release spends an epsilon of 1 more.")
-    print_rows(lines, Format.TABLE, list(lines[0]))
+    print_rows(lines, OutputFormat.TABLE, list(lines[0]))

@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-from dpsketch_beam.cli.output import Format, print_recorded, print_results
+from dpsketch_beam.cli.output import OutputFormat, print_recorded, print_results
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.storage import places, result_files
 from dpsketch_beam.storage.results import Row, rows_of
 
-_SUFFIX_OF = {Format.CSV: result_files.CSV, Format.JSON: result_files.JSON_LINES}
+_SUFFIX_OF = {OutputFormat.CSV: result_files.CSV, OutputFormat.JSON: result_files.JSON_LINES}
 
 
 class _TrialOverError(Exception):
@@ -19,11 +19,13 @@ class _TrialOverError(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Destination:
-    form: Format
+    form: OutputFormat
     path: str | None
 
     @classmethod
-    def checked(cls, form: Format, path: str | None, in_use: Iterable[str | None]) -> "Destination":
+    def checked(
+        cls, form: OutputFormat, path: str | None, in_use: Iterable[str | None]
+    ) -> "Destination":
         """Call this before anything is spent. `in_use` is the command's other files."""
         if path is None:
             return cls(form, None)

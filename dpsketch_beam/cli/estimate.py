@@ -7,7 +7,7 @@ import typer
 
 from dpsketch_beam.cli import options as o
 from dpsketch_beam.cli.destination import Destination
-from dpsketch_beam.cli.output import Format
+from dpsketch_beam.cli.output import OutputFormat
 from dpsketch_beam.cli.recording import Recording
 from dpsketch_beam.cli.sketch_paths import (
     check_covered,
@@ -24,7 +24,7 @@ from dpsketch_beam.sketches.kor.published import PublishedKorSketch
 from dpsketch_beam.sketches.kor.union import union
 from dpsketch_beam.storage.merging import StoredSketches
 from dpsketch_beam.storage.offline_release import OfflineRelease
-from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.result_columns import CodedColumn
 from dpsketch_beam.storage.results import ResultRows, RowLabels
 
 _Measured = tuple[Group, Estimate, str | None]
@@ -51,7 +51,7 @@ def estimate(
     end: o.End = None,
     allow_missing: o.AllowMissing = False,
     buckets: o.StoredBuckets = None,
-    form: o.FormatOption = Format.TABLE,
+    form: o.FormatOption = OutputFormat.TABLE,
     out: o.ResultsOut = None,
     ledger: o.LedgerPath = None,
     budget: o.BudgetOption = None,
@@ -87,7 +87,7 @@ def estimate(
 def _rows(stored: StoredSketches, estimates: Sequence[_Measured]) -> ResultRows:
     columns = stored.header.key_columns if stored.header.keyed else ()
     labels = RowLabels(stored.timezone, columns, covered=stored.span, where=stored.where)
-    measures = Column.of(measure for _, _, measure in estimates)
+    measures = CodedColumn.of(measure for _, _, measure in estimates)
     return labels.rows((each[:2] for each in estimates), {"measure": measures})
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_rows
+from dpsketch_beam.cli.output import OutputFormat, print_rows
 from dpsketch_beam.cli.terminal import printable
 from dpsketch_beam.periods import format_instant
 from dpsketch_beam.release.keys import key_text
@@ -18,10 +18,10 @@ _KEYS_SHOWN = 10
 _RAW_WARNING = "None. Raw sketches, and this summary of them, are as sensitive as the ids."
 
 
-def inspect(files: o.Files, form: o.FormatOption = Format.TABLE) -> None:
+def inspect(files: o.Files, form: o.FormatOption = OutputFormat.TABLE) -> None:
     """Check sketch files and describe them. Spends nothing, and shows no estimate."""
     summaries = [_summary(path) for path in find_sketch_files(files)]
-    if form != Format.TABLE:
+    if form != OutputFormat.TABLE:
         print_rows(summaries, form, list(summaries[0]))
         return
     for place, summary in enumerate(summaries):

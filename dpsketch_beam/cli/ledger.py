@@ -14,7 +14,7 @@ from dpsketch_beam.accounts.ledger_places import ledger_path, ledgers_beside, re
 from dpsketch_beam.accounts.per_id import bounded, usage
 from dpsketch_beam.accounts.spending import Coverage
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_rows
+from dpsketch_beam.cli.output import OutputFormat, print_rows
 from dpsketch_beam.cli.terminal import tell
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.periods import format_instant
@@ -39,7 +39,7 @@ def ledger(
     limit_delta: Annotated[
         float | None, typer.Option(help="The limit's delta; 0 by default.")
     ] = None,
-    form: o.FormatOption = Format.TABLE,
+    form: o.FormatOption = OutputFormat.TABLE,
 ) -> None:
     """List the recorded releases and what one id can have spent in all, or set a limit on that."""
     path = _ledger_at(named or place)
@@ -55,12 +55,12 @@ def ledger(
     print_rows(
         [_row(entry) for entry in entries], form, [*_FIELDS, "secret_key", "id_epsilon", "id_delta"]
     )
-    if form == Format.TABLE:
+    if form == OutputFormat.TABLE:
         columns = {entry.coverage.key_column for entry in entries} or {""}
         most = max(spent_on(entries, Coverage(key_column=column)) for column in columns)
         print(f"\nThe most epsilon spent on any one group is {most:g}.")
     # Rows for a program stay alone on standard output.
-    say = print if form == Format.TABLE else tell
+    say = print if form == OutputFormat.TABLE else tell
     say(spent_per_id(book).statement)
     if book.rule:
         used = usage(bounded([entry.per_id for entry in entries]) or [], book.rule)

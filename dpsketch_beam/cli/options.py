@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from dpsketch_beam.cli.output import Format
+from dpsketch_beam.cli.output import OutputFormat
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.release.request import AUTO, Bound
 from dpsketch_beam.release.request import DEFAULT_DELTA as DEFAULT_DELTA
@@ -26,7 +26,7 @@ ResultsOut = Annotated[
     str | None,
     Option(metavar="FILE", help="Write the results to a .jsonl, .csv or .parquet file instead."),
 ]
-FormatOption = Annotated[Format, Option("--format", help="json is one object a line.")]
+FormatOption = Annotated[OutputFormat, Option("--format", help="json is one object a line.")]
 
 IdColumn = Annotated[
     list[str],

@@ -11,22 +11,22 @@ from dpsketch_beam.storage.result_files import fields_of, write_csv
 from dpsketch_beam.storage.results import Row, json_lines, rows_of
 
 
-class Format(enum.StrEnum):
+class OutputFormat(enum.StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
 
 
-def print_recorded(result: bytes, form: Format) -> None:
+def print_recorded(result: bytes, form: OutputFormat) -> None:
     """Prints results from JSON Lines, which is how a ledger keeps them."""
-    if form == Format.JSON:
+    if form == OutputFormat.JSON:
         print(result.decode(), end="", flush=True)
     else:
         print_results(rows_of(result), form)
 
 
-def print_results(rows: Sequence[Row], form: Format) -> None:
-    if form != Format.TABLE:
+def print_results(rows: Sequence[Row], form: OutputFormat) -> None:
+    if form != OutputFormat.TABLE:
         print_rows(rows, form, fields_of(rows))
     elif not rows:
         print("No group is large enough to show. Public --keys, --start and --end show them all.")
@@ -46,10 +46,10 @@ def print_results(rows: Sequence[Row], form: Format) -> None:
             print(printable(statement))
 
 
-def print_rows(rows: Sequence[Row], form: Format, fields: Sequence[str]) -> None:
-    if form == Format.JSON:
+def print_rows(rows: Sequence[Row], form: OutputFormat, fields: Sequence[str]) -> None:
+    if form == OutputFormat.JSON:
         sys.stdout.writelines(json_lines(rows))
-    elif form == Format.CSV:
+    elif form == OutputFormat.CSV:
         write_csv(sys.stdout, rows, fields, printable if sys.stdout.isatty() else str)
     else:
         _print_table(rows, fields)

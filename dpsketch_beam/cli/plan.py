@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dpsketch_beam.cli import options as o
-from dpsketch_beam.cli.output import Format, print_rows
+from dpsketch_beam.cli.output import OutputFormat, print_rows
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN
 from dpsketch_beam.privacy.shared_noise import SHARED, SharedNoise
@@ -42,7 +42,7 @@ def plan(
     ] = None,
     delta: o.Delta = o.DEFAULT_DELTA,
     noise: o.NoiseOption = None,
-    form: o.FormatOption = Format.TABLE,
+    form: o.FormatOption = OutputFormat.TABLE,
 ) -> None:
     """Choose the size of KOR sketches. Reads no data."""
     if (protect is None) != (keys_per_id is None and windows_per_id is None):
@@ -86,7 +86,7 @@ def plan(
             f"With --noise gaussian, a row errs by {each:,.1f} and the sum by "
             f"{each * math.sqrt(rows):,.0f}.",
         ]
-    if form == Format.TABLE:
+    if form == OutputFormat.TABLE:
         print("\n".join(lines))
     else:
         print_rows([row], form, list(row))

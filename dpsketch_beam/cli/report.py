@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dpsketch_beam.cli.output import Format, print_paragraph, print_rows
+from dpsketch_beam.cli.output import OutputFormat, print_paragraph, print_rows
 from dpsketch_beam.cli.terminal import printable, progress, tell
 from dpsketch_beam.errors import DpSketchError
 
@@ -92,7 +92,7 @@ def _show_plan(report: "Report") -> None:
     print_paragraph(guarantee_of(report, state).statement)
     if lines := [line for each in found for line in _lines(each)]:
         print()
-        print_rows(lines, Format.TABLE, list(lines[0]))
+        print_rows(lines, OutputFormat.TABLE, list(lines[0]))
     print()
     print_paragraph(
         "95 in 100 rows fall within ± of a true count of that size. For less error, raise a "

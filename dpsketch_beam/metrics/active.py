@@ -5,10 +5,18 @@ import dataclasses
 import numpy as np
 
 from dpsketch_beam.metrics.cells import intersection
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Desk, Kind, Moves, columns_of
+from dpsketch_beam.metrics.kind import (
+    Counter,
+    CounterMoves,
+    Counts,
+    Desk,
+    Kind,
+    RowBlock,
+    columns_of,
+)
 from dpsketch_beam.metrics.metric import Breakdown, Metric
 from dpsketch_beam.metrics.timeline import Span, is_whole, shifted, window_before
-from dpsketch_beam.metrics.uncertain import Columns, Uncertain
+from dpsketch_beam.metrics.uncertain import FigureArrays, Uncertain
 from dpsketch_beam.metrics.venn import set_sizes
 from dpsketch_beam.sketches.estimate import Z_95
 from dpsketch_beam.sketches.kor.grid import KorGrid
@@ -34,8 +42,8 @@ class ActiveCells(Counter):
             breakdown, metric.rollup, metric.window, metric.every, metric.is_listed, is_apart
         )
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(windows, only_up=True)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(windows, only_up=True)
 
     def draw(self, window: Span, desk: Desk) -> None:
         cells = desk.cells(self.breakdown, window)
@@ -68,8 +76,8 @@ class CellsInBoth(Counter):
         other = window_before(window, self.size) if self.is_lagged else window
         return [(self.other, other), (self.breakdown, window)]
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(windows, only_up=True)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(windows, only_up=True)
 
     def draw(self, window: Span, desk: Desk) -> None:
         both = intersection(*(desk.cells(*each) for each in self.reads(window)))
@@ -93,20 +101,20 @@ class Active(Kind):
         among = ActiveCells.of(metric, metric.among_breakdown)
         return list(zip((CellsInBoth.of(metric, False), among, own), OVERLAP_WEIGHTS, strict=True))
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         cells = [counts.get(counter, str(window)) for counter, _ in self.weights()]
         columns = overlap(counts.grid, *cells) if self.metric.among else ids(counts.grid, *cells)
-        return [Block(window, columns, not is_whole(window, self.metric.window))]
+        return [RowBlock(window, columns, not is_whole(window, self.metric.window))]
 
 
-def ids(grid: KorGrid, cells: Uncertain) -> Columns:
+def ids(grid: KorGrid, cells: Uncertain) -> FigureArrays:
     """Estimates the ids of one set."""
     reach = np.nan_to_num(cells.reach)
     figures = figures_from_noisy(grid, np.nan_to_num(cells.value), (reach / Z_95) ** 2, reach)
     return columns_of(figures, ~np.isnan(cells.value))
 
 
-def overlap(grid: KorGrid, both: Uncertain, base: Uncertain, other: Uncertain) -> Columns:
+def overlap(grid: KorGrid, both: Uncertain, base: Uncertain, other: Uncertain) -> FigureArrays:
     """Estimates the ids that are in two sets, and their share of the `base` set."""
     holds = [[1, 0, 1], [0, 1, 1], [1, 1, 1]]
     first, second, either = set_sizes(grid, [base, other, base + other - both], holds)

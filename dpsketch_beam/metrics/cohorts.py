@@ -13,7 +13,7 @@ from datetime import date
 import numpy as np
 
 from dpsketch_beam.metrics.cells import intersection
-from dpsketch_beam.metrics.kind import Block, Board, Counter, Counts, Desk, Kind, Moves
+from dpsketch_beam.metrics.kind import Board, Counter, CounterMoves, Counts, Desk, Kind, RowBlock
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.new import BEFORE, NewCells
 from dpsketch_beam.metrics.timeline import Span, shifted
@@ -56,9 +56,9 @@ class Triangle(Counter):
     def reads(self, window: Span) -> list[tuple[Breakdown, Span]]:
         return [(self.breakdown, window), (self.activity, window)]
 
-    def moves(self, windows: int) -> Moves:
+    def moves(self, windows: int) -> CounterMoves:
         later = min(self.periods + (not self.starts_by_any_event), windows)
-        return Moves(2 * (1 + later), pools=2)
+        return CounterMoves(2 * (1 + later), pools=2)
 
     def draw(self, window: Span, desk: Desk) -> None:
         if desk.has_lost_cells:
@@ -140,8 +140,8 @@ class CellsOutside(Counter):
     def reads(self, window: Span) -> list[tuple[Breakdown, Span]]:
         return [(self.breakdown, window), (self.activity, window)]
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(windows)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(windows)
 
     def draw(self, window: Span, desk: Desk) -> None:
         seen, cells, _ = desk.catch_up(window)
@@ -179,7 +179,7 @@ class Cohorts(Kind):
     def rows_of_a_group(self, windows: Sequence[Span]) -> int:
         return sum(min(at, self.metric.periods or 1) + 1 for at in range(len(windows)))
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         (triangle, _), *outside = self.weights()
         periods = range(-(self.metric.periods or 1), 1)
         starts = (shifted(window.start, self.metric.window, at) for at in periods)
@@ -204,7 +204,7 @@ class Cohorts(Kind):
             active = cohort - (with_all - with_active)
             columns = active.as_count() | active.as_share_of(cohort)
             columns["cohort_size"] = np.maximum(cohort.value, 0.0)
-            blocks.append(Block(window, columns, cohort=start))
+            blocks.append(RowBlock(window, columns, cohort=start))
             before = after
         return blocks
 

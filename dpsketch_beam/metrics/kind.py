@@ -19,12 +19,12 @@ from dpsketch_beam.metrics.cells import Pairs
 from dpsketch_beam.metrics.metric import Breakdown, Metric
 from dpsketch_beam.metrics.seen import Seen
 from dpsketch_beam.metrics.timeline import Span, Timeline
-from dpsketch_beam.metrics.uncertain import Columns, Uncertain
+from dpsketch_beam.metrics.uncertain import FigureArrays, Uncertain
 from dpsketch_beam.sketches.kor.grid import Floats, KorGrid
 from dpsketch_beam.sketches.kor.touched_count import Figures
 
 
-class Moves(NamedTuple):
+class CounterMoves(NamedTuple):
     """Says how one more id can change a counter in one group. Each count moves by 1 at most."""
 
     counts: int
@@ -120,7 +120,7 @@ class Counter(abc.ABC):
         return [(self.breakdown, window)]
 
     @abc.abstractmethod
-    def moves(self, windows: int) -> Moves:
+    def moves(self, windows: int) -> CounterMoves:
         """Declares what one id can do to the counts of this many windows."""
 
     @abc.abstractmethod
@@ -153,11 +153,11 @@ class Need(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Holds a row for each group whose `low` is not NaN."""
 
     window: Span
-    columns: Columns
+    columns: FigureArrays
     is_partial: bool = False
     part: str | None = None
     cohort: date | None = None
@@ -183,7 +183,7 @@ class Kind(abc.ABC):
         """Splits the metric's share among its counters."""
 
     @abc.abstractmethod
-    def rows(self, window: Span, counts: Counts) -> list[Block]: ...
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]: ...
 
     def needs(self, window: Span) -> list[Need]:
         return [Need(counter, window) for counter, _ in self.weights()]
@@ -195,6 +195,6 @@ class Kind(abc.ABC):
         return len(windows)
 
 
-def columns_of(figures: Figures, is_drawn: NDArray[np.bool_]) -> Columns:
+def columns_of(figures: Figures, is_drawn: NDArray[np.bool_]) -> FigureArrays:
     names = {"estimate": figures.value, "high": figures.high, "unclamped": figures.unclamped}
     return names | {"low": np.where(is_drawn, figures.low, np.nan)}

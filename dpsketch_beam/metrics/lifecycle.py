@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpsketch_beam.metrics.active import ActiveCells, CellsInBoth
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Kind, Need
+from dpsketch_beam.metrics.kind import Counter, Counts, Kind, Need, RowBlock
 from dpsketch_beam.metrics.new import BEFORE, New, NewCells
 from dpsketch_beam.metrics.timeline import Span, window_before
 from dpsketch_beam.metrics.venn import set_sizes
@@ -53,7 +53,7 @@ class Lifecycle(Kind):
     def rows_of_a_group(self, windows: Sequence[Span]) -> int:
         return len(PARTS) * len(windows)
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         # This is the estimator of a `new` metric, so that the two show the same figures.
         parts = [New(self.metric, self.timeline).rows(window, counts)[0].columns]
         if window.start == self.timeline.origin:
@@ -67,4 +67,4 @@ class Lifecycle(Kind):
             retained, churned = earlier + active - either, either - active
             resurrected = active - retained - (so_far - before)
             parts += [each.as_count() for each in (retained, resurrected, churned)]
-        return [Block(window, each, part=part) for part, each in zip(PARTS, parts, strict=True)]
+        return [RowBlock(window, each, part=part) for part, each in zip(PARTS, parts, strict=True)]

@@ -5,7 +5,15 @@ from datetime import date
 
 import numpy as np
 
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Desk, Kind, Moves, columns_of
+from dpsketch_beam.metrics.kind import (
+    Counter,
+    CounterMoves,
+    Counts,
+    Desk,
+    Kind,
+    RowBlock,
+    columns_of,
+)
 from dpsketch_beam.metrics.metric import Metric
 from dpsketch_beam.metrics.timeline import Span, is_whole
 from dpsketch_beam.metrics.uncertain import Uncertain
@@ -35,8 +43,8 @@ class NewCells(Counter):
     def of(cls, metric: Metric) -> "NewCells":
         return cls(metric.breakdown, metric.rollup, metric.window)
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(1, moved=2)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(1, moved=2)
 
     def draw(self, window: Span, desk: Desk) -> None:
         seen, cells, has_grown = desk.catch_up(window)
@@ -68,7 +76,7 @@ class New(Kind):
     def weights(self) -> list[tuple[Counter, float]]:
         return [(NewCells.of(self.metric), 1.0)]
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         counter = NewCells.of(self.metric)
         before, new = (counts.get(counter, at) for at in (f"{BEFORE} {window}", str(window)))
         # The estimator takes the earlier noise as a number of draws like the window's own.
@@ -82,4 +90,4 @@ class New(Kind):
             reach,
         )
         columns = columns_of(figures, ~np.isnan(new.value))
-        return [Block(window, columns, not is_whole(window, self.metric.window))]
+        return [RowBlock(window, columns, not is_whole(window, self.metric.window))]

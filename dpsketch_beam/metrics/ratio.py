@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from dpsketch_beam.metrics.active import Active
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Kind
+from dpsketch_beam.metrics.kind import Counter, Counts, Kind, RowBlock
 from dpsketch_beam.metrics.timeline import DAY, Span
-from dpsketch_beam.metrics.uncertain import Columns, Uncertain
+from dpsketch_beam.metrics.uncertain import FigureArrays, Uncertain
 from dpsketch_beam.metrics.venn import set_sizes
 
 
@@ -31,7 +31,7 @@ class Ratio(Kind):
         is_above = any(counter == each for each, _ in self.of.weights())
         return self.of.usual_active if is_above else 2 * self.to.usual_active
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         (other,) = self.to.windows(Span(window.end - DAY, window.end))
         (top,), (bottom,) = self.of.rows(window, counts), self.to.rows(other, counts)
         if self._is_subset(window, other):  # The two then share the sketch's error.
@@ -43,7 +43,7 @@ class Ratio(Kind):
         ratio, low, high = part.over(whole, math.inf)
         low = np.where(np.isnan(top.columns["low"] + bottom.columns["low"]), np.nan, low)
         columns = {"estimate": ratio, "low": low, "high": high}
-        return [Block(top.window, columns, top.is_partial or bottom.is_partial)]
+        return [RowBlock(top.window, columns, top.is_partial or bottom.is_partial)]
 
     def _is_subset(self, window: Span, other: Span) -> bool:
         of, to = self.of.metric, self.to.metric
@@ -54,7 +54,7 @@ class Ratio(Kind):
         return are_plain and is_narrower and not to.keys_a_day
 
 
-def _uncertain(columns: Columns) -> Uncertain:
+def _uncertain(columns: FigureArrays) -> Uncertain:
     """Other pairs share some ids at most, so to take their errors as independent is cautious."""
     value = columns["unclamped"]
     reach = np.maximum(columns["high"] - columns["estimate"], columns["estimate"] - columns["low"])

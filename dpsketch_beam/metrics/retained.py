@@ -4,7 +4,7 @@ import dataclasses
 
 from dpsketch_beam.metrics.active import OVERLAP_WEIGHTS, ActiveCells, CellsInBoth, overlap
 from dpsketch_beam.metrics.cells import intersection
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Desk, Kind, Moves, Need
+from dpsketch_beam.metrics.kind import Counter, CounterMoves, Counts, Desk, Kind, Need, RowBlock
 from dpsketch_beam.metrics.timeline import Span, is_multiple, window_before
 from dpsketch_beam.sketches.kor.grid import KorGrid
 from dpsketch_beam.sketches.kor.touched_count import expected_cells
@@ -18,8 +18,8 @@ class ThreeCounts(CellsInBoth):
 
     word = "three"
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(windows, moved=2)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(windows, moved=2)
 
     def draw(self, window: Span, desk: Desk) -> None:
         earlier, later = (desk.cells(*each) for each in self.reads(window))
@@ -57,11 +57,11 @@ class Retained(Kind):
         windows = (window, window_before(window, self.metric.window), window)
         return [Need(at, each) for (at, _), each in zip(self.weights(), windows, strict=False)]
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         needs = self.needs(window)
         if self.metric.has_three_counts:
             both, *alone = (counts.get(needs[0].counter, f"{label} {window}") for label in _THREE)
             cells = [both, *(both + each for each in alone)]
         else:
             cells = [counts.get(counter, str(each)) for counter, each in needs]
-        return [Block(window, overlap(counts.grid, *cells))]
+        return [RowBlock(window, overlap(counts.grid, *cells))]

@@ -3,7 +3,7 @@
 import dataclasses
 
 from dpsketch_beam.metrics.active import ids
-from dpsketch_beam.metrics.kind import Block, Counter, Counts, Desk, Kind, Moves
+from dpsketch_beam.metrics.kind import Counter, CounterMoves, Counts, Desk, Kind, RowBlock
 from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.sketches.kor.grid import KorGrid
 from dpsketch_beam.sketches.kor.touched_count import expected_cells
@@ -16,8 +16,8 @@ class CellsSoFar(Counter):
     word = "total"
     is_series = True
 
-    def moves(self, windows: int) -> Moves:
-        return Moves(1, horizon=windows)
+    def moves(self, windows: int) -> CounterMoves:
+        return CounterMoves(1, horizon=windows)
 
     def draw(self, window: Span, desk: Desk) -> None:
         seen, cells, _ = desk.catch_up(window)
@@ -37,6 +37,6 @@ class Total(Kind):
     def weights(self) -> list[tuple[Counter, float]]:
         return [(CellsSoFar(self.metric.breakdown, self.metric.rollup, self.metric.window), 1.0)]
 
-    def rows(self, window: Span, counts: Counts) -> list[Block]:
+    def rows(self, window: Span, counts: Counts) -> list[RowBlock]:
         cells = counts.get(self.weights()[0][0], str(window))
-        return [Block(Span(self.timeline.origin, window.end), ids(counts.grid, cells))]
+        return [RowBlock(Span(self.timeline.origin, window.end), ids(counts.grid, cells))]

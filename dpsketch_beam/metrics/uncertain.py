@@ -7,7 +7,7 @@ import numpy as np
 
 from dpsketch_beam.sketches.kor.grid import Floats
 
-Columns = dict[str, Floats]
+FigureArrays = dict[str, Floats]
 """Each field of a result row has an array, with an entry for each group. NaN stands for none."""
 
 
@@ -43,7 +43,7 @@ class Uncertain:
         )
         return sum(shared, np.zeros_like(self.value))
 
-    def as_count(self) -> Columns:
+    def as_count(self) -> FigureArrays:
         margin = self.reach + self.slack
         return {
             "estimate": np.maximum(self.value, 0.0),
@@ -53,7 +53,7 @@ class Uncertain:
             "unclamped": self.value,
         }
 
-    def as_share_of(self, whole: "Uncertain") -> Columns:
+    def as_share_of(self, whole: "Uncertain") -> FigureArrays:
         rate, low, high = self.over(whole, most=1.0)
         return {"rate": rate, "rate_low": low, "rate_high": high}
 

@@ -53,7 +53,7 @@ _MOST_RUNS = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class DayRecipe:
     """Says how a report's events become stored days. It holds no secret."""
 
     buckets: int
@@ -62,7 +62,7 @@ class Recipe:
     breakdowns: tuple[Breakdown, ...]
 
     @classmethod
-    def of(cls, report: Report, breakdowns: Sequence[Breakdown]) -> "Recipe":
+    def of(cls, report: Report, breakdowns: Sequence[Breakdown]) -> "DayRecipe":
         return cls(report.buckets, report.events.reading, report.events.columns, tuple(breakdowns))
 
     @functools.cached_property
@@ -112,7 +112,7 @@ def suffix_of(breakdown: Breakdown) -> str:
 class DaySketcher:
     """Takes the batches of `read_events`, or other sketchers' files, for one breakdown."""
 
-    def __init__(self, recipe: Recipe, breakdown: Breakdown, span: Span, secret: bytes) -> None:
+    def __init__(self, recipe: DayRecipe, breakdown: Breakdown, span: Span, secret: bytes) -> None:
         self._recipe, self.breakdown, self.tally = recipe, breakdown, Tally()
         columns = Columns(events.ID_COLUMN, breakdown.by, events.TIME_COLUMN)
         listing = Listing(span=recipe.window_of(span))

@@ -12,7 +12,7 @@ from dpsketch_beam.reports.groups import listed_groups
 from dpsketch_beam.reports.report_file import Keys
 from dpsketch_beam.reports.schedule import Schedule
 from dpsketch_beam.reports.settings import change_text
-from dpsketch_beam.reports.state import Grant, Key, Term
+from dpsketch_beam.reports.state import Grant, Term, TextKey
 from dpsketch_beam.reports.terms import (
     can_serve,
     change_keys,
@@ -114,7 +114,7 @@ class _Editor:
         if not can_serve(self._schedule, running, keys):
             self._wait_for_days(edit, running, keys)
             return
-        extended, purchases = list[tuple[Grant, list[Key]]](), _Purchases()
+        extended, purchases = list[tuple[Grant, list[TextKey]]](), _Purchases()
         for counter, windows in needed_windows(
             running.values(), self._state.running, term.span.end
         ).items():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpsketch_beam.metrics.kind import Block, Counter, Kind
+from dpsketch_beam.metrics.kind import Counter, Kind, RowBlock
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.privacy.integer_noise import Z_95
@@ -107,6 +107,6 @@ def _reaches(grant: Grant) -> tuple[float, float]:
     return noise.reach, 0.0
 
 
-def _widest(blocks: list[Block], middle: str, high: str) -> float:
+def _widest(blocks: list[RowBlock], middle: str, high: str) -> float:
     reaches = [float(each.columns[high][0] - each.columns[middle][0]) for each in blocks]
     return max(math.inf if math.isnan(each) else each for each in reaches)

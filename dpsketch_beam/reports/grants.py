@@ -13,7 +13,7 @@ from dpsketch_beam.privacy.shared_noise import SHARED, Noise, SharedNoise
 from dpsketch_beam.privacy.threshold import count_threshold
 from dpsketch_beam.release.calibration import Draws, Sharing, calibrate
 from dpsketch_beam.reports.report_file import TermRules
-from dpsketch_beam.reports.state import Grant, Key, Term
+from dpsketch_beam.reports.state import Grant, Term, TextKey
 
 _MECHANISMS = {LAPLACE: [LAPLACE], GAUSSIAN: [LAPLACE, GAUSSIAN]}
 
@@ -23,7 +23,7 @@ class Claim:
     """Names the counts of one counter that a grant is to pay for."""
 
     counter: Counter
-    groups: list[Key] | None
+    groups: list[TextKey] | None
     windows: list[Span]
     promise: int | None
     """The grant may take it that no id has more keys than this."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dpsketch_beam.metrics.cells import NO_PAIRS, Pairs, distinct
 from dpsketch_beam.release.groups import NO_KEY, subtotal_keys
 from dpsketch_beam.reports.report_file import Keys
-from dpsketch_beam.reports.state import Key
+from dpsketch_beam.reports.state import TextKey
 from dpsketch_beam.sketches.kor.grid import Floats
 from dpsketch_beam.tables.cell_table import PLACE_SHIFT, CellTable
 
@@ -18,7 +18,7 @@ from dpsketch_beam.tables.cell_table import PLACE_SHIFT, CellTable
 _FIRST_SUBTOTAL = 2**31
 
 
-def listed_groups(by: Sequence[str], rollup: bool, keys: Keys) -> list[Key]:
+def listed_groups(by: Sequence[str], rollup: bool, keys: Keys) -> list[TextKey]:
     """Lists the keys and subtotals in the order of their rows."""
     leaves = list(itertools.product(*(keys[column] for column in by)))
     if not rollup:
@@ -39,15 +39,15 @@ class KeySpace:
     def __len__(self) -> int:
         return len(self._places)
 
-    def keys(self, first: int = 0) -> list[Key]:
+    def keys(self, first: int = 0) -> list[TextKey]:
         stored = itertools.islice(self._places, first, None)
         return [self.as_key(each) for each in stored]
 
-    def as_key(self, stored: Any) -> Key:
+    def as_key(self, stored: Any) -> TextKey:
         """Sketch files give a key of one column as plain text."""
         return stored if len(self.by) > 1 else (stored,) if self.by else ()
 
-    def places_of(self, keys: Iterable[Key]) -> NDArray[np.int64]:
+    def places_of(self, keys: Iterable[TextKey]) -> NDArray[np.int64]:
         return self._placed([key if len(key) > 1 else key[0] if key else NO_KEY for key in keys])
 
     def pairs_of(self, table: CellTable) -> Pairs:
@@ -79,14 +79,14 @@ class Groups:
         self._lists = [
             (at, set(listed[each])) for at, each in enumerate(space.by) if each in listed
         ]
-        self._subtotals: dict[Key, int] = {}
+        self._subtotals: dict[TextKey, int] = {}
         # Each key's subtotal at each level has this place, which is -1 if the key is not listed.
         self._holders = np.empty((0, self._levels), np.int64)
 
-    def is_listed(self, key: Key) -> bool:
+    def is_listed(self, key: TextKey) -> bool:
         return all(key[at] in values for at, values in self._lists)
 
-    def places_of(self, groups: Sequence[Key]) -> NDArray[np.int64]:
+    def places_of(self, groups: Sequence[TextKey]) -> NDArray[np.int64]:
         is_key = np.array([len(each) == len(self.space.by) for each in groups], bool)
         places = np.empty(len(groups), np.int64)
         places[is_key] = self.space.places_of(itertools.compress(groups, is_key))
@@ -104,12 +104,12 @@ class Groups:
             subtotals.append(moved[np.repeat(holders >= 0, sizes)])
         return np.concatenate([pairs, distinct(np.concatenate(subtotals))])
 
-    def present_in(self, pairs: Pairs) -> list[Key]:
+    def present_in(self, pairs: Pairs) -> list[TextKey]:
         """Lists the groups that have a cell. That is raw, until a threshold has had its say."""
         known = [*filter(self.is_listed, self.space.keys()), *self._subtotals]
         return sorted(itertools.compress(known, counts_at(pairs, self.places_of(known))))
 
-    def _subtotal_place(self, subtotal: Key) -> int:
+    def _subtotal_place(self, subtotal: TextKey) -> int:
         return self._subtotals.setdefault(subtotal, _FIRST_SUBTOTAL + len(self._subtotals))
 
     def _learn_new_keys(self) -> None:

@@ -10,10 +10,10 @@ from datetime import date
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.metrics.metric import Breakdown, Metric
 from dpsketch_beam.metrics.timeline import DAY, Span
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.deliveries import Inbox, Manifest, day_settings, read_manifest
 from dpsketch_beam.reports.index import Batch, Streamed
-from dpsketch_beam.reports.listing import Listing
+from dpsketch_beam.reports.listing import DateFiles
 from dpsketch_beam.reports.pieces import gathered
 from dpsketch_beam.reports.schedule import Schedule
 from dpsketch_beam.reports.settings import change_text
@@ -36,7 +36,7 @@ class Arrival:
     def id_forms(self) -> set[int]:
         return self.manifest.parcel.id_forms if self.manifest else set()
 
-    def sketched(self, standing: Standing, recipe: Recipe) -> Sketched:
+    def sketched(self, standing: Standing, recipe: DayRecipe) -> Sketched:
         """Every breakdown that was delivered is kept, since a metric may be waiting for it."""
         report, manifest = standing.report, self.manifest
         if manifest is None:
@@ -141,7 +141,7 @@ class Intake:
 
     def _take(self, place: _Place, version: str, manifest: Manifest | None) -> None:
         (pipeline, day), earlier = place, self._taken.get(place)
-        listing = Listing((), [manifest.digest] if manifest else [], version, 0)
+        listing = DateFiles((), [manifest.digest] if manifest else [], version, 0)
         task = Task(day, self._index.number_of(pipeline), listing, day + DAY, earlier)
         self.arrivals.append(Arrival(task, manifest))
         self._held[place] = manifest.breakdown_names if manifest else None

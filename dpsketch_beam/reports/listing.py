@@ -22,7 +22,7 @@ _DAYS_COMPARED = 800
 
 
 @dataclasses.dataclass(frozen=True)
-class Listing:
+class DateFiles:
     """Holds the files that one pattern matches for one date."""
 
     paths: tuple[str, ...]
@@ -33,7 +33,7 @@ class Listing:
     size: int
 
     @classmethod
-    def of(cls, paths: Sequence[str]) -> "Listing":
+    def of(cls, paths: Sequence[str]) -> "DateFiles":
         files = [each for path in paths for each in _versioned_files(path)]
         facts = [(_telling_name(file), places.version(file)) for file in files]
         names = sorted({_digest(name, 8) for name, _ in facts})
@@ -77,11 +77,11 @@ def place_of(report: Report, pattern: str, day: date | None) -> str:
     return os.path.join(glob.escape(os.path.dirname(report.path)), os.path.expanduser(filled))
 
 
-def list_files(report: Report, pattern: str, day: date | None) -> Listing:
+def list_files(report: Report, pattern: str, day: date | None) -> DateFiles:
     try:
-        return Listing.of(find_event_files([place_of(report, pattern, day)]))
+        return DateFiles.of(find_event_files([place_of(report, pattern, day)]))
     except NoFilesError:
-        return Listing.of([])
+        return DateFiles.of([])
 
 
 def is_ready(report: Report, day: date | None) -> bool:

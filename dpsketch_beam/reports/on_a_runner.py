@@ -10,7 +10,7 @@ from dpsketch_beam import events
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.versions import check_unchanged
 from dpsketch_beam.metrics.timeline import Span
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.pieces import (
     Parcel,
     Piece,
@@ -34,7 +34,7 @@ _MEND = "Run this again."
 
 
 @dataclasses.dataclass(frozen=True)
-class Share:
+class Portion:
     """One worker reads this part of a task's files."""
 
     task: int
@@ -59,7 +59,7 @@ class Share:
 
 
 class Runner(Protocol):
-    def __call__(self, workshop: Workshop, shares: Sequence[Share]) -> None:
+    def __call__(self, workshop: Workshop, shares: Sequence[Portion]) -> None:
         """Reads the shares, stores their pieces, and calls `finish_task` for each task."""
 
 
@@ -69,14 +69,14 @@ def finish_task(workshop: Workshop, task: int, parcel: Parcel) -> None:
 
 @contextlib.contextmanager
 def sketched_by(
-    runner: Runner, standing: Standing, recipe: Recipe, work: Sequence[tuple[Task, Parts]]
+    runner: Runner, standing: Standing, recipe: DayRecipe, work: Sequence[tuple[Task, Parts]]
 ) -> Iterator[Callable[[int], Sketched]]:
     """Runs one job. The block may then ask for the result of each task, by its place in `work`."""
     report, folder = standing.report, standing.folder
     root = os.path.dirname(folder.raw.root)
     workshop = Workshop(root, standing.state.name, recipe, report.keys, f"{_FOLDER}{new_stamp()}.")
     shares = [
-        Share(number, Span(report.origin, task.until), _from_anywhere(part))
+        Portion(number, Span(report.origin, task.until), _from_anywhere(part))
         for number, (task, parts) in enumerate(work)
         for part in parts
     ]
@@ -104,7 +104,7 @@ def sketched_by(
         remove_half_written(folder, _FOLDER)
 
 
-def _run(runner: Runner, workshop: Workshop, shares: Sequence[Share]) -> None:
+def _run(runner: Runner, workshop: Workshop, shares: Sequence[Portion]) -> None:
     """A runner does not keep the type of a worker's error, so changed files are looked for here."""
     try:
         runner(workshop, shares)

@@ -22,7 +22,7 @@ import msgspec
 from dpsketch_beam.errors import DpSketchError, FormatError
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import Span
-from dpsketch_beam.reports.day_files import SHARDS, DaySketcher, Recipe
+from dpsketch_beam.reports.day_files import SHARDS, DayRecipe, DaySketcher
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.report_file import Keys
 from dpsketch_beam.reports.standing import state_of
@@ -79,7 +79,7 @@ class Workshop:
 
     root: str
     report_name: str
-    recipe: Recipe
+    recipe: DayRecipe
     keys: Keys
     prefix: str
     """The names of stored pieces start with this."""
@@ -132,7 +132,7 @@ def take_pieces(sketchers: Iterable[DaySketcher], id_forms: Iterable[int] = ()) 
 
 
 def gathered(
-    folder: Folder, recipe: Recipe, breakdowns: Iterable[Breakdown], parcel: Parcel, mend: str
+    folder: Folder, recipe: DayRecipe, breakdowns: Iterable[Breakdown], parcel: Parcel, mend: str
 ) -> list[DaySketcher]:
     """Reads a parcel's pieces back, into a sketcher for each breakdown."""
     sketchers = [_merger(recipe, each) for each in breakdowns]
@@ -179,7 +179,7 @@ def remove_half_written(folder: Folder, prefix: str) -> None:
             continue  # Its writer has just finished it.
 
 
-def _merger(recipe: Recipe, breakdown: Breakdown) -> DaySketcher:
+def _merger(recipe: DayRecipe, breakdown: Breakdown) -> DaySketcher:
     """It takes files and no rows, so neither its span nor its secret is ever used."""
     return DaySketcher(recipe, breakdown, Span(date(2000, 1, 1), date(2000, 1, 2)), bytes(32))
 

@@ -12,25 +12,25 @@ from typing import Any
 import numpy as np
 
 from dpsketch_beam.metrics.cells import Pairs, union
-from dpsketch_beam.metrics.kind import Block, Counter, Kind
+from dpsketch_beam.metrics.kind import Counter, Kind, RowBlock
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.metrics.uncertain import Uncertain
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.desk import GrantDesk, recalled, settle
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.groups import Groups, listed_groups
 from dpsketch_beam.reports.rows import term_rows
 from dpsketch_beam.reports.schedule import Schedule
-from dpsketch_beam.reports.state import Key, Memory, StoredFile
+from dpsketch_beam.reports.state import Memory, StoredFile, TextKey
 from dpsketch_beam.reports.stored_days import DayReader
 from dpsketch_beam.sketches.kor.grid import KorGrid
 
-Step = tuple[Kind, Span]
+DueWindow = tuple[Kind, Span]
 
 
-def steps_due(schedule: Schedule, end: date) -> list[Step]:
+def steps_due(schedule: Schedule, end: date) -> list[DueWindow]:
     """Lists the running metrics' windows that end by this day, in the order of their ends."""
     after = schedule.state.running
     steps = [
@@ -41,7 +41,7 @@ def steps_due(schedule: Schedule, end: date) -> list[Step]:
     return sorted(steps, key=lambda step: step[1].end)
 
 
-def _last_reads(steps: Sequence[Step]) -> dict[tuple[Breakdown, date], date]:
+def _last_reads(steps: Sequence[DueWindow]) -> dict[tuple[Breakdown, date], date]:
     """Gives each stored day the end of the last window that reads it."""
     return {
         (breakdown, day): window.end
@@ -55,7 +55,7 @@ def _last_reads(steps: Sequence[Step]) -> dict[tuple[Breakdown, date], date]:
 class Releaser:
     """Draws into the state. Nothing of it may be shown or stored, but in a journal's entry."""
 
-    def __init__(self, schedule: Schedule, folder: Folder, recipe: Recipe, entry: int) -> None:
+    def __init__(self, schedule: Schedule, folder: Folder, recipe: DayRecipe, entry: int) -> None:
         assert schedule.state.term is not None
         self._schedule, self._state, self._recipe, self._entry = (
             schedule,
@@ -73,9 +73,9 @@ class Releaser:
         self._seen: dict[Counter, Seen] = {}
         self._files_of_sets: dict[int, tuple[weakref.ref[Pairs], StoredFile]] = {}
 
-    def release(self, steps: Sequence[Step], advance: Callable[[int], None]) -> list[Any]:
+    def release(self, steps: Sequence[DueWindow], advance: Callable[[int], None]) -> list[Any]:
         """Returns tables of rows. The steps lie in the current term."""
-        shown = collections.defaultdict[str, list[tuple[list[Key], Block]]](list)
+        shown = collections.defaultdict[str, list[tuple[list[TextKey], RowBlock]]](list)
         self._last_reads = _last_reads(steps)
         for end, of_day in itertools.groupby(steps, key=lambda step: step[1].end):
             self._end, due = end, list(of_day)
@@ -123,7 +123,7 @@ class Releaser:
         catch_up = functools.partial(self._catch_up, counter)
         GrantDesk(counter, window, state.term, memory, places, cells, catch_up).run()
 
-    def _rows_of(self, kind: Kind) -> list[Key]:
+    def _rows_of(self, kind: Kind) -> list[TextKey]:
         metric = kind.metric
         if metric.is_listed:
             return self._listed(metric.by, metric.rollup)[0]
@@ -205,7 +205,7 @@ class Releaser:
     def _groups_of(self, by: tuple[str, ...], rollup: bool) -> Groups:
         return Groups(self._days.space(by), rollup, self.keys)
 
-    def _listed_of(self, by: tuple[str, ...], rollup: bool) -> tuple[list[Key], Any]:
+    def _listed_of(self, by: tuple[str, ...], rollup: bool) -> tuple[list[TextKey], Any]:
         groups = listed_groups(by, rollup, self.keys)
         return groups, self._groups(by, rollup).places_of(groups)
 
@@ -214,7 +214,7 @@ class Releaser:
 class _Counts:
     grid: KorGrid
     memory: dict[str, Memory]
-    groups: list[Key]
+    groups: list[TextKey]
 
     def get(self, counter: Counter, label: str) -> Uncertain:
         counts = recalled(counter, self.memory.get(counter.name, Memory(self.groups)), label)

@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpsketch_beam.metrics.kind import Block, Kind
+from dpsketch_beam.metrics.kind import Kind, RowBlock
 from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.release.groups import NO_KEY
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.report_file import Report
-from dpsketch_beam.reports.state import Key, State
+from dpsketch_beam.reports.state import State, TextKey
 from dpsketch_beam.reports.terms import guarantee_of
 from dpsketch_beam.sketches.kor.touched_count import Figures
-from dpsketch_beam.storage.result_columns import Column
+from dpsketch_beam.storage.result_columns import CodedColumn
 from dpsketch_beam.storage.results import RowLabels, time_text
 
 DUE = "due"
@@ -36,10 +36,10 @@ _FIELDS = {
 }
 _OWN_FIGURES = ("rate", "rate_low", "rate_high", "cohort_size")
 
-Shown = Sequence[tuple[list[Key], Block]]
+Shown = Sequence[tuple[list[TextKey], RowBlock]]
 
 
-def term_rows(report: Report, recipe: Recipe, state: State, kind: Kind, shown: Shown) -> Any:
+def term_rows(report: Report, recipe: DayRecipe, state: State, kind: Kind, shown: Shown) -> Any:
     assert state.term is not None
     term, metric = state.term, kind.metric
     extra = {
@@ -56,10 +56,10 @@ def term_rows(report: Report, recipe: Recipe, state: State, kind: Kind, shown: S
 
 
 def metric_rows(
-    recipe: Recipe, kind: Kind, shown: Shown, guarantee: Guarantee, labels: Mapping[str, Any]
+    recipe: DayRecipe, kind: Kind, shown: Shown, guarantee: Guarantee, labels: Mapping[str, Any]
 ) -> Any:
     metric, zone, blocks = kind.metric, recipe.reading.timezone, [block for _, block in shown]
-    places: dict[Key, int] = {}
+    places: dict[TextKey, int] = {}
     codes_of_list: dict[int, Any] = {}
     for groups, _ in shown:
         if id(groups) not in codes_of_list:
@@ -81,8 +81,8 @@ def metric_rows(
     is_plain = len(metric.by) == 1 and not metric.rollup
     keys = [all_keys[at][0] if is_plain else all_keys[at] for at in used] if metric.by else [NO_KEY]
 
-    def of_blocks(values: list[Any]) -> Column:
-        return Column(values, block_codes)
+    def of_blocks(values: list[Any]) -> CodedColumn:
+        return CodedColumn(values, block_codes)
 
     starts = [each.cohort and recipe.window_of(Span(each.cohort, each.cohort)) for each in blocks]
     extra = {
@@ -105,7 +105,7 @@ def metric_rows(
     windows = of_blocks([recipe.window_of(each.window) for each in blocks])
     figures = Figures(value, low, high, high, unclamped)
     return maker.rows_of_figures(
-        Column(keys, key_codes), windows, figures, guarantee, extra
+        CodedColumn(keys, key_codes), windows, figures, guarantee, extra
     ).table()
 
 

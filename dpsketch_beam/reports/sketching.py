@@ -11,7 +11,7 @@ from dpsketch_beam import events
 from dpsketch_beam.events.declared import check_listed_booleans
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import Span
-from dpsketch_beam.reports.day_files import DaySketcher, Recipe
+from dpsketch_beam.reports.day_files import DayRecipe, DaySketcher
 from dpsketch_beam.reports.index import Index
 from dpsketch_beam.reports.report_file import Keys, Report
 from dpsketch_beam.reports.sources import Task
@@ -35,7 +35,9 @@ class Sketched:
     """Each key column had these values, of those that resemble a listed one."""
 
 
-def plan_tasks(report: Report, recipe: Recipe, index: Index, tasks: Sequence[Task]) -> list[Parts]:
+def plan_tasks(
+    report: Report, recipe: DayRecipe, index: Index, tasks: Sequence[Task]
+) -> list[Parts]:
     """Checks every file's format and columns before any long work starts."""
     planned = [_plan_reads(report, recipe, task) for task in tasks]
     parts = [part for each in planned for part in each]
@@ -55,7 +57,7 @@ def check_forms_agree(index: Index, tasks: Iterable[tuple[Task, set[int]]]) -> N
 
 def sketch_task(
     report: Report,
-    recipe: Recipe,
+    recipe: DayRecipe,
     secret: bytes,
     task: Task,
     parts: Parts,
@@ -114,7 +116,7 @@ def misspelled_keys(keys: Keys, index: Index) -> Iterator[str]:
                 )
 
 
-def _plan_reads(report: Report, recipe: Recipe, task: Task) -> Parts:
+def _plan_reads(report: Report, recipe: DayRecipe, task: Task) -> Parts:
     if not task.listing.paths:
         return []
     try:

@@ -13,7 +13,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.reports.index import Batch, Index
-from dpsketch_beam.reports.listing import Listing, is_dated, is_ready, list_files, place_of
+from dpsketch_beam.reports.listing import DateFiles, is_dated, is_ready, list_files, place_of
 from dpsketch_beam.reports.report_file import ADD, REPLACE, Report
 
 _MISSING_DAYS_NAMED = 5
@@ -27,7 +27,7 @@ class Task:
 
     dated: date | None
     pattern: int
-    listing: Listing
+    listing: DateFiles
     until: date
     earlier: Batch | None = None
     is_added: bool = False
@@ -190,7 +190,7 @@ class Sources:
                 if is_forced or self._was_cut_short(earlier):
                     yield Task(day, number, listing, until, earlier)
 
-    def _joins(self, earlier: Batch, listing: Listing) -> bool:
+    def _joins(self, earlier: Batch, listing: DateFiles) -> bool:
         """Tells whether changed files are late events after a deletion, and not a rewrite."""
         choice = self._report.events.new_files
         if not earlier.names or (set(earlier.names) & set(listing.names) and not earlier.is_gone):
@@ -206,7 +206,7 @@ class Sources:
             f'"{REPLACE}". Nothing was released.'
         )
 
-    def _adopts(self, old: Batch, listings: dict[int, Listing]) -> bool:
+    def _adopts(self, old: Batch, listings: dict[int, DateFiles]) -> bool:
         """A version 1 folder kept only a digest of a date's files, for all patterns together."""
         (listing, *others) = listings.values()
         if others or listing.version != old.version:
@@ -214,9 +214,11 @@ class Sources:
         old.names, old.size = listing.names, listing.size
         return True
 
-    def _after_version_1(self, old: Batch, listings: dict[int, Listing], until: date) -> list[Task]:
+    def _after_version_1(
+        self, old: Batch, listings: dict[int, DateFiles], until: date
+    ) -> list[Task]:
         paths = list(dict.fromkeys(path for each in listings.values() for path in each.paths))
-        is_same = Listing.of(paths).version == old.version
+        is_same = DateFiles.of(paths).version == old.version
         if not paths:
             old.names, old.is_gone = ([], False) if is_same else (None, True)
             self._check_not_needed(old)
@@ -250,7 +252,7 @@ class Sources:
         privacy, ahead = self._report.privacy, (day or self._through) + _FURTHEST_AHEAD
         return min(privacy.end or ahead, ahead) if privacy.renew else privacy.end or ahead
 
-    def _list(self, day: date | None) -> dict[int, Listing]:
+    def _list(self, day: date | None) -> dict[int, DateFiles]:
         return {at: list_files(self._report, each, day) for at, each in self._patterns.items()}
 
     def _absent(self, day: date) -> str | None:

@@ -20,7 +20,7 @@ from dpsketch_beam.privacy.tree_noise import TreeShape
 from dpsketch_beam.reports.report_file import Keys, TermRules
 
 _T = TypeVar("_T")
-Key = tuple[str, ...]
+TextKey = tuple[str, ...]
 """A key has a value for each column. A subtotal has fewer, and the total has none."""
 
 
@@ -41,7 +41,7 @@ class TreeState:
 class Grant:
     """One counter may be drawn for these groups and windows, with this noise, once."""
 
-    groups: list[Key] | None
+    groups: list[TextKey] | None
     """None stands for whichever groups pass `threshold`."""
     windows: list[Span]
     fraction: float
@@ -105,7 +105,7 @@ class KeptCounts:
 
 @dataclasses.dataclass
 class Memory:
-    groups: list[Key]
+    groups: list[TextKey]
     counts: dict[str, KeptCounts] = dataclasses.field(default_factory=dict)
     has_lost_cells: bool = False
     """The series' cells were pruned when the report ended, and are to be read again."""

@@ -16,7 +16,7 @@ from dpsketch_beam.accounts.ledger_places import ledger_path
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.declared import id_forms_of
 from dpsketch_beam.metrics.timeline import DAY, Span
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.edits import take_edits
 from dpsketch_beam.reports.fields import naming
 from dpsketch_beam.reports.grants import spend_of
@@ -164,7 +164,7 @@ class Step:
     def _find_tasks(self) -> None:
         standing, order, intake = self.standing, self._order, self.intake
         report, schedule, index = standing.report, standing.schedule, standing.index
-        self._recipe, self._tasks = Recipe.of(report, schedule.breakdowns()), list[Task]()
+        self._recipe, self._tasks = DayRecipe.of(report, schedule.breakdowns()), list[Task]()
         with in_fields(None):
             if not schedule.has_ended:
                 sources = Sources(report, index, order.through, order.empty_days)

@@ -9,7 +9,7 @@ from dpsketch_beam.errors import FormatError
 from dpsketch_beam.metrics.cells import Pairs, union, without
 from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.timeline import Span
-from dpsketch_beam.reports.day_files import Recipe, sampled_cells, suffix_of
+from dpsketch_beam.reports.day_files import DayRecipe, sampled_cells, suffix_of
 from dpsketch_beam.reports.folder import Folder
 from dpsketch_beam.reports.groups import Groups, KeySpace
 from dpsketch_beam.reports.index import Batch, Index
@@ -69,7 +69,7 @@ class DayWriter:
 class DayReader:
     """Reads stored cells for one listing of the keys."""
 
-    def __init__(self, folder: Folder, recipe: Recipe, index: Index, keys: Keys) -> None:
+    def __init__(self, folder: Folder, recipe: DayRecipe, index: Index, keys: Keys) -> None:
         self._folder, self._recipe, self.keys = folder, recipe, keys
         self._files = collections.defaultdict[tuple[str, date], list[StoredFile]](list)
         for batch in index.batches:

@@ -21,7 +21,7 @@ from dpsketch_beam.reports.groups import listed_groups
 from dpsketch_beam.reports.index import lists_all
 from dpsketch_beam.reports.report_file import Keys, Report
 from dpsketch_beam.reports.schedule import Schedule
-from dpsketch_beam.reports.state import Key, Memory, SeenFiles, State, Term
+from dpsketch_beam.reports.state import Memory, SeenFiles, State, Term, TextKey
 
 
 def begin_term(schedule: Schedule) -> list[str]:
@@ -109,7 +109,7 @@ def unpaid(state: State, counter: Counter, windows: list[Span], keys: Keys) -> C
     for window in windows:
         payers = tuple(at for at, (left, _) in enumerate(grants) if window in left)
         by_payers[payers, window if str(window) in memory.counts else None].append(window)
-    claimed, lacking = set[Key](), []
+    claimed, lacking = set[TextKey](), []
     for (payers, drawn), alike in by_payers.items():
         paid = {group for at in payers for group in grants[at][1] or ()}
         if drawn:

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from dpsketch_beam.errors import FormatError
-from dpsketch_beam.metrics.kind import Block, Counter, Kind
+from dpsketch_beam.metrics.kind import Counter, Kind, RowBlock
 from dpsketch_beam.metrics.kinds import kinds_of
 from dpsketch_beam.metrics.metric import Metric
 from dpsketch_beam.metrics.new import COUNTED, SO_FAR
 from dpsketch_beam.metrics.timeline import DAY, Span, Timeline, is_whole
 from dpsketch_beam.privacy.integer_noise import GAUSSIAN
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.folder import FOLDER_VERSION, Folder
 from dpsketch_beam.reports.grants import Claim, days_read, make_grant, usual_variance
 from dpsketch_beam.reports.groups import KeySpace, listed_groups
@@ -120,7 +120,7 @@ class _Migration:
         assert state.through is not None
         state.running = dict.fromkeys(kinds, state.through + DAY)
         state.cuts = [span.end] * (state.through + DAY >= span.end)
-        recipe = Recipe.of(old, [])
+        recipe = DayRecipe.of(old, [])
         for kind in kinds.values():
             self._take_grant(old, recipe, kind)
         self._found.rows = [
@@ -140,7 +140,7 @@ class _Migration:
     def _steps(self, kind: Kind) -> list[str]:
         return [step for each in self._releases for step in each["steps"].get(kind.metric.name, ())]
 
-    def _take_grant(self, old: Report, recipe: Recipe, kind: Kind) -> None:
+    def _take_grant(self, old: Report, recipe: DayRecipe, kind: Kind) -> None:
         term, metric = self._state.term, kind.metric
         assert term is not None
         ((counter, _),) = kind.weights()
@@ -158,7 +158,7 @@ class _Migration:
             if counter.is_series:
                 self._take_series(recipe, kind, counter, grant)
 
-    def _take_series(self, recipe: Recipe, kind: Kind, counter: Counter, grant: Grant) -> None:
+    def _take_series(self, recipe: DayRecipe, kind: Kind, counter: Counter, grant: Grant) -> None:
         state, metric, steps, groups = (
             self._state,
             kind.metric,
@@ -215,16 +215,16 @@ class _Migration:
             },
         )
 
-    def _rows(self, old: Report, recipe: Recipe, kind: Kind) -> Any:
+    def _rows(self, old: Report, recipe: DayRecipe, kind: Kind) -> Any:
         metric, shown = kind.metric, []
         groups = listed_groups(metric.by, metric.rollup, self._keys)
         for window, step in zip(kind.windows(self._span), self._steps(kind), strict=False):
             figures = np.array([json.loads(f"[{each}]") for each in step.split()], float).T
             columns = dict(zip(("estimate", "low", "high"), figures, strict=True))
             if kind.is_running:
-                block = Block(Span(self._span.start, window.end), columns)
+                block = RowBlock(Span(self._span.start, window.end), columns)
             else:
-                block = Block(window, columns, not is_whole(window, metric.window))
+                block = RowBlock(window, columns, not is_whole(window, metric.window))
             shown.append((groups, block))
         return metric_rows(recipe, kind, shown, guarantee_of(old, self._state), {})
 

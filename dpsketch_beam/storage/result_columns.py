@@ -25,40 +25,40 @@ _MANY_VALUES = 2**12
 _FLOAT_FIELDS = ("estimate", "low", "high", "epsilon", "delta")
 
 
-class Column(NamedTuple):
+class CodedColumn(NamedTuple):
     """Row i has the value `values[codes[i]]`. None is null."""
 
     values: Sequence[Any]
     codes: NDArray[np.integer[Any]]
 
     @classmethod
-    def of(cls, cells: Iterable[Hashable]) -> "Column":
+    def of(cls, cells: Iterable[Hashable]) -> "CodedColumn":
         places: dict[Hashable, int] = {}
         codes = [places.setdefault(cell, len(places)) for cell in cells]
         return cls(list(places), np.array(codes, np.intp))
 
     @classmethod
-    def of_array(cls, cells: NDArray[Any]) -> "Column":
+    def of_array(cls, cells: NDArray[Any]) -> "CodedColumn":
         values, codes = np.unique(cells.ravel(), return_inverse=True)
         return cls(values.tolist(), codes)
 
     @classmethod
-    def repeating(cls, value: object, rows: int) -> "Column":
+    def repeating(cls, value: object, rows: int) -> "CodedColumn":
         return cls([value], np.zeros(rows, np.intp))
 
-    def mapped(self, convert: Callable[[Any], Any]) -> "Column":
-        return Column(list(map(convert, self.values)), self.codes)
+    def mapped(self, convert: Callable[[Any], Any]) -> "CodedColumn":
+        return CodedColumn(list(map(convert, self.values)), self.codes)
 
     def cells(self) -> list[Any]:
         return list(map(self.values.__getitem__, self.codes.tolist()))
 
 
-CodedColumns = Mapping[str, Column]
+CodedColumns = Mapping[str, CodedColumn]
 
 
 def json_chunks(columns: CodedColumns) -> Iterator[bytes]:
     """Yields the rows as JSON Lines, some thousands at a time."""
-    rows, runs = _size(columns), [Column([b"{"], np.zeros(0, np.intp))]
+    rows, runs = _size(columns), [CodedColumn([b"{"], np.zeros(0, np.intp))]
     for place, (name, column) in enumerate(columns.items()):
         _append(runs, _members(name, column, is_first=not place))
     _append(runs, runs[0]._replace(values=[b"}\n"]))
@@ -84,7 +84,7 @@ def as_dicts(columns: CodedColumns) -> list[Row]:
 def columns_of_dicts(rows: Sequence[Row], fields: Sequence[str]) -> CodedColumns:
     columns, codes = {}, np.arange(len(rows))
     for name in fields:
-        column = Column([row.get(name) for row in rows], codes)
+        column = CodedColumn([row.get(name) for row in rows], codes)
         if name == BY:
             column = column.mapped(lambda by: None if by is None else as_json(by))
         columns[name] = column
@@ -115,12 +115,12 @@ def columns_of_table(table: Any) -> CodedColumns:
     for name in dict.fromkeys([*RESULT_FIELDS, *table.column_names]):
         column = table[name]
         if pa.types.is_null(column.type):
-            columns[name] = Column.repeating(None, len(table))
+            columns[name] = CodedColumn.repeating(None, len(table))
             continue
         encoded = column.dictionary_encode().combine_chunks()
         values = [*encoded.dictionary.to_pylist(), *[None] * bool(encoded.null_count)]
         codes = encoded.indices.cast(pa.int32()).fill_null(len(encoded.dictionary))
-        columns[name] = Column(values, codes.to_numpy())
+        columns[name] = CodedColumn(values, codes.to_numpy())
     return columns
 
 
@@ -133,7 +133,7 @@ def joined_tables(tables: Iterable[Any]) -> Any:
     """Joins tables of result rows. A column is null in the rows of a table that lacks it."""
     import pyarrow as pa
 
-    none = as_table({name: Column.of([]) for name in RESULT_FIELDS})
+    none = as_table({name: CodedColumn.of([]) for name in RESULT_FIELDS})
     return pa.concat_tables(itertools.chain([none], tables), promote_options="permissive")
 
 
@@ -141,7 +141,7 @@ def _size(columns: CodedColumns) -> int:
     return len(next(iter(columns.values())).codes)
 
 
-def _members(name: str, column: Column, is_first: bool) -> Column:
+def _members(name: str, column: CodedColumn, is_first: bool) -> CodedColumn:
     """Writes each value as a member of a JSON object, with the comma before it."""
     start = ", " * (not is_first) + as_json(name) + ": "
     null = (start + "null").encode() if name in RESULT_FIELDS else b""
@@ -167,7 +167,7 @@ def _json_text(value: object) -> str:
     return repr(value) if type(value) is float and value - value == 0 else as_json(value)
 
 
-def _append(runs: list[Column], column: Column) -> None:
+def _append(runs: list[CodedColumn], column: CodedColumn) -> None:
     """Joins a column to the one before it, if that costs less than to do so in each row."""
     last = runs[-1]
     if len(last.values) == len(column.values) == 1 or last.codes is column.codes:

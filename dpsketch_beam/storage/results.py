@@ -22,8 +22,8 @@ from dpsketch_beam.storage.result_columns import (
     BY,
     RESULT_FIELDS,
     WINDOW,
+    CodedColumn,
     CodedColumns,
-    Column,
     as_dicts,
     as_json,
     as_table,
@@ -113,37 +113,37 @@ class RowLabels:
         groups, given = (list(map(operator.itemgetter(side), listed)) for side in (0, 1))
         # The gate gives one object to all the groups whose noisy counts are equal.
         estimates = list(dict(zip(map(id, given), given, strict=True)).values())
-        codes = Column.of(map(id, given)).codes
+        codes = CodedColumn.of(map(id, given)).codes
 
-        def field(name: str) -> Column:
-            return Column([getattr(each, name) for each in estimates], codes)
+        def field(name: str) -> CodedColumn:
+            return CodedColumn([getattr(each, name) for each in estimates], codes)
 
         return ResultRows(
             self,
-            Column.of(map(operator.attrgetter("key"), groups)),
-            Column.of(map(operator.attrgetter("window"), groups)),
+            CodedColumn.of(map(operator.attrgetter("key"), groups)),
+            CodedColumn.of(map(operator.attrgetter("window"), groups)),
             extra=extra or {},
             **{name: field(name) for name in _ESTIMATE_FIELDS},
         )
 
     def rows_of_figures(
         self,
-        keys: Column,
-        windows: Column,
+        keys: CodedColumn,
+        windows: CodedColumn,
         figures: "Figures",
         guarantee: Guarantee,
         extra: Mapping[str, Any] | None = None,
     ) -> "ResultRows":
         """Makes rows from arrays, with no Python object for each.
 
-        Each `extra` field is one value, a `Column` or an array. An array of floats is rounded as
-        estimates are, and NaN there is null.
+        Each `extra` field is one value, a `CodedColumn` or an array. An array of floats is rounded
+        as estimates are, and NaN there is null.
         """
         raised = np.where(figures.unclamped < figures.value, figures.unclamped, np.nan)
-        numbers = map(Column.of_array, (figures.value, figures.low, figures.high, raised))
+        numbers = map(CodedColumn.of_array, (figures.value, figures.low, figures.high, raised))
         value, low, high, unclamped = numbers
         stated, recorded_at = (
-            Column.repeating(each, len(keys.codes)) for each in (guarantee, None)
+            CodedColumn.repeating(each, len(keys.codes)) for each in (guarantee, None)
         )
         return ResultRows(
             self, keys, windows, value, low, high, unclamped, stated, recorded_at, extra or {}
@@ -181,14 +181,14 @@ class ResultRows:
     """Holds released estimates with their labels, from which each form of row is made."""
 
     labels: RowLabels
-    keys: Column
-    windows: Column
-    value: Column
-    low: Column
-    high: Column
-    unclamped: Column
-    guarantee: Column
-    recorded_at: Column
+    keys: CodedColumn
+    windows: CodedColumn
+    value: CodedColumn
+    low: CodedColumn
+    high: CodedColumn
+    unclamped: CodedColumn
+    guarantee: CodedColumn
+    recorded_at: CodedColumn
     extra: Mapping[str, Any]
 
     def json_chunks(self) -> Iterator[bytes]:
@@ -204,7 +204,7 @@ class ResultRows:
         """Makes an Arrow table of the fields that some row has. `by` is JSON text in it."""
         return as_table(self._shown())
 
-    def covered_windows(self) -> Column:
+    def covered_windows(self) -> CodedColumn:
         """Gives the time that each row really covers."""
         return self.windows.mapped(lambda window: clipped(window, self.labels.covered))
 
@@ -213,7 +213,7 @@ class ResultRows:
         facts = self._facts()
         return {name: facts[name] for name in self.labels.flat_fields()}
 
-    def _facts(self) -> dict[str, Column]:
+    def _facts(self) -> dict[str, CodedColumn]:
         stated = self.guarantee
         return {
             "estimate": self.value.mapped(float),
@@ -297,12 +297,12 @@ def rows_of(lines: bytes) -> list[Row]:
 time_text = functools.lru_cache(maxsize=2**12)(format_instant)
 
 
-def _column(field: Any, rows: int) -> Column:
+def _column(field: Any, rows: int) -> CodedColumn:
     if isinstance(field, np.ndarray):
-        column = Column.of_array(field)
+        column = CodedColumn.of_array(field)
         field = column.mapped(rounded) if field.dtype.kind == "f" else column
-    if not isinstance(field, Column):
-        return Column.repeating(field, rows)
+    if not isinstance(field, CodedColumn):
+        return CodedColumn.repeating(field, rows)
     if len(field.codes) != rows:
         raise ValueError(f"a field of {rows:,} result rows has {len(field.codes):,} cells")
     return field

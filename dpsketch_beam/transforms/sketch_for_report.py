@@ -13,7 +13,7 @@ from apache_beam.transforms.window import GlobalWindows
 from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.given_rows import check_fields
 from dpsketch_beam.metrics.timeline import Span
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.deliveries import Courier, day_settings, prefix_of
 from dpsketch_beam.reports.fields import parse_day
 from dpsketch_beam.reports.night import begun_standing, load_report
@@ -117,7 +117,7 @@ class SketchForReport(beam.PTransform):
     def _courier(self, events: Any, is_stream: bool) -> Courier:
         report, standing = self._report, begun_standing(self._report)
         breakdowns = sorted(standing.schedule.breakdowns(), key=lambda each: each.name)
-        recipe = Recipe.of(report, breakdowns)
+        recipe = DayRecipe.of(report, breakdowns)
         if fields := field_types(events):
             check_fields(list(fields), recipe.columns)
         root = os.path.dirname(standing.folder.raw.root)

@@ -12,7 +12,7 @@ from dpsketch_beam.errors import DpSketchError
 from dpsketch_beam.events.given_rows import GivenRows
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.reports import pieces
-from dpsketch_beam.reports.day_files import Recipe
+from dpsketch_beam.reports.day_files import DayRecipe
 from dpsketch_beam.reports.deliveries import Courier, day_settings, prefix_of
 from dpsketch_beam.reports.night import begun_standing, load_report
 from tests.reports.routes import FILES, batch_of, with_pipelines
@@ -34,7 +34,7 @@ class Pipeline:
 
     def __init__(self, shop, name="web", is_stream=False):
         standing = begun_standing(report := load_report(shop.file))
-        recipe = Recipe.of(report, standing.schedule.breakdowns())
+        recipe = DayRecipe.of(report, standing.schedule.breakdowns())
         workshop = pieces.Workshop(report.folder, standing.state.name, recipe, {}, prefix_of(name))
         self.courier = Courier(workshop, name, day_settings(report), is_stream)
 

@@ -9,7 +9,7 @@ import pytest
 from dpsketch_beam import KorSketch
 from dpsketch_beam.metrics import active, cohorts
 from dpsketch_beam.metrics.cells import without
-from dpsketch_beam.metrics.kind import Moves
+from dpsketch_beam.metrics.kind import CounterMoves
 from dpsketch_beam.reports import desk, edits, grants, terms
 from dpsketch_beam.reports.grants import spend_of
 from tests.reports.noise_watch import NoiseWatch, moves_between, price
@@ -215,7 +215,7 @@ FAULTS = {
         "a cell that changes cohort",
         cohorts.Triangle,
         "moves",
-        lambda self, windows: Moves(1 + self.periods, pools=1),
+        lambda self, windows: CounterMoves(1 + self.periods, pools=1),
     ),
     "every key is free": (RESERVE, edits._Editor, "_is_free", lambda *_: True),
     "a reserve that is not held back": (

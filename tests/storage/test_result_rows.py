@@ -10,7 +10,7 @@ from dpsketch_beam.privacy.guarantee import Guarantee
 from dpsketch_beam.release.groups import NO_KEY, Group
 from dpsketch_beam.sketches.estimate import Estimate
 from dpsketch_beam.sketches.kor.touched_count import Figures
-from dpsketch_beam.storage.result_columns import Column, joined_tables, table_json_chunks
+from dpsketch_beam.storage.result_columns import CodedColumn, joined_tables, table_json_chunks
 from dpsketch_beam.storage.result_files import write_parquet
 from dpsketch_beam.storage.results import RowLabels, json_lines, rows_of
 
@@ -41,12 +41,12 @@ def test_lines_are_the_rows_as_json(labels):
 def two_metrics():
     """A table of two keys with a rate, and then of a total that has other fields."""
     day, guarantee = (
-        Column.repeating(Window(0, 86_400_000_000), 2),
+        CodedColumn.repeating(Window(0, 86_400_000_000), 2),
         Guarantee(1.0, 0.0, "id", "Ok."),
     )
     figures = Figures(*np.array([[0, 12.345678], [0, 10], [3, np.inf], [1, 1], [-2.5, 12.345678]]))
     by_land = RowLabels(key_columns=("land",), where=("a=1", "b=2")).rows_of_figures(
-        Column.of(["NO", "é"]), day, figures, guarantee, {"rate": np.array([np.nan, 0.123456])}
+        CodedColumn.of(["NO", "é"]), day, figures, guarantee, {"rate": np.array([np.nan, 0.123456])}
     )
     total = RowLabels(key_columns=()).rows(
         [(Group(), Estimate(5, 4, 6, 1, guarantee, "then"))], {"metric_order": 2}

@@ -12,7 +12,7 @@ from dpsketch_beam.events.given_rows import GivenRows
 from dpsketch_beam.metrics.timeline import DAY, Span
 from dpsketch_beam.periods import find_zone
 from dpsketch_beam.reports.deliveries import Courier
-from dpsketch_beam.reports.on_a_runner import Share, finish_task
+from dpsketch_beam.reports.on_a_runner import Portion, finish_task
 from dpsketch_beam.reports.pieces import (
     Parcel,
     Piece,
@@ -35,7 +35,7 @@ def today_in(timezone: str) -> date:
     return datetime.now(find_zone(timezone)).date()
 
 
-def sketch_shares(pipeline: Any, workshop: Workshop, shares: Sequence[Share]) -> None:
+def sketch_shares(pipeline: Any, workshop: Workshop, shares: Sequence[Portion]) -> None:
     """Adds the steps that a `Runner` must run."""
     reading = beam.FlatMap(_read_share, workshop).with_output_types(_InLane)
     read = (
@@ -125,7 +125,7 @@ def _parcels(in_lanes: Any, others: Any, workshop: Workshop) -> Any:
     return (stored, others) | "Parcels" >> beam.Flatten() | "ByManifest" >> beam.GroupByKey()
 
 
-def _read_share(share: Share, workshop: Workshop) -> Iterator[Any]:
+def _read_share(share: Portion, workshop: Workshop) -> Iterator[Any]:
     for found in share.read(workshop):
         if isinstance(found, Piece):
             yield _key_of(share.task, found), encode(found)
