@@ -63,6 +63,9 @@ class DayRecipe:
 
     @classmethod
     def of(cls, report: Report, breakdowns: Sequence[Breakdown]) -> "DayRecipe":
+        """Some breakdown has no filter, so the index knows every day that a batch has events of."""
+        if all(each.where for each in breakdowns):
+            breakdowns = [*breakdowns, Breakdown()]
         return cls(report.buckets, report.events.reading, report.events.columns, tuple(breakdowns))
 
     @functools.cached_property

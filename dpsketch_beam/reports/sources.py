@@ -17,6 +17,8 @@ from dpsketch_beam.reports.listing import DateFiles, is_dated, is_ready, list_fi
 from dpsketch_beam.reports.report_file import ADD, REPLACE, Report
 
 _MISSING_DAYS_NAMED = 5
+# A new metric reads the files of this many dates before its first day, for events dated ahead.
+_READ_AGAIN_BEFORE = 7 * DAY
 # With no end to the report, an event counts if it is at most this much later than its file's date.
 _FURTHEST_AHEAD = 366 * DAY
 
@@ -104,31 +106,31 @@ class Sources:
                 if old := index.old_days.get(name):
                     old.until = min(old.until, reached)
         for batch in (each for of_date in self._batches.values() for each in of_date):
-            last = max(batch.days_with_events, default=date.min)
-            lacked = (day for name, day in filled.items() if name not in batch.days)
-            if batch.dated and any(batch.dated < day <= last for day in lacked):
-                self._read_events_ahead(batch)
+            if batch.dated and (later := [day for day in filled.values() if batch.dated < day]):
+                self._read_events_ahead(batch, batch.dated, min(later))
 
-    def _read_events_ahead(self, batch: Batch) -> None:
-        """Reads an earlier date again for its events of later days.
+    def _read_events_ahead(self, batch: Batch, dated: date, first: date) -> None:
+        """Reads a slightly earlier date again, for any events that it has of `first` or later.
 
-        Rows choose these dates, so only unchanged files are read, which changes no other count.
+        Whether it has any must not decide that, or one id could bring others' events into a count.
         """
-        tasks = self._tasks.get(batch.dated, [])
+        tasks = self._tasks.get(dated, [])
         own = next((at for at, each in enumerate(tasks) if each.earlier is batch), None)
         if own is not None and not tasks[own].is_added:
             tasks[own] = dataclasses.replace(tasks[own], is_refill=True)
             return
-        listing = self._listings(batch.dated).get(batch.pattern)
-        if listing and listing.version == batch.version and not batch.is_closed:
-            task = Task(batch.dated, batch.pattern, listing, batch.until, batch, is_refill=True)
-            self._ahead.append(task)
-            return
-        self.notices.append(
-            f"Warning: the files of {batch.dated} held events of days up to "
-            f"{max(batch.days_with_events)}, and have since changed or gone. A metric that starts "
-            "now does not count those events."
-        )
+        if first - dated <= _READ_AGAIN_BEFORE and not batch.is_closed and batch.names:
+            listing = self._listings(dated).get(batch.pattern)
+            if listing and listing.version == batch.version:
+                task = Task(dated, batch.pattern, listing, batch.until, batch, is_refill=True)
+                self._ahead.append(task)
+                return
+        if (last := max(batch.days_with_events, default=date.min)) >= first:
+            self.notices.append(
+                f"Warning: the files of {dated} held events of days up to {last}, and are gone, "
+                "changed or too old to be read again. A metric that starts now does not count "
+                "those events."
+            )
 
     def _read_again(self, first: date, have: date) -> date:
         """Returns the day from which the events are then whole."""

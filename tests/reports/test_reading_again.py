@@ -29,6 +29,21 @@ def test_events_that_are_dated_ahead_are_read_again(shop):
     assert shop.night(4).counts("All") == shop.counts("Daily", "NO")[-1:] == [11]
 
 
+def test_what_a_date_holds_has_no_say_in_whether_it_is_read_again(shop):
+    assert f"the files of 5 days from {day(0)} to {day(4)}" in shop.night(4).err
+
+
+def test_events_ahead_are_noticed_though_every_metric_filters_them_out(new_shop):
+    text = TEXT + 'where = "device=app"\n'
+    shop = new_shop("filtered", text)
+    shop.write_day(0, [(1, "NO", "web", 2)])
+    for at in (1, 2):
+        shop.write_day(at, [])
+    shop.night(1).file.write_text(text + metric("All", "active", "1d"))
+    shutil.rmtree(shop.root / "events" / day(0))
+    assert f"the files of {day(0)} held events of days up to {day(2)}" in shop.night(2).err
+
+
 def test_the_operator_hears_if_their_files_are_gone(shop):
     shutil.rmtree(shop.root / "events" / day(0))
     assert f"the files of {day(0)} held events of days up to {day(4)}" in shop.night(4).err
