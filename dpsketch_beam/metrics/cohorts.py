@@ -19,7 +19,7 @@ from dpsketch_beam.metrics.new import BEFORE, NewCells
 from dpsketch_beam.metrics.timeline import Span, shifted
 from dpsketch_beam.metrics.uncertain import Uncertain
 from dpsketch_beam.metrics.venn import set_sizes
-from dpsketch_beam.sketches.kor.grid import Floats, KorGrid
+from dpsketch_beam.sketches.kor.grid import KorGrid
 from dpsketch_beam.sketches.kor.touched_count import expected_cells
 
 MAX_PERIODS = 400
@@ -100,7 +100,7 @@ class Triangle(Counter):
                 before += earlier
         own, theirs = (each.reach**2 + 1e-12 for each in (size, other))
         weight = theirs / (own + theirs)
-        mean = _scaled(size, weight) + _scaled(other, 1 - weight)
+        mean = size.scaled(weight) + other.scaled(1 - weight)
         if not np.isnan(mean.value + before.value).any():
             board.revise(self, label, mean)
             board.revise(new, str(window), mean)
@@ -207,8 +207,3 @@ class Cohorts(Kind):
             blocks.append(RowBlock(window, columns, cohort=start))
             before = after
         return blocks
-
-
-def _scaled(counts: Uncertain, factor: Floats) -> Uncertain:
-    errors = {source: error * factor for source, error in counts.errors.items()}
-    return Uncertain(counts.value * factor, errors)

@@ -28,8 +28,11 @@ class Uncertain:
         return Uncertain(self.value + other.value, errors, np.maximum(self.slack, other.slack))
 
     def __sub__(self, other: "Uncertain") -> "Uncertain":
-        errors = {source: -error for source, error in other.errors.items()}
-        return self + Uncertain(-other.value, errors, other.slack)
+        return self + other.scaled(-1.0)
+
+    def scaled(self, factor: Floats | float) -> "Uncertain":
+        errors = {source: error * factor for source, error in self.errors.items()}
+        return Uncertain(self.value * factor, errors, self.slack * np.abs(factor))
 
     @property
     def reach(self) -> Floats:

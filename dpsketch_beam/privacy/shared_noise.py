@@ -46,6 +46,12 @@ class SharedNoise:
         """The sum of this many released counts of one pool has noise of this variance."""
         return (count * self.own.variance + count**2 * self.common.variance) / 4
 
+    @property
+    def reaches(self) -> tuple[float, float]:
+        """Splits `reach` into that of a count's own noise and that of its pool's."""
+        own = self.variance - self.common_variance
+        return Z_95 * own**0.5, Z_95 * self.common_variance**0.5
+
     def draw_common(self) -> int:
         """Draw a pool's Z0. It is as secret as the ids, and a pool must never get a second."""
         return self.common.draw(1)[0]

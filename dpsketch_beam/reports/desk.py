@@ -14,7 +14,6 @@ from dpsketch_beam.metrics.metric import Breakdown
 from dpsketch_beam.metrics.seen import Seen
 from dpsketch_beam.metrics.timeline import Span
 from dpsketch_beam.metrics.uncertain import Uncertain
-from dpsketch_beam.privacy.integer_noise import Z_95
 from dpsketch_beam.privacy.shared_noise import SharedNoise
 from dpsketch_beam.privacy.tree_noise import TreeNoise
 from dpsketch_beam.reports.grants import noise_of
@@ -100,8 +99,7 @@ class GrantDesk:
                 commons = _commons(grant, noise, pool)
                 shifts = commons[in_grant] if grant.has_pool_for_each_group else commons[0]
                 value[here] = exact[here] + noise.draw_given(0, len(here)) + shifts / 2
-                common[here] = Z_95 * noise.common_variance**0.5
-                own[here] = Z_95 * (noise.variance - noise.common_variance) ** 0.5
+                own[here], common[here] = noise.reaches
             else:
                 value[here], own[here] = exact[here] + noise.draw(len(here)), noise.reach
             if grant.threshold is not None:

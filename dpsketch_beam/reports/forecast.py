@@ -99,8 +99,7 @@ class _Usual:
 def _reaches(grant: Grant) -> tuple[float, float]:
     noise = noise_of(grant)
     if isinstance(noise, SharedNoise):
-        own = noise.variance - noise.common_variance
-        return Z_95 * own**0.5, Z_95 * noise.common_variance**0.5
+        return noise.reaches
     if tree := grant.tree:
         nodes = np.mean([sum(tree.digits(at + 1)) for at in range(tree.horizon)])
         return Z_95 * float(noise.variance * nodes) ** 0.5, 0.0
